@@ -1,0 +1,36 @@
+"""Maximum-likelihood Hamiltonian learning by the quantum likelihood gradient.
+
+The method is that of Tian-Lun Zhao, Shi-Xin Hu and Yi Zhang. The names below are the supported
+interface; the submodules are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hpc_mlehl._version import __version__
+from hpc_mlehl.errors import InputError
+
+if TYPE_CHECKING:
+    from hpc_mlehl.api import Measurements, Result, learn, load_result, read_measurements, resume
+
+__all__ = [
+    "InputError",
+    "Measurements",
+    "Result",
+    "__version__",
+    "learn",
+    "load_result",
+    "read_measurements",
+    "resume",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use: the command must set BLAS threads and signal handlers before NumPy.
+    if name in __all__:
+        return getattr(import_module("hpc_mlehl.api"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from hpc_mlehl.cli.main import main
+
+main()

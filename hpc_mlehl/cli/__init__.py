@@ -1,0 +1,1 @@
+"""The `mlehl` command: arguments, progress and messages."""

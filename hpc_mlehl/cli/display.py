@@ -1,0 +1,132 @@
+"""All that the command prints."""
+
+import io
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from hpc_mlehl.runs.driver import Observer
+from hpc_mlehl.runs.planning import Forecast, Plan
+from hpc_mlehl.runs.result import Result
+
+
+def prepare_streams() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def say(text: str, stream: TextIO | None = None) -> None:
+    stream = stream or sys.stdout
+    try:
+        print(text, file=stream, flush=True)
+    except OSError:  # a closed pipe or a full log must not cost the run
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def warn(text: str) -> None:
+    say(f"warning: {text}", sys.stderr)
+
+
+def fail(text: str, code: int) -> int:
+    say(f"error: {text}", sys.stderr)
+    return code
+
+
+@contextmanager
+def progress() -> Iterator[Observer]:
+    """A line for each iteration; on a terminal, with a spinner and a clock below them."""
+    if not sys.stdout.isatty():
+        yield lambda row: say(_line(row))
+        return
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
+    with Progress(*columns, transient=True) as live:
+        task = live.add_task("starting")
+
+        def show(row: dict[str, float]) -> None:
+            live.console.print(_line(row), markup=False, highlight=False, soft_wrap=True)
+            live.update(task, description=f"iteration {row['iteration'] + 1:.0f}")
+
+        yield show
+
+
+def _line(row: dict[str, float]) -> str:
+    truth = "" if math.isnan(row["delta_mu"]) else f"  delta_mu {row['delta_mu']:.1e}"
+    return (
+        f"iteration {row['iteration']:3.0f}  M-M0 {row['relative_entropy']:.2e}  "
+        f"error {row['estimated_error']:.1e}{truth}  cut-off {row['cutoff']:2.0f}  "
+        f"bond {row['largest_bond']:3.0f}  {_duration(row['seconds'])}"
+    )
+
+
+def conclusion(result: Result, folder: Path) -> None:
+    summary = result.summary
+    for warning in result.warnings:
+        # The reason is printed below, and damage was reported when it was found.
+        if warning != summary["reason"] and " is damaged " not in warning:
+            warn(warning)
+    say(f"{status(summary)}\ncoefficients: {folder / 'coefficients.csv'}")
+
+
+def status(summary: dict[str, Any]) -> str:
+    state, reason = summary["status"], summary["reason"]
+    if state == "running":
+        reason = "a job is at work" if summary.get("active") else ""
+        if not reason:
+            state, reason = "stopped", "its job died; `mlehl resume` carries on"
+    lines = [
+        f"{state}: {reason}",
+        f"{summary['iterations']} iterations in {_duration(summary['seconds'])} on "
+        f"{_count(summary['ranks'], 'rank')}; {_count(summary['patches'], 'patch', 'es')} of "
+        f"{summary['patch_size']} sites, cut-off {summary['cutoff']}, engine {summary['engine']}",
+    ]
+    if summary["estimated_error"] is not None:
+        truth = f", true delta_mu {summary['delta_mu']:.2e}" if "delta_mu" in summary else ""
+        lines.append(
+            f"estimated error {summary['estimated_error']:.2e}{truth}, "
+            f"relative entropy {summary['relative_entropy']:.2e}"
+        )
+    return "\n".join(lines)
+
+
+def plan(plan: Plan) -> str:
+    def layout(forecast: Forecast) -> str:
+        return (
+            f"  patches   {forecast.patches} of {forecast.patch_size} sites, "
+            f"{forecast.redundancy:.2f} times the chain\n"
+            f"  balance   {forecast.balance:.0%}: {forecast.busy_ranks} of {plan.ranks} ranks "
+            f"busy, at most {_count(forecast.most_patches, 'patch', 'es')} each\n"
+            f"  time      about {_duration(forecast.seconds)}, "
+            f"{forecast.seconds * plan.ranks / 3600:.2g} core-hours"
+        )
+
+    lines = [
+        f"{plan.sites} sites, {plan.operators} operators, engine {plan.engine}",
+        f"measured on {plan.sample_sites} sites: {plan.sample_status} after "
+        f"{plan.iterations} iterations, cut-off {plan.cutoff}",
+        f"on {_count(plan.ranks, 'rank')}:\n{layout(plan.as_given)}",
+        f"  memory    {plan.master_bytes / 1e6:.0f} MB on the master, "
+        f"{plan.worker_bytes / 1e6:.0f} MB on each other rank",
+    ]
+    if plan.suggested == plan.as_given:
+        lines.append(f"this patch size suits {_count(plan.ranks, 'rank')}")
+    else:
+        lines.append(f"better: --patch-size {plan.suggested.patch_size}\n{layout(plan.suggested)}")
+    if plan.sample_status != "converged":
+        lines.append("the sample did not converge, so the times are rough lower bounds")
+    return "\n".join(lines)
+
+
+def _count(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number} {noun}{'' if number == 1 else plural}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 600:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,64 @@
+"""The process's start and end. Only the master reads the arguments, so each message comes once."""
+
+import faulthandler
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NoReturn
+
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.parallel import launch
+from hpc_mlehl.stopwatch import Stopwatch
+
+if TYPE_CHECKING:
+    from hpc_mlehl.parallel.team import Team
+
+
+def main() -> NoReturn:
+    started = time.perf_counter()
+    signalled = _catch_signals()
+    faulthandler.enable()
+    if not launch.threads_chosen_by_user():
+        os.environ.update(dict.fromkeys(launch.THREAD_VARIABLES, "1"))
+    try:
+        comm = launch.join_world()
+    except InputError as error:
+        if launch.launched_as()[0] == 0:
+            print(f"error: {error}", file=sys.stderr)
+        else:
+            time.sleep(
+                2
+            )  # launchers end a job at its first failure, perhaps before it is explained
+        sys.exit(2)
+
+    from hpc_mlehl.parallel.team import Team
+
+    code = Team(comm, signalled, Stopwatch(started)).perform(_lead)
+    # Python restores the default handlers as it shuts down, and a late signal would then kill it.
+    for number in _STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    if threading.active_count() > 1:  # an abandoned diagonalisation; BLAS cannot unload under it
+        sys.stdout.flush()
+        launch.leave_world(comm)
+        os._exit(code)
+    sys.exit(code)
+
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+
+
+def _catch_signals() -> Callable[[], bool]:
+    caught: list[int] = []
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda number, _: caught.append(number))
+    return lambda: bool(caught)
+
+
+def _lead(team: "Team") -> int:
+    with team.stopwatch.part("startup"):
+        from hpc_mlehl.cli.commands import run
+
+    return run(team, sys.argv[1:])

@@ -1,0 +1,1 @@
+"""Hamiltonian in, Gibbs expectations out. The only importers of TeNPy."""

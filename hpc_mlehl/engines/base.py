@@ -1,0 +1,64 @@
+"""What every engine takes and gives."""
+
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Literal, Protocol
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.operators.pauli import PauliStrings
+
+EngineName = Literal["exact", "purification", "tenpy", "fermions"]
+
+MAX_EXACT_SITES = 12
+MAX_TENPY_WIDTH = 8  # stock TeNPy holds all sites of a gate in one tensor
+
+_MODULES = {"exact": "exact", "purification": "tuned", "tenpy": "stock", "fermions": "fermions"}
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """βH = Σ coefficient · string on an open chain. The strings are distinct and sorted."""
+
+    sites: int
+    strings: PauliStrings
+    coefficients: Floats
+
+
+@dataclass(frozen=True)
+class Precision:
+    """How finely a purification engine works."""
+
+    steps: tuple[int, ...]  # Trotter steps of each run, rising; the runs are extrapolated
+    threshold: float  # Schmidt values below this are dropped
+    max_bond: int
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """The means of some operators, and what is known of their errors."""
+
+    means: Floats
+    trotter_error: Floats  # signed: what the last order of the extrapolation changed
+    truncation_error: Floats  # the typical error of the state, per operator, around each one
+    largest_bond: int
+
+    @staticmethod
+    def exact(means: Floats) -> "Expectations":
+        return Expectations(means, np.zeros_like(means), np.zeros_like(means), 0)
+
+
+@dataclass(frozen=True)
+class PatchedExpectations(Expectations):
+    cutoff_error: Floats  # signed: by how much the neighbouring patch disagrees, at the seams
+
+
+class Engine(Protocol):
+    def __call__(self, hamiltonian: Hamiltonian, precision: Precision, /) -> Expectations: ...
+
+
+def load_engine(name: EngineName) -> Engine:
+    """Import an engine only when it is wanted: TeNPy takes a second to load."""
+    engine: Engine = import_module(f"hpc_mlehl.engines.{_MODULES[name]}").expectations
+    return engine

@@ -1,0 +1,112 @@
+"""The preconditioner: a banded approximation GᵀG of C⁻¹, where C is the Kubo-Mori covariance.
+
+C = −∂⟨O⟩/∂θ weighs a transition of energy βω = 4y by tanh(y)/y, relative to the Gram matrix J
+of {O, √ρ}/2. The Gram matrix D of [O, √ρ]/2i weighs it by tanh²(y). Solving D v = t² J v and
+giving each mode the weight t/artanh(t) is exact when a mode has one frequency, and otherwise
+errs towards too stiff a response, so towards short steps.
+
+C⁻¹ is nearly local. Each block of rows of G whitens a few sites' operators given those of the
+sites just before them, so GᵀG is positive definite however rough the moments are.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines import exact
+from hpc_mlehl.engines.base import Hamiltonian
+from hpc_mlehl.engines.moments import string_moments
+from hpc_mlehl.engines.pauli_mps import PauliMPS
+from hpc_mlehl.engines.sweep import Sweeper
+from hpc_mlehl.engines.trotter import Staircase
+from hpc_mlehl.interruption import poll
+
+_MAX_BOND = 48
+_MAX_STEPS = 64
+_ROUNDING = 1e-15  # of the moments, which are of order 1
+
+Window = tuple[int, int, int]  # operators [first, own) are given, and [own, end) are whitened
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """Rows of G, with how far GᵀG may fall short of C⁻¹."""
+
+    blocks: list[tuple[Window, Floats]]
+    shortfall: float
+
+    def respond(self, residuals: Floats, whitened: int) -> Floats:
+        """GᵀG times each row; Gᵀ alone for the last `whitened` rows."""
+        responses = np.zeros_like(residuals)
+        plain = len(residuals) - whitened
+        for (first, own, end), rows in self.blocks:
+            white = residuals[:, own:end].copy()
+            white[:plain] = residuals[:plain, first:end] @ rows.T
+            responses[:, first:end] += white @ rows
+        return responses
+
+
+def exact_whitener(hamiltonian: Hamiltonian, factors: csr_array) -> Whitener:
+    """All of G for a small system, from C itself."""
+    covariance = factors @ (factors @ exact.kubo_mori(hamiltonian)).T
+    return Whitener([((0, 0, len(covariance)), _inverse_root(covariance))], shortfall=1.0)
+
+
+def purified_whitener(
+    hamiltonian: Hamiltonian, factors: csr_array, windows: list[Window], reach: int
+) -> Whitener:
+    """Rows of G from a coarse purification; a window's strings start within `reach` sites."""
+    strength = 0.0
+    if hamiltonian.coefficients.any():
+        staircase = Staircase.of(hamiltonian)
+        strength = staircase.strength
+        # The softest modes of C shrink exponentially with βH, and the state must resolve them.
+        steps = min(math.ceil(1.5 * strength**1.5 + 1e-9), _MAX_STEPS)
+        threshold = max(3e-3 * math.exp(-1.2 * strength), 1e-8)
+        sweeper = Sweeper(hamiltonian.sites, threshold, _MAX_BOND, audit=False)
+        sweeper.cool(staircase, steps)
+        state = PauliMPS([np.ascontiguousarray(tensor) for tensor in sweeper.tensors])
+        grams = string_moments(state, hamiltonian.strings, reach)
+    else:
+        grams = np.zeros((2, factors.shape[1], factors.shape[1]))
+        np.fill_diagonal(grams[0], 1.0)
+    plain_strings = factors.nnz == factors.shape[0]
+    blocks = []
+    for window in windows:
+        poll()
+        first, own, end = window
+        if plain_strings:
+            columns, signs = factors.indices[first:end], factors.data[first:end]
+            local = grams[:, columns[:, None], columns] * np.outer(signs, signs)
+        else:
+            rows = factors[first:end]
+            columns = np.unique(rows.indices)
+            dense = rows[:, columns].toarray()
+            local = dense @ grams[:, columns[:, None], columns] @ dense.T
+        blocks.append((window, _whitening_rows(local[0], local[1], own - first)))
+    return Whitener(blocks, shortfall=1 + (strength / 4) ** 2)
+
+
+def _whitening_rows(anticommutators: Floats, commutators: Floats, given: int) -> Floats:
+    root = _inverse_root(anticommutators)
+    if not commutators.any():
+        return root[given:].copy()
+    squares, modes = np.linalg.eigh(root @ commutators @ root.T)
+    tanh = np.sqrt(np.clip(squares, _ROUNDING, 1 - _ROUNDING))
+    root = np.sqrt(np.arctanh(tanh) / tanh)[:, None] * (modes.T @ root)
+    return np.asarray(np.linalg.qr(root[:, given:])[0].T @ root)
+
+
+def _inverse_root(gram: Floats) -> Floats:
+    """The lower triangular W with WᵀW = gram⁻¹. Modes lost in rounding come out very soft."""
+    ridge = _ROUNDING
+    while ridge < 1:
+        factor, failed = scipy.linalg.lapack.dpotrf(gram + ridge * np.eye(len(gram)), lower=True)
+        if not failed:
+            return np.asarray(scipy.linalg.lapack.dtrtri(factor, lower=True)[0])
+        ridge *= 10
+    raise FloatingPointError("a covariance matrix is not positive")

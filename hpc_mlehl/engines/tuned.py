@@ -1,0 +1,20 @@
+"""The `purification` engine: TeNPy's purification state, cooled by the tuned sweep."""
+
+from tenpy.networks.purification_mps import PurificationMPS
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.base import Expectations, Hamiltonian, Precision
+from hpc_mlehl.engines.purified import extrapolated, set_pauli_tensors
+from hpc_mlehl.engines.sweep import Sweeper
+from hpc_mlehl.engines.trotter import Staircase
+
+
+def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations:
+    return extrapolated(hamiltonian, precision, _sweep)
+
+
+def _sweep(psi: PurificationMPS, staircase: Staircase, steps: int, precision: Precision) -> Floats:
+    sweeper = Sweeper(psi.L, precision.threshold, precision.max_bond, audit=True)
+    sweeper.cool(staircase, steps)
+    set_pauli_tensors(psi, sweeper.tensors)
+    return sweeper.discarded

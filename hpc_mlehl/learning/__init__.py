@@ -1,0 +1,1 @@
+"""The likelihood, the update rules and the decision to stop."""

@@ -1,0 +1,93 @@
+"""The likelihood of the measured outcomes, as a function of the means x of a basis of operators.
+
+Each spectral projector is an affine function of that basis, so its probability is q = q₀ + V x:
+
+    M = −Σ (N_i / N_tot) p log q        R = Σ (N_i / N_tot) (p / q) P
+
+The basis holds the Hamiltonian's terms and whatever else the projectors need, such as the
+square of an operator with three outcomes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import spsolve
+
+from hpc_mlehl.arrays import Floats
+
+_TINY = 1e-15  # an engine's error can push a probability below zero
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """All arrays have one entry an outcome, except `matched`."""
+
+    observed: Floats  # p
+    uniform: Floats  # q₀, the probabilities at infinite temperature
+    projectors: csr_array  # V
+    weights: Floats  # N_i / mean(N) of the outcome's operator
+    operators: int
+    matched: Floats | None  # the x with q = p, if the outcomes overdetermine nothing
+
+    @cached_property
+    def target(self) -> Floats:
+        """The most likely means."""
+        return self._pooled() if self.matched is None else self.matched
+
+    @cached_property
+    def on_edge(self) -> bool:
+        """Whether the most likely means give some outcome no probability at all."""
+        if self.matched is not None:
+            return not self.observed.all()
+        return bool((self.uniform + self.projectors @ self.target).min() < 1e-11)
+
+    def excess(self, means: Floats) -> Floats:
+        """q − p, without the cancellation of forming q first."""
+        if self.matched is not None:
+            excess = self.projectors @ (means - self.matched)
+        else:
+            excess = self.projectors @ means + (self.uniform - self.observed)
+        return np.asarray(np.maximum(excess, _TINY - self.observed))
+
+    def relative_entropy(self, means: Floats) -> float:
+        """M − M₀. Summing p·(r − log(1 + r)), r = q/p − 1, leaves no term to cancel another."""
+        excess, seen = self.excess(means), self.observed > 0
+        ratio = np.divide(excess, self.observed, out=np.zeros_like(excess), where=seen)
+        series = ratio**2 * (1 / 2 - ratio * (1 / 3 - ratio / 4))
+        large = abs(ratio) > 1e-4
+        series[large] = ratio[large] - np.log1p(ratio[large])
+        return float(self.weights @ np.where(seen, self.observed * series, excess)) / self.operators
+
+    @cached_property
+    def minimum(self) -> float:
+        """M₀, the value of M if q = p."""
+        logarithms = np.log(np.maximum(self.observed, 1e-300))
+        return -float(self.weights @ (self.observed * logarithms)) / self.operators
+
+    def likelihood_gradient(self, means: Floats, g: float | None = None) -> Floats:
+        """The components of R on the basis; or of R̃, with the tuning function f_g.
+
+        The weights are N_i / mean(N). With the paper's N_i / N_tot, the step would shrink with
+        the length of the chain.
+        """
+        excess = self.excess(means)
+        model = self.observed + excess
+        # Both are p/q − 1 or f_g(p/q) − 1: the projectors add up to 1, which does not matter.
+        gain = -excess / model if g is None else -excess / (model + self.observed / (g - 1))
+        return np.asarray(self.projectors.T @ (self.weights * gain))
+
+    def _pooled(self) -> Floats:
+        """Minimise M over x by Newton's method, for operators that share projectors."""
+        masses = self.weights * np.maximum(self.observed, 1e-13)  # keeps q above zero
+        means = np.zeros(self.projectors.shape[1])
+        for _ in range(200):
+            model = self.uniform + self.projectors @ means
+            hessian = self.projectors.T @ diags_array(masses / model**2) @ self.projectors
+            step = np.atleast_1d(spsolve(hessian.tocsc(), self.projectors.T @ (masses / model)))
+            shrinkage = float(np.max(-(self.projectors @ step) / model))
+            means += step * min(1.0, 0.7 / max(shrinkage, 0.7))
+            if abs(step).max() < 1e-15:
+                break
+        return means

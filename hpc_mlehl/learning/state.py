@@ -1,0 +1,57 @@
+"""All that a fit carries from one iteration to the next, and so all that a checkpoint needs."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.learning.accuracy import Accuracy, ErrorBudget
+
+Status = Literal["running", "converged", "max_iterations", "stalled", "unbounded", "interrupted"]
+
+
+@dataclass(frozen=True)
+class Report:
+    """What one evaluation found."""
+
+    iteration: int
+    relative_entropy: float
+    errors: ErrorBudget
+    accuracy: Accuracy
+    largest_bond: int
+    tol: float
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What an update rule remembers."""
+
+    stride: float  # Newton's trust radius, or the learning rate
+    gradient: Floats  # at the best point
+    steps: tuple[Floats, ...] = ()
+    gradient_changes: tuple[Floats, ...] = ()
+    softness: float = 1.0  # how much softer than the preconditioner recent steps found the state
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The lowest error and entropy so far, and for how long neither has fallen."""
+
+    error: float = 1e300
+    entropy: float = 1e300
+    idle: int = 0
+    runaway: int = 0  # iterations in a row whose Newton step was absurdly long
+
+
+@dataclass(frozen=True)
+class FitState:
+    iteration: int  # the number of updates behind `trial`
+    trial: Floats  # the θ to evaluate next
+    accuracy: Accuracy  # and how finely
+    anchor: Floats  # where the preconditioner was built
+    best: Floats
+    memory: Memory
+    best_report: Report | None = None
+    last_report: Report | None = None
+    progress: Progress = field(default_factory=Progress)
+    status: Status = "running"
+    cause: str = ""  # of a status other than `converged`, as a keyword

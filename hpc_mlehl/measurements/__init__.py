@@ -1,0 +1,1 @@
+"""Measured data and the readers of users' tables."""

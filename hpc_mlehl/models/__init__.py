@@ -1,0 +1,1 @@
+"""Named Hamiltonians for simulated experiments."""

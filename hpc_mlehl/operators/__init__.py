@@ -1,0 +1,1 @@
+"""Pauli sums: their text, their algebra and their spectra."""

@@ -1,0 +1,74 @@
+"""Which operators are linear combinations of earlier ones."""
+
+import heapq
+from collections import defaultdict
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Mask
+from hpc_mlehl.operators.table import Operators
+
+_NEGLIGIBLE = 1e-9  # of an operator's norm
+
+_Vector = dict[int, float]
+
+
+def dependent_operators(operators: Operators) -> dict[int, _Vector]:
+    """For each operator that earlier ones span, its weights on the independent ones among them.
+
+    Constants are ignored. This is sparse Gaussian elimination, which a chain keeps O(L).
+    """
+    matrix, norms = operators.factors, operators.norms
+    sharers = np.bincount(matrix.indices, minlength=matrix.shape[1])[matrix.indices]
+    significant = abs(matrix.data) > _NEGLIGIBLE * np.repeat(norms, np.diff(matrix.indptr))
+    has_own_string = np.logical_or.reduceat((sharers == 1) & significant, matrix.indptr[:-1])
+
+    pivot_of: dict[int, int] = {}
+    pivots: list[tuple[int, _Vector, _Vector]] = []  # column, reduced row, its recipe
+    dependent = {}
+    for row in np.flatnonzero(~has_own_string).tolist():
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        columns, values = matrix.indices[entries].tolist(), matrix.data[entries] / norms[row]
+        rest = defaultdict(float, zip(columns, values.tolist(), strict=True))
+        recipe = defaultdict(float, {row: 1.0})
+        due = sorted(pivot_of[column] for column in columns if column in pivot_of)
+        while due:
+            column, reduced, its_recipe = pivots[heapq.heappop(due)]
+            multiple = rest.pop(column, 0.0) / reduced[column]
+            if abs(multiple) < 1e-15:
+                continue
+            for other, value in reduced.items():
+                if other != column:
+                    rest[other] -= multiple * value
+                    if other in pivot_of:
+                        heapq.heappush(due, pivot_of[other])
+            for other, value in its_recipe.items():
+                recipe[other] -= multiple * value
+        largest = max(map(abs, rest.values()), default=0.0)
+        if largest > _NEGLIGIBLE:
+            # The rightmost sound pivot is the string that later operators will meet least.
+            column = max(c for c, value in rest.items() if abs(value) > 0.1 * largest)
+            pivot_of[column] = len(pivots)
+            pivots.append((column, rest, recipe))
+        else:
+            dependent[row] = {
+                other: -value * norms[row] / norms[other]
+                for other, value in recipe.items()
+                if other != row and abs(value) > 1e-13
+            }
+    return dependent
+
+
+def independent_expansion(operators: Operators) -> tuple[Mask, csr_array]:
+    """Which operators are independent, and the matrix that builds all operators from those."""
+    dependent = dependent_operators(operators)
+    independent = np.ones(len(operators), dtype=bool)
+    independent[list(dependent)] = False
+    own = np.flatnonzero(independent)
+    triples = [(row, *item) for row, weights in dependent.items() for item in weights.items()]
+    rows, others, weights = np.array(triples).reshape(-1, 3).T
+    columns = (np.cumsum(independent) - 1)[np.concatenate([own, others.astype(int)])]
+    entries = np.concatenate([np.ones(len(own)), weights])
+    places = np.concatenate([own, rows.astype(int)]), columns
+    return independent, csr_array((entries, places), shape=(len(operators), len(own)))

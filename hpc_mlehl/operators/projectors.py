@@ -1,0 +1,53 @@
+"""Spectral projectors as affine functions of a few operators: P = q₀ + V·features."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Floats, Ints, owners_of
+from hpc_mlehl.operators import spectra
+from hpc_mlehl.operators.pauli import PauliStrings
+from hpc_mlehl.operators.table import Operators
+
+
+def spectral_features(
+    operators: Operators, offsets: Ints, outcomes: Floats
+) -> tuple[Operators, Floats, csr_array]:
+    """The features, q₀ and V, for outcomes given as ragged rows.
+
+    The features are the operators themselves, normalised, followed by further orthonormal
+    functions of those that have more than two outcomes.
+    """
+    operator_of = owners_of(offsets)
+    scaled = (outcomes - operators.constants[operator_of]) / operators.norms[operator_of]
+    low, high = scaled[offsets[:-1]], scaled[offsets[1:] - 1]
+    slopes = np.sign(scaled) / (high - low)[operator_of]
+    uniform = slopes * -(low[operator_of] + high[operator_of] - scaled)
+    entries = [(np.arange(len(scaled)), operator_of, slopes)]
+    features = operators.normalised()
+
+    many = np.flatnonzero(np.diff(offsets) > 2)
+    terms: list[tuple[Ints, Ints, Ints, Floats]] = []  # feature, start, code, factor
+    count = 0
+    for group, composite in spectra.composites(operators.take(many)):
+        rows = many[group]
+        values, spaces = composite.eigenspaces
+        shares = np.array([space.shape[1] / len(space) for space in spaces])
+        own = offsets[rows][:, None] + np.arange(len(values))
+        uniform[own], slopes[own] = shares, shares * scaled[own]
+        seeds = np.sqrt(shares)[:, None] * np.column_stack([np.ones(len(values)), values])
+        functions = np.linalg.qr(seeds, mode="complete")[0].T[2:] / np.sqrt(shares)
+        for function in functions:
+            strings, factors = composite.function(function)
+            new = count + np.arange(len(rows))
+            count += len(rows)
+            starts = (operators.start[rows][:, None] + strings.start).ravel()
+            codes, tiled = np.tile(strings.code, len(rows)), np.tile(factors, len(rows))
+            terms.append((np.repeat(new, len(factors)), starts, codes, tiled))
+            columns = np.repeat(len(operators) + new, len(values))
+            entries.append((own.ravel(), columns, np.tile(shares * function, len(rows))))
+    if terms:
+        owners, start, code, factors = map(np.concatenate, zip(*terms, strict=True))
+        extra = Operators.from_terms(owners, PauliStrings(start, code), factors, np.zeros(count))
+        features = features.followed_by(extra)
+    outcome, feature, slope = map(np.concatenate, zip(*entries, strict=True))
+    return features, uniform, csr_array((slope, (outcome, feature)))

@@ -1,0 +1,104 @@
+"""Eigenvalues and spectral projectors of observables."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats, Ints, Tensor, offsets_of, take_rows
+from hpc_mlehl.errors import OperatorError
+from hpc_mlehl.operators.pauli import PauliStrings, dense_sum, pauli_components
+from hpc_mlehl.operators.table import Operators
+
+MAX_DIAGONALISED_SITES = 10
+MAX_PROJECTOR_SITES = 6  # a projector is a sum of up to 4^sites strings
+_DEGENERATE = 1e-9  # eigenvalues this close, relative to the whole spectrum, are one outcome
+
+
+@dataclass(frozen=True)
+class Composite:
+    """A sum of several strings that begins on site 0; it stands for all its translates."""
+
+    strings: PauliStrings
+    factors: Floats
+
+    @cached_property
+    def support(self) -> Ints:
+        sites = self.strings.start[:, None] + np.arange(self.strings.width.max())
+        return np.unique(sites[self.strings.letters_on(sites) > 0])
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        return dense_sum(self.strings.letters_on(self.support), self.factors)
+
+    def extremes(self) -> Floats:
+        """The lowest and highest eigenvalue, or bounds on them for a very wide operator."""
+        if len(self.support) > MAX_DIAGONALISED_SITES:
+            bound = abs(self.factors).sum()
+            return np.array([-bound, bound])
+        return np.asarray(np.linalg.eigvalsh(self._matrix)[[0, -1]])
+
+    @cached_property
+    def eigenspaces(self) -> tuple[Floats, list[Tensor]]:
+        """The distinct eigenvalues, rising, and an orthonormal basis for each."""
+        values, vectors = np.linalg.eigh(self._matrix)
+        breaks = np.flatnonzero(np.diff(values) > _DEGENERATE * np.ptp(values)) + 1
+        distinct = np.array([group.mean() for group in np.split(values, breaks)])
+        return distinct, np.split(vectors, breaks, axis=1)
+
+    def function(self, values: Floats) -> tuple[PauliStrings, Floats]:
+        """Σ values[λ]·P_λ as a sum of strings, without its constant."""
+        spaces = self.eigenspaces[1]
+        matrix = sum(v * space @ space.conj().T for v, space in zip(values, spaces, strict=True))
+        components = pauli_components(np.asarray(matrix))
+        present = np.flatnonzero(abs(components[1:]) > 1e-13 * abs(components).max()) + 1
+        letters = (present[:, None] >> 2 * np.arange(len(self.support) - 1, -1, -1)) & 3
+        start = self.support[(letters > 0).argmax(axis=1)]
+        code = (letters << 2 * np.maximum(self.support - start[:, None], 0)).sum(axis=1)
+        return PauliStrings(start, code), components[present]
+
+
+def composites(operators: Operators) -> Iterator[tuple[Ints, Composite]]:
+    """The operators with more than one string, grouped into translates of each other."""
+    matrix, strings = operators.factors, operators.strings
+    groups: dict[bytes, tuple[list[int], Composite]] = {}
+    for row in np.flatnonzero(np.diff(matrix.indptr) > 1).tolist():
+        entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        columns, factors = matrix.indices[entries], matrix.data[entries]
+        start, code = strings.start[columns] - operators.start[row], strings.code[columns]
+        key = start.tobytes() + code.tobytes() + factors.tobytes()
+        if key not in groups:
+            groups[key] = [], Composite(PauliStrings(start, code), factors)
+        groups[key][0].append(row)
+    for rows, composite in groups.values():
+        yield np.array(rows), composite
+
+
+def extremes(operators: Operators) -> Floats:
+    """The lowest and the highest eigenvalue of every operator, as two columns."""
+    values = operators.norms[:, None] * np.array([-1.0, 1.0])
+    for rows, composite in composites(operators):
+        values[rows] = composite.extremes()
+    return np.asarray(values + operators.constants[:, None])
+
+
+def eigenvalues(operators: Operators) -> tuple[Ints, Floats]:
+    """All distinct eigenvalues of every operator, rising, as ragged rows."""
+    counts = np.full(len(operators), 2)
+    groups = list(composites(operators))
+    for rows, composite in groups:
+        span = int(composite.support[-1]) + 1
+        if len(composite.support) > MAX_PROJECTOR_SITES or span > 2 * MAX_PROJECTOR_SITES:
+            raise OperatorError(
+                f"outcomes are resolved for sums on at most {MAX_PROJECTOR_SITES} of "
+                f"{2 * MAX_PROJECTOR_SITES} consecutive sites; give the mean of this wider one",
+                int(rows[0]),
+            )
+        counts[rows] = len(composite.eigenspaces[0])
+    offsets = offsets_of(counts)
+    values = np.empty(offsets[-1])
+    values[offsets[:-1]], values[offsets[:-1] + 1] = -operators.norms, operators.norms
+    for rows, composite in groups:
+        values[take_rows(offsets, rows)[1]] = np.tile(composite.eigenspaces[0], len(rows))
+    return offsets, values + np.repeat(operators.constants, counts)

@@ -1,0 +1,134 @@
+"""Operators from text such as `X0 Z1` or `Sx0 Sx1 + 0.5*Sz0 Sz1`.
+
+A long chain has a million labels but only a few shapes. The site numbers are cut out of all
+labels at once, each distinct shape is parsed once, and arrays put the two together again.
+"""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_mlehl.arrays import Ints, Mask, offsets_of, owners_of, take_rows
+from hpc_mlehl.errors import OperatorError
+from hpc_mlehl.operators.pauli import MAX_WIDTH, PauliStrings
+from hpc_mlehl.operators.table import Operators
+
+MAX_SITES = 10**7
+_SITE_DIGITS = 9
+_FACTOR_RANGE = (1e-100, 1e100)  # their squares must neither overflow nor vanish
+
+_SITE = "\0"  # stands for a site number in a shape
+_FACTOR = rf"(?:S_?[XYZ]|[IXYZ])_?{_SITE}"
+_TERM = re.compile(
+    r"\s*(?P<sign>[+-])?\s*(?P<own_sign>[+-](?=[\d.]))?"
+    r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)?\s*"
+    rf"(?P<product>(?(number)\*?)\s*{_FACTOR}(?:\s*\*?\s*{_FACTOR})*)?\s*",
+    re.ASCII,
+)
+_SIGNS = str.maketrans("−–‐·×", "---**")
+_HOW_TO_WRITE = "write it like 'X0 Z1', 'Sx0 Sz1' or 'X0 X1 + 0.5*Z0 Z1'"
+
+
+@dataclass(frozen=True)
+class _Term:
+    factor: float
+    letters: list[int]
+
+
+def plain_text(text: str) -> str:
+    """Typographic minus signs, subscripts and spaces in their ASCII forms."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_SIGNS)
+
+
+def shown(text: str) -> str:
+    """A user's text, quoted and cut to fit a one-line message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def parse_operators(labels: Sequence[str]) -> Operators:
+    def refuse(faulty: Mask, owners: Ints, cause: str) -> None:
+        if faulty.any():
+            index = int(owners[faulty.argmax()])
+            raise OperatorError(f"the operator {shown(labels[index])} {cause}", index)
+
+    shapes, sites = _cut_out_sites(labels)
+    numbers = {shape: number for number, shape in enumerate(dict.fromkeys(shapes))}
+    shape_of = np.fromiter(map(numbers.__getitem__, shapes), np.int64, len(shapes))
+    parsed = [_parse_shape(shape.decode()) for shape in numbers]
+    everyone = np.arange(len(labels))
+    unknown = np.array([not terms for terms in parsed])
+    refuse(unknown[shape_of], everyone, f"is unknown; {_HOW_TO_WRITE}")
+
+    known = [term for terms in parsed for term in terms]
+    term_offsets, terms = take_rows(offsets_of(np.array(list(map(len, parsed)))), shape_of)
+    site_offsets, slots = take_rows(offsets_of(np.array([len(t.letters) for t in known])), terms)
+    factors = np.array([term.factor for term in known])[terms]
+    letters = np.array([letter for term in known for letter in term.letters], dtype=np.int64)[slots]
+    owners, term_of = owners_of(term_offsets), owners_of(site_offsets)
+    refuse(sites >= MAX_SITES, owners[term_of], f"lies past the limit of {MAX_SITES:,} sites")
+    low, high = _FACTOR_RANGE
+    extreme = (abs(factors) > high) | ((factors != 0) & (abs(factors) < low))
+    refuse(extreme, owners, f"has a factor outside {low} to {high}")
+
+    acting = letters > 0
+    sites, letters, term_of = sites[acting], letters[acting], term_of[acting]
+    counts = np.bincount(term_of, minlength=len(terms))
+    products = counts > 0
+    constants = np.bincount(owners[~products], factors[~products], len(labels)).astype(float)
+    counts, owners, factors = counts[products], owners[products], factors[products]
+    firsts = offsets_of(counts)[:-1]
+    start = np.minimum.reduceat(sites, firsts)
+    places = sites - np.repeat(start, counts)
+    too_wide = np.maximum.reduceat(places, firsts) >= MAX_WIDTH
+    refuse(too_wide, owners, f"spans more than {MAX_WIDTH} sites, the limit for one product")
+    occupied = np.bitwise_count(np.bitwise_or.reduceat(1 << places, firsts))
+    refuse(occupied < counts, owners, "names a site twice in one product")
+    strings = PauliStrings(start, np.add.reduceat(letters << 2 * places, firsts))
+
+    operators = Operators.from_terms(owners, strings, factors, constants)
+    trivial = np.diff(operators.factors.indptr) == 0
+    refuse(trivial, everyone, "is a multiple of the identity, which has no coefficient to learn")
+    return operators
+
+
+def _cut_out_sites(labels: Sequence[str]) -> tuple[list[bytes], Ints]:
+    """Each label with its site numbers replaced by a mark, and all those numbers in order."""
+    text = "\n".join(labels)
+    if text.count("\n") >= len(labels):
+        text = "\n".join(label.replace("\n", "?") for label in labels)
+    text = plain_text(text).replace(_SITE, "?")
+    chars = np.frombuffer(f" {text} ".encode(errors="replace").upper(), dtype=np.uint8).copy()
+    is_digit = (chars >= ord("0")) & (chars <= ord("9"))
+    edges = np.flatnonzero(is_digit[1:] != is_digit[:-1]) + 1
+    names_site = np.isin(chars[edges[::2] - 1], list(b"IXYZ_"))
+    begins, ends = edges[::2][names_site], edges[1::2][names_site]
+
+    lengths = ends - begins
+    sites = np.where(lengths > _SITE_DIGITS, MAX_SITES, 0)
+    for place in range(min(int(lengths.max(initial=0)), _SITE_DIGITS)):
+        digits = np.where(place < lengths, chars[np.maximum(ends - 1 - place, 0)] - ord("0"), 0)
+        sites += digits.astype(np.int64) * 10**place
+    switches = np.zeros(len(chars), dtype=np.int8)
+    switches[begins + 1] += 1
+    switches[ends] -= 1
+    chars[begins] = ord(_SITE)
+    return chars[np.cumsum(switches, dtype=np.int8) == 0][1:-1].tobytes().split(b"\n"), sites
+
+
+def _parse_shape(shape: str) -> list[_Term]:
+    """The terms of a shape; none if it is not an operator."""
+    terms: list[_Term] = []
+    position = 0
+    while position < len(shape):
+        match = _TERM.match(shape, position)
+        if not match or not (match["number"] or match["product"]) or (terms and not match["sign"]):
+            return []
+        product = match["product"] or ""
+        sign = (-1) ** [match["sign"], match["own_sign"]].count("-")
+        factor = sign * float(match["number"] or 1) * 0.5 ** product.count("S")
+        terms.append(_Term(factor, ["IXYZ".index(c) for c in product if c in "IXYZ"]))
+        position = match.end()
+    return terms

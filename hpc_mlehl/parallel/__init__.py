@@ -1,0 +1,1 @@
+"""Patches onto ranks. The only importer of mpi4py."""

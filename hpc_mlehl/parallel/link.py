@@ -1,0 +1,98 @@
+"""The collectives of one job, and the alarm that stops all its ranks together.
+
+Ranks wait for each other in a non-blocking barrier and sleep between looks. An idle rank thus
+leaves its core free, sees signals and passes the alarm on. Data moves only after that barrier,
+when every rank is known to be ready, so no blocking call can hang on a rank that has stopped.
+"""
+
+import os
+import signal
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_mlehl.arrays import Floats, Ints
+
+_LOOK_INTERVAL = 0.05  # seconds between two looks at the alarm while computing
+_LONGEST_NAP = 0.002
+
+
+class Link:
+    def __init__(self, comm: MPI.Intracomm, stop_wanted: Callable[[], bool]) -> None:
+        self.rank, self.size = comm.rank, comm.size
+        self._comm, self._alarms = comm.Dup(), comm.Dup()
+        self._stop_wanted = stop_wanted
+        self._next_look = 0.0
+        self._alarmed = False
+        self._token = np.zeros(1, dtype=np.int8)
+        self._plea: MPI.Request | None = None  # a worker's request that the master raise the alarm
+        # The alarm is a broadcast that the workers await from the start.
+        self._alarm = self._alarms.Ibcast(self._token) if self.rank else None
+
+    def raise_alarm(self) -> None:
+        if not self._alarmed and self.rank == 0:
+            self._alarm = self._alarms.Ibcast(self._token)
+        elif not self._alarmed:
+            self._plea = self._alarms.Isend(np.ones(1, dtype=np.int8), dest=0)
+        self._alarmed = True
+
+    def alarmed(self) -> bool:
+        """Whether any rank has asked to stop. Cheap enough to call at every gate."""
+        if time.monotonic() >= self._next_look:
+            self._next_look = time.monotonic() + _LOOK_INTERVAL
+            if self._alarm is not None and self._alarm.Test():
+                self._alarmed = True
+            if self._stop_wanted() or (self.rank == 0 and self._alarms.Iprobe()):
+                self.raise_alarm()
+        return self._alarmed
+
+    def meet(self) -> None:
+        request, arrived = self._comm.Ibarrier(), time.monotonic()
+        while not request.Test():
+            self.alarmed()
+            time.sleep(min((time.monotonic() - arrived) / 20, _LONGEST_NAP))
+
+    def any(self, flag: bool) -> bool:
+        flags = np.array([flag], dtype=np.int32)
+        self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
+        return bool(flags[0])
+
+    def broadcast(self, message: object) -> Any:
+        return self._comm.bcast(message)
+
+    def scatter(self, messages: list[Any] | None) -> Any:
+        return self._comm.scatter(messages)
+
+    def gather(self, message: object) -> list[Any]:
+        return self._comm.gather(message) or []
+
+    def broadcast_rows(self, rows: Floats) -> None:
+        for row in rows:
+            self._comm.Bcast(row)
+
+    def gather_array(self, array: Floats, counts: Ints | None) -> Floats:
+        if counts is None:
+            self._comm.Gatherv(array, None)
+            return array
+        gathered = np.empty(counts.sum())
+        self._comm.Gatherv(array, (gathered, counts.tolist()))
+        return gathered
+
+    def close(self) -> None:
+        """Complete every pending message, so that the caller's communicator is left clean."""
+        pleas = self._comm.reduce(int(self._plea is not None)) or 0
+        if self.rank == 0:
+            self.raise_alarm()
+            for _ in range(pleas):
+                self._alarms.Recv(np.empty(1, dtype=np.int8))
+        MPI.Request.Waitall([request for request in (self._alarm, self._plea) if request])
+        self._comm.Free()
+        self._alarms.Free()
+
+    def abort(self) -> None:
+        time.sleep(0.2)  # launchers drop output that is still on its way
+        self._comm.Abort(1)
+        os.kill(os.getpid(), signal.SIGKILL)  # MPI_Abort is allowed to return

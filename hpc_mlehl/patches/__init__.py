@@ -1,0 +1,1 @@
+"""Where patches lie and which operators they own."""

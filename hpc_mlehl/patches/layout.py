@@ -1,0 +1,75 @@
+"""Overlapping patches of equal size along an open chain.
+
+    sites     0 ─────────────────────────────────────────── L
+    patch 0   [ owned · · · · · · · · │ · Λ · ]
+    patch 1                   [ · Λ · │ owned · · · · · · · ]
+
+An operator is owned by the patch whose core holds its first site, and lies at least Λ sites from
+each of that patch's cut ends. Nothing here depends on the number of ranks, except `shares`.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_mlehl.arrays import Ints
+
+# Wider cores waste less on overlaps, and narrower ones feed more ranks.
+_CORE_SITES = 64
+_CORE_PER_CUTOFF = 4
+
+
+@dataclass(frozen=True)
+class Layout:
+    size: int
+    starts: Ints
+    seams: Ints  # patch k has the core [seams[k], seams[k + 1])
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+
+def largest_cutoff(size: int, width: int) -> int:
+    """The Λ that leaves a patch an interior just as wide as the widest operator."""
+    return (size - width) // 2
+
+
+def lay_out(sites: int, size: int, cutoff: int, width: int) -> Layout:
+    """The fewest patches of `size` sites for operators that span up to `width`, evenly spaced."""
+    if size >= sites:
+        return Layout(sites, np.array([0]), np.array([0, sites]))
+    stride = size - _overlap(cutoff, width)
+    if stride < 1:
+        raise ValueError(f"patches of {size} sites leave no room for the cut-off {cutoff}")
+    gaps = math.ceil((sites - size) / stride)
+    starts = np.arange(gaps + 1) * (sites - size) // gaps
+    seams = (starts[1:] + starts[:-1] + size - width + 1) // 2
+    return Layout(size, starts, np.concatenate([[0], seams, [sites]]))
+
+
+def size_for_count(sites: int, count: int, cutoff: int, width: int) -> int:
+    """The smallest patch size that covers the chain with at most `count` patches."""
+    overlap = _overlap(cutoff, width)
+    return min(max(math.ceil((sites + (count - 1) * overlap) / count), overlap + 1), sites)
+
+
+def default_size(sites: int, cutoff: int, width: int, core: int = _CORE_SITES) -> int:
+    """A patch size whose count divides evenly among the usual numbers of ranks."""
+    if sites < 2 * _overlap(cutoff, width) + 6:
+        return sites
+    wanted = sites / max(core, _CORE_PER_CUTOFF * cutoff)
+    count = 16 * round(wanted / 16) if wanted > 16 else 2 ** max(round(math.log2(wanted)), 1)
+    return size_for_count(sites, count, cutoff, width)
+
+
+def shares(costs: Ints, ranks: int) -> Ints:
+    """Bounds of one run of consecutive patches for each rank, of nearly equal cost."""
+    if ranks >= len(costs):
+        return np.minimum(np.arange(ranks + 1), len(costs))
+    middles = np.cumsum(costs) - costs / 2
+    return np.asarray(np.searchsorted(middles, np.arange(ranks + 1) * (costs.sum() / ranks)))
+
+
+def _overlap(cutoff: int, width: int) -> int:
+    return 2 * cutoff + width - 1

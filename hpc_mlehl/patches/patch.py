@@ -1,0 +1,86 @@
+"""One patch's operators, cut out of the chain's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.engines.base import Hamiltonian
+from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.patches.layout import Layout
+
+
+@dataclass(frozen=True)
+class Patch:
+    number: int
+    first_site: int
+    sites: int
+    core: tuple[int, int]  # counted from the patch's first site, as the operators are
+    rows: slice  # of the chain's operators: those that start in the patch
+    inside: Mask  # which of those also end in it
+    operators: Operators  # the ones inside
+
+    def __str__(self) -> str:
+        last = self.first_site + self.sites - 1
+        return f"patch {self.number} (sites {self.first_site} to {last})"
+
+    @cached_property
+    def owned(self) -> Mask:
+        return self.near_core(0)
+
+    def near_core(self, distance: int) -> Mask:
+        start = self.operators.start
+        return (start >= self.core[0] - distance) & (start < self.core[1] + distance)
+
+    def hamiltonian(self, coefficients: Floats) -> Hamiltonian:
+        return Hamiltonian(
+            self.sites, self.operators.strings, coefficients @ self.operators.factors
+        )
+
+
+@dataclass(frozen=True)
+class Share:
+    """Consecutive patches with the operators that they need: what one rank is sent."""
+
+    size: int
+    bounds: Ints  # a row a patch: number, first site, core start and stop, first and end row
+    operators: Operators
+
+    @classmethod
+    def of(cls, operators: Operators, layout: Layout) -> "Share":
+        """All patches that have operators. These must be sorted by their first site."""
+        rows = np.searchsorted(operators.start, [layout.starts, layout.starts + layout.size])
+        columns = [
+            np.arange(len(layout)),
+            layout.starts,
+            layout.seams[:-1],
+            layout.seams[1:],
+            *rows,
+        ]
+        return cls(layout.size, np.column_stack(columns)[rows[1] > rows[0]], operators)
+
+    @property
+    def rows(self) -> Ints:
+        return self.bounds[:, 4:]
+
+    def part(self, first: int, end: int) -> "Share":
+        bounds = self.bounds[first:end]
+        needed = np.arange(bounds[0, 4], bounds[-1, 5]) if len(bounds) else np.arange(0)
+        return Share(self.size, bounds, self.operators.take(needed - self._first_row))
+
+    def patches(self) -> list[Patch]:
+        patches = []
+        for number, site, core_start, core_stop, first, end in self.bounds.tolist():
+            rows = np.arange(first, end) - self._first_row
+            inside = self.operators.stop[rows] <= site + self.size
+            operators = self.operators.take(rows[inside]).shifted(-site)
+            core = core_start - site, core_stop - site
+            patches.append(
+                Patch(number, site, self.size, core, slice(first, end), inside, operators)
+            )
+        return patches
+
+    @property
+    def _first_row(self) -> int:
+        return int(self.bounds[0, 4])

@@ -1,0 +1,1 @@
+"""Whole jobs on the master rank: settings in, result out."""

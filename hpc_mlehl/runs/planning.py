@@ -1,0 +1,134 @@
+"""What a run will cost, scaled up from learning a short stretch of the same data."""
+
+import resource
+import sys
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_mlehl.engines.base import load_engine
+from hpc_mlehl.interruption import Interrupted
+from hpc_mlehl.measurements.data import Measurements
+from hpc_mlehl.parallel.chain import Geometry, response_plan
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.patches.layout import Layout, size_for_count
+from hpc_mlehl.runs import driver
+from hpc_mlehl.runs.assembly import assemble
+from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.stopwatch import Stopwatch
+
+_SAMPLE_SITES = 96
+_SAMPLE_SECONDS = 120.0
+# Per operator of the whole chain, from the peak memory of `tools/scaling.py`.
+_MASTER_BYTES, _BROADCAST_BYTES = 750, 50
+_PATCH_BYTES = 150  # per operator of a rank's share, besides its rows of the preconditioner
+
+
+@dataclass(frozen=True)
+class Forecast:
+    patch_size: int
+    patches: int
+    busy_ranks: int
+    most_patches: int  # on one rank
+    balance: float  # the mean load over the largest
+    redundancy: float  # sites evaluated per site of the chain
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    sites: int
+    operators: int
+    ranks: int
+    engine: str
+    cutoff: int
+    sample_sites: int
+    sample_status: str
+    iterations: int
+    as_given: Forecast
+    suggested: Forecast
+    master_bytes: float
+    worker_bytes: float
+
+
+def plan(team: Team, data: Measurements, settings: Settings, ranks: int) -> Plan:
+    geometry = assemble(team, data, settings).geometry
+    load_engine(geometry.engine)
+    serial_seconds = team.stopwatch.elapsed()  # start-up, and reading the whole chain
+
+    sample = _middle(data, max(_SAMPLE_SITES, 3 * (settings.patch_size or 0) // 2))
+    trial = settings.model_copy(update={"out": None, "truth": None, "walltime": _SAMPLE_SECONDS})
+    alone = Team(None, lambda: False, Stopwatch())
+    result = alone.perform(lambda own: driver.start(own, sample, trial, None))
+    if not len(result.history):
+        raise Interrupted
+    spent, cutoff = result.summary["master_seconds"], int(result.history["cutoff"][-1])
+    small = replace(geometry, sites=result.summary["sites"])
+    serial_seconds += spent["serial"] * len(data) / len(sample)
+    linearise, windows = response_plan(geometry, len(data))
+    window_cost = spent.get("preconditioner", 0) / _sites(response_plan(small, len(sample))[1])
+    # Early iterations are cheap and have narrow patches, so the last layout stands for all.
+    site_cost = spent["engine"] / _sites(small.layout(cutoff))
+
+    def forecast(layout: Layout) -> Forecast:
+        most = -(-len(layout) // ranks)
+        seconds = site_cost * most * layout.size
+        seconds += window_cost * -(-len(windows) // ranks) * windows.size
+        return Forecast(
+            patch_size=layout.size,
+            patches=len(layout),
+            busy_ranks=min(len(layout), ranks),
+            most_patches=most,
+            balance=len(layout) / (most * ranks),
+            redundancy=_sites(layout) / geometry.sites,
+            seconds=serial_seconds + seconds,
+        )
+
+    as_given = forecast(geometry.layout(cutoff))
+    per_site = len(data) / geometry.sites
+    window_bytes = 8 * per_site * (linearise.block + linearise.memory)
+    share = (_PATCH_BYTES + window_bytes) * len(data) / min(ranks, len(windows))
+    return Plan(
+        sites=geometry.sites,
+        operators=len(data),
+        ranks=ranks,
+        engine=geometry.engine,
+        cutoff=cutoff,
+        sample_sites=small.sites,
+        sample_status=result.status,
+        iterations=result.iterations,
+        as_given=as_given,
+        suggested=min(
+            as_given, forecast(_suited(geometry, cutoff, ranks)), key=lambda f: f.seconds
+        ),
+        master_bytes=_base_bytes(data) + _MASTER_BYTES * len(data) + share,
+        worker_bytes=_base_bytes(data) + _BROADCAST_BYTES * len(data) + share,
+    )
+
+
+def _suited(geometry: Geometry, cutoff: int, ranks: int) -> Layout:
+    """The same number of patches for every rank, with room for the cut-off to grow a little."""
+    if geometry.engine == "exact":
+        return geometry.layout(cutoff)
+    each = max(len(replace(geometry, patch_size=None).layout(cutoff)) // ranks, 1)
+    size = size_for_count(geometry.sites, each * ranks, cutoff + 1, geometry.width)
+    return replace(geometry, patch_size=max(size, 3 * cutoff + geometry.width)).layout(cutoff)
+
+
+def _middle(data: Measurements, sites: int) -> Measurements:
+    operators = data.operators
+    centre = int(np.sort(operators.start)[len(data) // 2])
+    first = max(min(centre - sites // 2, int(operators.stop.max()) - sites), 0)
+    return data.take(np.flatnonzero((operators.start >= first) & (operators.stop <= first + sites)))
+
+
+def _sites(layout: Layout) -> int:
+    return len(layout) * layout.size
+
+
+def _base_bytes(data: Measurements) -> float:
+    """This process's peak, less what it holds as the master of the whole chain."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return max(peak - _MASTER_BYTES * len(data), 150e6)

@@ -1,0 +1,1 @@
+"""The run folder. The only importer of h5py."""

@@ -1,0 +1,65 @@
+"""Files are never changed in place: write, sync, rename."""
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from hpc_mlehl.errors import StorageError
+
+_ADVICE = {
+    errno.ENOSPC: "the disk is full",
+    errno.EDQUOT: "the disk quota is used up",
+    errno.EROFS: "the folder is read-only",
+    errno.EACCES: "the folder is read-only for this user",
+    errno.EPERM: "the folder is read-only for this user",
+}
+
+
+def cause_of(error: OSError) -> str:
+    return _ADVICE.get(error.errno or 0, error.strerror or str(error))
+
+
+@contextmanager
+def replacing(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once it is whole; the old one becomes `keep_as`."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if keep_as is not None and path.exists():
+            _keep(path, keep_as)
+        partial.replace(path)
+        _sync_folder(path.parent)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        raise StorageError(
+            f"cannot write {path}: {cause_of(error)}. What was written before is intact"
+        ) from None
+
+
+def _keep(path: Path, older: Path) -> None:
+    """By a second name, so that `path` exists at every moment; else by moving it."""
+    link = older.with_name(f".{older.name}.partial")
+    link.unlink(missing_ok=True)
+    try:
+        link.hardlink_to(path)
+    except OSError:
+        path.replace(older)
+    else:
+        link.replace(older)
+        link.unlink(missing_ok=True)  # renaming does nothing if both names were one file already
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # some network file systems cannot
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,74 @@
+"""`run.h5` as a tree of JSON documents and arrays, with a checksum on each.
+
+HDF5 only ever sees an open Python file. It takes no file locks, and a full disk is an OSError.
+"""
+
+import io
+import json
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpc_mlehl.arrays import Tensor
+from hpc_mlehl.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class Damaged(Exception):
+    """The file is not what was written."""
+
+
+def encoded(documents: dict[str, Any], arrays: dict[str, Tensor]) -> memoryview:
+    image = io.BytesIO()
+    texts = {name: text_array(json.dumps(document)) for name, document in documents.items()}
+    # From this version of the file format on, HDF5 checksums its own metadata.
+    with h5py.File(image, "w", libver=("v110", "v110")) as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        for name, array in {**texts, **arrays}.items():
+            contiguous = np.ascontiguousarray(array)
+            file.create_dataset(name, data=contiguous).attrs["crc32"] = zlib.crc32(contiguous.data)
+    return image.getbuffer()
+
+
+def read(path: Path, only: Collection[str] | None = None) -> dict[str, Tensor]:
+    """The datasets by their path in the file: all of them, or `only` some."""
+    datasets: dict[str, Tensor] = {}
+
+    def visit(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset) and (only is None or name in only):
+            datasets[name] = node[()]
+            if zlib.crc32(datasets[name].data) != node.attrs["crc32"]:
+                raise Damaged(f"its part '{name}' fails the checksum")
+
+    try:
+        raw = path.open("rb")
+    except FileNotFoundError:
+        raise Damaged("it is missing") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        with raw, h5py.File(raw, "r") as file:
+            if (version := int(file.attrs["format_version"])) <= FORMAT_VERSION:
+                file.visititems(visit)
+                return datasets
+    except Damaged:
+        raise
+    except Exception:  # h5py reports a broken file by many types
+        raise Damaged("it is truncated or corrupt") from None
+    raise InputError(
+        f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release "
+        "reads; upgrade hpc-mlehl"
+    )
+
+
+def text_array(text: str) -> Tensor:
+    return np.frombuffer(text.encode(), dtype=np.uint8)
+
+
+def text_of(array: Tensor) -> str:
+    return array.tobytes().decode()

@@ -1,0 +1,135 @@
+"""A run folder: the checkpoint, the one before it, and the results as text."""
+
+import json
+import logging
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hpc_mlehl.arrays import Tensor
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.storage import container
+from hpc_mlehl.storage.atomic import cause_of, replacing
+from hpc_mlehl.storage.lock import Lock
+from hpc_mlehl.storage.record import RunRecord, decode, document, encode
+from hpc_mlehl.storage.tables import write_table
+
+T = TypeVar("T")
+
+_log = logging.getLogger(__name__)
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._checkpoint, self._previous = path / "run.h5", path / "run.previous.h5"
+        self._coefficients, self._summary = path / "coefficients.csv", path / "summary.json"
+        self._lock = Lock(path / ".lock")
+        self._damage: str | None = None  # set while `run.h5` is known to be unusable
+        self._warnings: list[str] = []
+        self._loaded: tuple[int, int] | None = None
+
+    def require_unused(self) -> None:
+        try:
+            if self.path.exists() and not self.path.is_dir():
+                raise InputError(f"--out {self.path} is a file; name a folder")
+            files = (self._checkpoint, self._previous, self._coefficients, self._summary)
+            used = any(file.exists() for file in files)
+        except OSError as error:
+            raise InputError(f"cannot use --out {self.path}: {error.strerror}") from None
+        if used:
+            raise InputError(
+                f"--out {self.path} already holds a run; carry it on with `mlehl resume`, "
+                "or name another folder"
+            )
+
+    @contextmanager
+    def claimed(self, new: bool) -> Iterator[None]:
+        """Become the folder's only writer."""
+        with ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(self._lock.held())
+            except OSError as error:
+                raise InputError(f"cannot write to {self.path}: {cause_of(error)}") from None
+            if new:
+                self.require_unused()
+            yield
+
+    def in_use(self) -> bool:
+        return self._lock.seems_held()
+
+    def has_results(self) -> bool:
+        return self._coefficients.exists() and self._summary.exists()
+
+    def save(self, record: RunRecord) -> None:
+        """Write a checkpoint, and the results if the run has ended.
+
+        The text files never say less than the checkpoint about a run's end: they are written
+        before a checkpoint that ends it, and after one that carries it on.
+        """
+        self._lock.confirm()
+        record.summary["warnings"] += self._warnings
+        ended = record.state.status != "running"
+        if ended:
+            self.write_results(record)
+        with replacing(self._checkpoint, keep_as=None if self._damage else self._previous) as file:
+            file.write(encode(record))
+        self._damage = None
+        if not ended:
+            self._write_summary(record)
+
+    def write_results(self, record: RunRecord) -> None:
+        labels = record.data.labels
+        columns: dict[str, list[str] | Tensor] = {
+            "operator": labels,
+            "coefficient": record.coefficients,
+            "stderr": [""] * len(labels),
+        }
+        write_table(self._coefficients, columns)
+        self._write_summary(record)
+
+    def load(self) -> RunRecord:
+        self._loaded = self._stamp()
+        record = self._read(decode)
+        record.summary["warnings"] += self._warnings
+        return record
+
+    def reload_if_changed(self, record: RunRecord) -> RunRecord:
+        """Another job may have written between our reading and our claim."""
+        return record if self._stamp() == self._loaded else self.load()
+
+    def load_summary(self) -> dict[str, Any]:
+        return self._read(lambda datasets: document(datasets, "summary"), only=["summary"])
+
+    def _read(
+        self, convert: Callable[[dict[str, Tensor]], T], only: Collection[str] | None = None
+    ) -> T:
+        self._damage = None
+        try:
+            return convert(container.read(self._checkpoint, only))
+        except (container.Damaged, KeyError) as damage:
+            self._damage = f"{self._checkpoint} is damaged ({damage})"
+        if not self._checkpoint.exists() and not self._previous.exists():
+            raise InputError(f"{self.path} holds no run: there is no run.h5 in it")
+        try:
+            found = convert(container.read(self._previous, only))
+        except (container.Damaged, KeyError) as damage:
+            raise InputError(
+                f"{self._damage}, and the checkpoint before it cannot be used either ({damage})"
+            ) from None
+        self._warnings = [f"{self._damage}; the previous checkpoint is used instead"]
+        _log.warning(self._warnings[0])
+        return found
+
+    def _stamp(self) -> tuple[int, int] | None:
+        try:
+            status = self._checkpoint.stat()
+        except OSError:
+            return None
+        return status.st_ino, status.st_mtime_ns
+
+    def _write_summary(self, record: RunRecord) -> None:
+        with replacing(self._summary) as file:
+            file.write(json.dumps(record.summary, indent=2).encode() + b"\n")
