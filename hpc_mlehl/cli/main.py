@@ -1,6 +1,7 @@
 """The process's start and end. Only the master reads the arguments, so each message comes once."""
 
 import faulthandler
+import gc
 import os
 import signal
 import sys
@@ -21,6 +22,7 @@ def main() -> NoReturn:
     started = time.perf_counter()
     signalled = _catch_signals()
     faulthandler.enable()
+    gc.set_threshold(200_000)  # frequent collections cost a fifth of the imports' time
     if not launch.threads_chosen_by_user():
         os.environ.update(dict.fromkeys(launch.THREAD_VARIABLES, "1"))
     try:
@@ -44,6 +46,7 @@ def main() -> NoReturn:
         sys.stdout.flush()
         launch.leave_world(comm)
         os._exit(code)
+    gc.freeze()  # spares the shutdown a walk through every object
     sys.exit(code)
 
 

@@ -29,7 +29,11 @@ def string_moments(state: PauliMPS, strings: PauliStrings, reach: int) -> Floats
             row = _wide_row(state, strings[wide : wide + 1], strings[near])
             grams[:, wide, near] = grams[:, near, wide] = row
     means = state.means(strings)
-    grams[0] -= np.outer(means, means)
+    for first in range(0, len(means), 64):  # in strips, to touch little but the band
+        rows = slice(first, first + 64)
+        ends = strings.start[rows][[0, -1]] + [-reach, reach + 1]
+        columns = slice(*np.searchsorted(strings.start, ends))
+        grams[0, rows, columns] -= means[rows, None] * means[columns]
     return grams
 
 
@@ -71,13 +75,13 @@ def _narrow_grams(state: PauliMPS, strings: PauliStrings, width: int, reach: int
 
 def _multiplied(block: Floats, index: Ints) -> Floats:
     """P·block for each string, with the axes (part, string, left, letters, right)."""
-    letters = block.shape[1]
-    phases = product_phases(letters.bit_length() // 2)[index][:, None, :, None]
-    permuted = block[:, index[:, None] ^ np.arange(letters)].swapaxes(0, 1)
-    product = np.empty((2, *permuted.shape))
-    np.multiply(phases.real, permuted, out=product[0])
-    np.multiply(phases.imag, permuted, out=product[1])
-    return product
+    left, letters, right = block.shape
+    phases = product_phases(letters.bit_length() // 2)[index]
+    # Each phase is ±1 or ±i, so every entry is one of the block's, its negative, or zero.
+    choices = np.concatenate([np.zeros_like(block), block, -block], axis=1).reshape(-1, right)
+    signs = np.array([phases.real, phases.imag]).astype(np.int64) % 3
+    picks = letters * signs + (index[:, None] ^ np.arange(letters))
+    return choices.take(picks[:, :, None] + 3 * letters * np.arange(left)[:, None], axis=0)
 
 
 def _contract_first(stack: Floats, tensor: Floats) -> Floats:

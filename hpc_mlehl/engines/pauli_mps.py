@@ -62,13 +62,15 @@ class PauliMPS:
         """The mean of every string on every `width` consecutive sites."""
         every = np.arange(4**width)
         partners, phases = every[:, None] ^ every, product_phases(width)
-        means = np.empty((len(self.tensors) - width + 1, 4**width))
-        for first in range(len(means)):
-            poll()
-            bra, ket = self.block(first, width).conj(), self.block(first, width, dressed=True)
-            overlaps = np.tensordot(bra, ket, ([0, 2], [0, 2]))
-            means[first] = (phases * overlaps[every, partners]).sum(axis=1).real
-        return means
+        windows = range(len(self.tensors) - width + 1)
+        overlaps = np.array([self._overlaps(first, width) for first in windows])
+        return np.asarray((phases * overlaps[:, every, partners]).sum(axis=2).real)
+
+    def _overlaps(self, first: int, width: int) -> Tensor:
+        """A window's reduced state in the purified space, with the axes (bra, ket)."""
+        poll()
+        bra, ket = self.block(first, width).conj(), self.block(first, width, dressed=True)
+        return np.asarray((bra @ ket.swapaxes(1, 2)).sum(axis=0))
 
     def sandwich(self, start: int, outer: Tensor, letters: Ints) -> Tensor:
         """⟨√ρ| O P |√ρ⟩ for each row P of `letters`, which begin at the site `start`.

@@ -1,5 +1,6 @@
 """All that the two purification engines share: the state, the extrapolation, the measurement."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import lru_cache
@@ -40,7 +41,7 @@ def extrapolated(hamiltonian: Hamiltonian, precision: Precision, sweep: Sweep) -
     squared_error = np.zeros(hamiltonian.sites)
     largest_bond = 0
     for run, count, weight in zip(runs, steps, weights, strict=True):
-        psi = _infinite_temperature(hamiltonian.sites).copy()
+        psi = _fresh_state(hamiltonian.sites)
         # The steps may all drop the same thing, so their norms add up rather than their squares.
         squared_error += weight**2 * count * sweep(psi, staircase, count, precision)
         tensors = pauli_tensors(psi)
@@ -57,8 +58,8 @@ def pauli_tensors(psi: PurificationMPS) -> list[Tensor]:
     """The state's tensors in the Pauli basis; real if they are Hermitian in their two legs."""
     tensors = []
     for site in range(psi.L):
-        array = psi.get_B(site, form=None).itranspose(_LEGS).to_ndarray()
-        tensors.append(_TO_LETTER @ array.reshape(len(array), 4, -1))
+        ((block, *_),) = psi.get_B(site, form=None)  # without charges there is one block
+        tensors.append(_TO_LETTER @ block.reshape(len(block), 4, -1))
     if any(abs(tensor.imag).max() > 1e-15 for tensor in tensors):
         return tensors
     return [tensor.real.copy() for tensor in tensors]
@@ -66,8 +67,22 @@ def pauli_tensors(psi: PurificationMPS) -> list[Tensor]:
 
 def set_pauli_tensors(psi: PurificationMPS, tensors: list[Floats]) -> None:
     for site, tensor in enumerate(tensors):
-        array = (_TO_LEGS @ tensor).reshape(len(tensor), 2, 2, -1)
-        psi.set_B(site, Array.from_ndarray_trivial(array, labels=_LEGS), form=None)
+        block = (_TO_LEGS @ tensor).reshape(len(tensor), 2, 2, -1)
+        array = _blank(block.shape).copy(deep=False)
+        array._data = [block]  # the public constructors rebuild the legs, at thrice the cost
+        psi.set_B(site, array, form=None)
+
+
+@lru_cache(maxsize=4096)
+def _blank(shape: tuple[int, ...]) -> Array:
+    return Array.from_ndarray_trivial(np.broadcast_to(0j, shape), labels=_LEGS)
+
+
+def _fresh_state(sites: int) -> PurificationMPS:
+    """Sweeps replace tensors and never change them, so those of a template can be shared."""
+    psi = copy.copy(_infinite_temperature(sites))
+    psi._B, psi._S, psi.form = list(psi._B), list(psi._S), list(psi.form)
+    return psi
 
 
 @lru_cache(maxsize=4)

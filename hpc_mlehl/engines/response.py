@@ -1,9 +1,9 @@
 """The preconditioner: a banded approximation GᵀG of C⁻¹, where C is the Kubo-Mori covariance.
 
 C = −∂⟨O⟩/∂θ weighs a transition of energy βω = 4y by tanh(y)/y, relative to the Gram matrix J
-of {O, √ρ}/2. The Gram matrix D of [O, √ρ]/2i weighs it by tanh²(y). Solving D v = t² J v and
-giving each mode the weight t/artanh(t) is exact when a mode has one frequency, and otherwise
-errs towards too stiff a response, so towards short steps.
+of {O, √ρ}/2. The Gram matrix D of [O, √ρ]/2i weighs it by tanh²(y). Then
+C⁻¹ ≈ ∫₀¹ (J − u²D)⁻¹ du is exact when each mode has one frequency, and otherwise errs towards
+too stiff a response, so towards short steps.
 
 C⁻¹ is nearly local. Each block of rows of G whitens a few sites' operators given those of the
 sites just before them, so GᵀG is positive definite however rough the moments are.
@@ -13,7 +13,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri, dtrtrs
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
@@ -27,6 +27,7 @@ from hpc_mlehl.interruption import poll
 
 _MAX_BOND = 48
 _MAX_STEPS = 64
+_NODE_SPACING, _MAX_NODES = 1.1, 10
 _ROUNDING = 1e-15  # of the moments, which are of order 1
 
 Window = tuple[int, int, int]  # operators [first, own) are given, and [own, end) are whitened
@@ -53,7 +54,8 @@ class Whitener:
 def exact_whitener(hamiltonian: Hamiltonian, factors: csr_array) -> Whitener:
     """All of G for a small system, from C itself."""
     covariance = factors @ (factors @ exact.kubo_mori(hamiltonian)).T
-    return Whitener([((0, 0, len(covariance)), _inverse_root(covariance))], shortfall=1.0)
+    rows = dtrtri(_cholesky(covariance), lower=True)[0]
+    return Whitener([((0, 0, len(rows)), rows)], shortfall=1.0)
 
 
 def purified_whitener(
@@ -69,44 +71,54 @@ def purified_whitener(
         threshold = max(3e-3 * math.exp(-1.2 * strength), 1e-8)
         sweeper = Sweeper(hamiltonian.sites, threshold, _MAX_BOND, audit=False)
         sweeper.cool(staircase, steps)
-        state = PauliMPS([np.ascontiguousarray(tensor) for tensor in sweeper.tensors])
+        state = PauliMPS(sweeper.tensors)
         grams = string_moments(state, hamiltonian.strings, reach)
     else:
         grams = np.zeros((2, factors.shape[1], factors.shape[1]))
         np.fill_diagonal(grams[0], 1.0)
     plain_strings = factors.nnz == factors.shape[0]
+    nodes = min(math.ceil((strength + 2) / _NODE_SPACING), _MAX_NODES) if strength else 1
     blocks = []
     for window in windows:
         poll()
         first, own, end = window
         if plain_strings:
             columns, signs = factors.indices[first:end], factors.data[first:end]
-            local = grams[:, columns[:, None], columns] * np.outer(signs, signs)
+            low, high = columns.min(), columns.max() + 1
+            near = grams[:, low:high, low:high].take(columns - low, 1).take(columns - low, 2)
+            local = near * (signs[:, None] * signs)
         else:
             rows = factors[first:end]
             columns = np.unique(rows.indices)
             dense = rows[:, columns].toarray()
             local = dense @ grams[:, columns[:, None], columns] @ dense.T
-        blocks.append((window, _whitening_rows(local[0], local[1], own - first)))
+        blocks.append((window, _whitening_rows(local, own - first, nodes)))
     return Whitener(blocks, shortfall=1 + (strength / 4) ** 2)
 
 
-def _whitening_rows(anticommutators: Floats, commutators: Floats, given: int) -> Floats:
-    root = _inverse_root(anticommutators)
-    if not commutators.any():
-        return root[given:].copy()
-    squares, modes = np.linalg.eigh(root @ commutators @ root.T)
-    tanh = np.sqrt(np.clip(squares, _ROUNDING, 1 - _ROUNDING))
-    root = np.sqrt(np.arctanh(tanh) / tanh)[:, None] * (modes.T @ root)
-    return np.asarray(np.linalg.qr(root[:, given:])[0].T @ root)
+def _whitening_rows(moments: Floats, given: int, nodes: int) -> Floats:
+    """The last rows of C⁻¹ ≈ ∫₀¹ (J − u²D)⁻¹ du, scaled so that they whiten their operators."""
+    # In v = artanh(u) the integrand is a smooth step, which the midpoint rule resolves.
+    squares = np.tanh(_NODE_SPACING * (np.arange(nodes) + 0.5)) ** 2
+    weights = (1 - squares) / (1 - squares).sum()
+    last = np.eye(moments.shape[1])[:, given:]
+    columns = sum(
+        weight * dpotrs(_cholesky(moments[0] - square * moments[1]), last, lower=True)[0]
+        for square, weight in zip(squares, weights, strict=True)
+    )
+    scale = abs(columns[given:]).max()
+    factor = _cholesky(columns[given:] / scale) * math.sqrt(scale)
+    return np.asarray(dtrtrs(factor, columns.T, lower=True)[0])
 
 
-def _inverse_root(gram: Floats) -> Floats:
-    """The lower triangular W with WᵀW = gram⁻¹. Modes lost in rounding come out very soft."""
+def _cholesky(gram: Floats) -> Floats:
+    """The lower factor of a matrix of order 1. Modes lost in rounding come out very soft."""
     ridge = _ROUNDING
     while ridge < 1:
-        factor, failed = scipy.linalg.lapack.dpotrf(gram + ridge * np.eye(len(gram)), lower=True)
+        shifted = gram.copy()
+        shifted.flat[:: len(gram) + 1] += ridge
+        factor, failed = dpotrf(shifted.T, lower=True, overwrite_a=True)
         if not failed:
-            return np.asarray(scipy.linalg.lapack.dtrtri(factor, lower=True)[0])
+            return np.asarray(factor)
         ridge *= 10
     raise FloatingPointError("a covariance matrix is not positive")

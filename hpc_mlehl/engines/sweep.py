@@ -6,6 +6,8 @@ so it is real in the Pauli basis, and one pass along the chain is a whole symmet
     1  →  S†S  or  S S†  →  S†(S S†)S  →  …  →  (S†S)^steps
 """
 
+import math
+
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
@@ -91,10 +93,10 @@ class Sweeper:
         poll()
         left, _, right = block.shape
         matrix = block.reshape(4 * left, -1)
-        norm = np.linalg.norm(matrix)
-        if not 0 < norm < np.inf:
+        norm = math.sqrt(np.vdot(matrix, matrix))
+        if not 0 < norm < math.inf:
             raise FloatingPointError("the purified state lost its norm")
-        matrix = matrix / norm
+        matrix = matrix * (1 / norm)
         isometry, rest = split(matrix, self._threshold, self._max_bond)
         if self._audit:
             matrix -= isometry @ rest
@@ -116,7 +118,7 @@ class Sweeper:
 
     def _mirror(self) -> None:
         """Reverse the chain, so that one routine sweeps both ways."""
-        self.tensors = [tensor.T for tensor in reversed(self.tensors)]
+        self.tensors = [tensor.T.copy() for tensor in reversed(self.tensors)]
         self.discarded[:-1] = self.discarded[-2::-1]
         self._centre = len(self.tensors) - 1 - self._centre
 

@@ -1,11 +1,13 @@
 """Low-rank splitting of a real matrix, where a sweep spends most of its time."""
 
+from functools import cache
+
 import numpy as np
 import scipy.linalg
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpotrf, dpstrf, dtrtri
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Mask
 
 # A Gram matrix squares the condition number. Its rows are graded by the Schmidt values, so it
 # resolves somewhat more than √ε, but not this much.
@@ -22,12 +24,11 @@ def split(matrix: Floats, threshold: float, max_bond: int) -> tuple[Floats, Floa
     if basis is None:
         basis = _basis_from_svd(matrix, threshold)
     rest = basis.T @ matrix
-    weights = np.einsum("ij,ij->i", rest, rest)
-    kept = min(max(int(np.count_nonzero(weights > threshold**2)), 1), max_bond)
-    if kept == len(weights):
-        return basis, rest
-    heaviest = np.argsort(-weights)[:kept]
-    return basis[:, heaviest], rest[heaviest]
+    weights = np.vecdot(rest, rest)
+    kept = (weights > threshold**2).nonzero()[0]
+    if not 0 < len(kept) <= max_bond:
+        kept = np.argsort(-weights)[: max_bond if len(kept) else 1]
+    return basis.take(kept, axis=1), rest.take(kept, axis=0)
 
 
 def _basis_from_gram(matrix: Floats, smallest_pivot: float) -> Floats | None:
@@ -41,12 +42,17 @@ def _basis_from_gram(matrix: Floats, smallest_pivot: float) -> Floats | None:
     if rank == 0:
         return None
     columns = np.empty((len(gram), rank))
-    columns[pivots - 1] = np.tril(factor[:, :rank])
+    columns[pivots - 1] = factor[:, :rank] * _lower_triangle(len(gram))[:, :rank]
     triangle, failed = dpotrf((columns.T @ columns).T, lower=True, overwrite_a=True)
     if failed:
         return None
     inverse, _ = dtrtri(triangle, lower=True, overwrite_c=True)
     return np.asarray(dtrmm(1.0, inverse, columns.T, lower=True, overwrite_b=True).T)
+
+
+@cache
+def _lower_triangle(size: int) -> Mask:
+    return np.tri(size, dtype=bool)
 
 
 def _basis_from_svd(matrix: Floats, threshold: float) -> Floats:

@@ -1,6 +1,7 @@
 """The `purification` engine: TeNPy's purification state, cooled by the tuned sweep."""
 
 from tenpy.networks.purification_mps import PurificationMPS
+from tenpy.tools.optimization import OptimizationFlag, temporary_level
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.base import Expectations, Hamiltonian, Precision
@@ -10,7 +11,9 @@ from hpc_mlehl.engines.trotter import Staircase
 
 
 def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations:
-    return extrapolated(hamiltonian, precision, _sweep)
+    # TeNPy's checks of each tensor would take longer than the sweep that made it.
+    with temporary_level(OptimizationFlag.skip_arg_checks):
+        return extrapolated(hamiltonian, precision, _sweep)
 
 
 def _sweep(psi: PurificationMPS, staircase: Staircase, steps: int, precision: Precision) -> Floats:

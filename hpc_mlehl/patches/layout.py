@@ -56,7 +56,7 @@ def size_for_count(sites: int, count: int, cutoff: int, width: int) -> int:
 
 def default_size(sites: int, cutoff: int, width: int, core: int = _CORE_SITES) -> int:
     """A patch size whose count divides evenly among the usual numbers of ranks."""
-    if sites < 2 * _overlap(cutoff, width) + 6:
+    if sites < 1.5 * _overlap(cutoff, width) + 8:
         return sites
     wanted = sites / max(core, _CORE_PER_CUTOFF * cutoff)
     count = 16 * round(wanted / 16) if wanted > 16 else 2 ** max(round(math.log2(wanted)), 1)
