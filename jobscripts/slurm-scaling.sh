@@ -1,0 +1,64 @@
+#!/bin/bash
+# Strong or weak scaling on 1, 2, 4, ... ranks, up to all the job's tasks:
+#     sbatch slurm-scaling.sh strong SITES FOLDER [options of `mlehl learn`]
+#     sbatch slurm-scaling.sh weak SITES-PER-RANK FOLDER [options of `mlehl learn`]
+# FOLDER must be new. It gets the data, the runs and the table, scaling.csv.
+
+# ---- Your site ----
+#SBATCH --job-name=mlehl-scaling
+#SBATCH --ntasks=64
+#SBATCH --time=02:00:00
+#SBATCH --exclusive
+##SBATCH --account=ACCOUNT
+##SBATCH --partition=PARTITION
+# module load MPI
+# source "$HOME/mlehl-venv/bin/activate"
+# export SLURM_MPI_TYPE=pmi2 # if the default does not suit your MPI; see `srun --mpi=list`
+# -------------------
+
+set -euo pipefail
+if [[ $# -lt 3 || ! "$1" =~ ^(strong|weak)$ || ! "$2" =~ ^[1-9][0-9]*$ ]]; then
+    echo "usage: sbatch slurm-scaling.sh strong|weak SITES FOLDER [OPTION...]" >&2
+    exit 2
+fi
+kind="$1" size="$2" folder="$3"
+shift 3
+mkdir -- "$folder" || exit 2
+
+# Rewritten after every run, so that a job which runs out of time still leaves a table.
+write_table() {
+    python3 - "$kind" "${runs[@]}" >"$folder/scaling.csv" <<'PYTHON'
+import json, pathlib, sys
+
+kind, *folders = sys.argv[1:]
+runs = [json.loads(pathlib.Path(folder, "summary.json").read_text()) for folder in folders]
+counts = ["ranks", "sites", "patches", "iterations"]
+parts = ["startup", "io", "serial", "communication", "waiting"]
+print(*counts, "seconds", "efficiency", *parts, "busy_mean", "busy_max", sep=",")
+for run in runs:
+    efficiency = runs[0]["seconds"] / run["seconds"] / (run["ranks"] if kind == "strong" else 1)
+    master = [run["master_seconds"].get(part, 0) for part in parts]
+    busy = [sum(seconds) for seconds in zip(*run["rank_seconds"].values())]
+    figures = [run["seconds"], efficiency, *master, sum(busy) / len(busy), max(busy)]
+    print(*(run[name] for name in counts), *(f"{figure:.3f}" for figure in figures), sep=",")
+PYTHON
+}
+
+counts=() runs=()
+for ((ranks = 1; ranks < SLURM_NTASKS; ranks *= 2)); do
+    counts+=("$ranks")
+done
+for ranks in "${counts[@]}" "$SLURM_NTASKS"; do
+    sites="$size"
+    [[ "$kind" == strong ]] || sites=$((size * ranks))
+    nodes=$(((ranks * SLURM_JOB_NUM_NODES + SLURM_NTASKS - 1) / SLURM_NTASKS))
+    launch=(srun --kill-on-bad-exit --nodes="$nodes" --ntasks="$ranks" mlehl)
+    data="$folder/sites-$sites" run="$folder/ranks-$ranks"
+    if [[ ! -d "$data" ]]; then
+        "${launch[@]}" simulate --model solvable --sites "$sites" --beta 1 --out "$data"
+    fi
+    "${launch[@]}" learn "$data/measurements.csv" --beta 1 --out "$run" "$@"
+    runs+=("$run")
+    write_table
+done
+cat "$folder/scaling.csv"

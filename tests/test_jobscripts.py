@@ -1,0 +1,168 @@
+"""The job scripts, without a scheduler. `tools/slurm-check` runs them under a real Slurm."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+SCRIPTS = Path(__file__).resolve().parents[1] / "jobscripts"
+BIN = Path(sys.executable).parent
+DATA, RUN = "my case/measurements.csv", "a $(touch evaluated); 'run' *"
+
+# Stands in for srun and scontrol: notes its arguments, one a line.
+STAND_IN = """#!/bin/sh
+printf '%s\\n' "$@" > "$0.called"
+[ "${0##*/}" = scontrol ] && exit 0
+[ -n "$CANCEL" ] && kill -TERM "$PPID"
+exit "$CODE"
+"""
+
+
+def environment(folder: Path, **variables: str) -> dict[str, str]:
+    own = ("SLURM_", "PBS_", "MAX_REQUEUES", "STOP_AFTER", "RANKS", "BETA", "CONFIG", "CANCEL")
+    inherited = {name: text for name, text in os.environ.items() if not name.startswith(own)}
+    path = os.pathsep.join([str(folder / "bin"), str(BIN), os.environ["PATH"]])
+    return {**inherited, "PATH": path, **variables}
+
+
+def run_script(name: str, folder: Path, *arguments: str, **variables: str) -> int:
+    code = subprocess.run(
+        [SCRIPTS / name, *arguments],
+        cwd=folder,
+        env=environment(folder, **variables),
+        stdin=subprocess.DEVNULL,
+        timeout=120,
+    ).returncode
+    assert not list(folder.rglob("evaluated"))
+    return code
+
+
+def simulate(folder: Path, sites: int) -> None:
+    options = ["--model", "solvable", "--sites", str(sites), "--beta", "1", "--out", "my case"]
+    subprocess.run([BIN / "mlehl", "simulate", *options], cwd=folder, check=True, timeout=120)
+
+
+def summary(folder: Path) -> dict:
+    return json.loads((folder / RUN / "summary.json").read_text())
+
+
+@pytest.fixture
+def folder(tmp_path: Path) -> Path:
+    (tmp_path / "my jobs").mkdir()
+    return tmp_path / "my jobs"
+
+
+@pytest.fixture
+def slurm(folder: Path) -> Path:
+    (folder / "bin").mkdir()
+    for name in ("srun", "scontrol"):
+        (folder / "bin" / name).write_text(STAND_IN)
+        (folder / "bin" / name).chmod(0o755)
+    return folder
+
+
+def called(folder: Path, name: str) -> list[str] | None:
+    notes = folder / "bin" / f"{name}.called"
+    return notes.read_text().splitlines() if notes.exists() else None
+
+
+def requeue_job(folder: Path, code: int, **variables: str) -> int:
+    variables |= {"SLURM_JOB_ID": "7", "CODE": str(code)}
+    return run_script("slurm-requeue.sh", folder, DATA, RUN, "--beta", "3", **variables)
+
+
+@pytest.mark.mpi
+def test_mpirun_script_learns(folder):
+    simulate(folder, 4)
+    assert run_script("mpirun.sh", folder, "learn", DATA, "--beta", "1", "--out", RUN) == 0
+    assert (summary(folder)["status"], summary(folder)["ranks"]) == ("converged", 2)
+
+
+@pytest.mark.mpi
+def test_mpirun_script_saves_the_run_when_its_process_group_is_signalled(folder):
+    simulate(folder, 300)
+    endless = ["--method", "qlg-plain", "--tol", "1e-8"]
+    with subprocess.Popen(
+        [SCRIPTS / "mpirun.sh", "learn", DATA, "--beta", "1", "--out", RUN, *endless],
+        cwd=folder,
+        env=environment(folder),
+        start_new_session=True,
+    ) as job:
+        deadline = time.monotonic() + 60
+        while not (folder / RUN / "run.h5").exists() and time.monotonic() < deadline:
+            assert job.poll() is None
+            time.sleep(0.05)
+        os.killpg(job.pid, signal.SIGTERM)
+        assert job.wait(60) == 75
+    assert summary(folder)["status"] == "interrupted"
+
+
+@pytest.mark.mpi
+def test_pbs_script_stops_in_time_and_resumes(folder):
+    simulate(folder, 4)
+    (folder / "nodes").write_text("localhost\nlocalhost\n")
+    (folder / "my options.toml").write_text("tol = 1e-3\n")
+    job = {"PBS_O_WORKDIR": str(folder), "PBS_NODEFILE": str(folder / "nodes")}
+    job |= {"DATA": DATA, "RUN": RUN, "BETA": "1", "CONFIG": "my options.toml"}
+    assert run_script("pbs.sh", folder.parent, **job, STOP_AFTER="0.01s") == 75
+    assert run_script("pbs.sh", folder.parent, **job) == 0
+    wanted = {"status": "converged", "ranks": 2, "beta": 1, "tol": 1e-3}
+    assert wanted.items() <= summary(folder).items()
+
+
+def test_single_job_passes_on_arguments_and_exit_code(slurm):
+    assert run_script("slurm-single.sh", slurm, "resume", RUN, CODE="75") == 75
+    assert called(slurm, "srun") == ["--kill-on-bad-exit", "mlehl", "resume", RUN]
+
+
+@pytest.mark.parametrize("restarts", ["0", "1"])
+def test_requeue_job_learns_while_there_is_no_checkpoint(slurm, restarts):
+    (slurm / RUN).mkdir()
+    requeue_job(slurm, 0, SLURM_RESTART_COUNT=restarts)
+    learn = ["mlehl", "learn", DATA, "--out", RUN, "--beta", "3"]
+    assert called(slurm, "srun") == ["--kill-on-bad-exit", *learn]
+
+
+@pytest.mark.parametrize("checkpoint", ["run.h5", "run.previous.h5"])
+def test_requeue_job_resumes_from_either_checkpoint(slurm, checkpoint):
+    (slurm / RUN).mkdir()
+    (slurm / RUN / checkpoint).touch()
+    requeue_job(slurm, 0)
+    assert called(slurm, "srun") == ["--kill-on-bad-exit", "mlehl", "resume", RUN]
+
+
+@pytest.mark.parametrize("restarts", [{}, {"SLURM_RESTART_COUNT": "19"}])
+def test_an_interrupted_run_is_requeued(slurm, restarts):
+    assert requeue_job(slurm, 75, **restarts) == 0
+    assert called(slurm, "scontrol") == ["requeue", "7"]
+
+
+@pytest.mark.parametrize(
+    ("code", "variables"),
+    [
+        *((code, {}) for code in (0, 1, 2, 3, 137)),
+        (75, {"CANCEL": "yes"}),
+        (75, {"SLURM_RESTART_COUNT": "20"}),
+        (75, {"SLURM_RESTART_COUNT": "2", "MAX_REQUEUES": "2"}),
+    ],
+)
+def test_nothing_else_is_requeued(slurm, code, variables):
+    assert requeue_job(slurm, code, **variables) == code
+    assert called(slurm, "scontrol") is None
+
+
+def test_numbers_are_checked_before_the_shell_computes_with_them(slurm):
+    text = "code[$(touch evaluated)]"
+    assert requeue_job(slurm, 75, MAX_REQUEUES=text) == 2
+    assert run_script("slurm-scaling.sh", slurm, "weak", text, "scaling") == 2
+    assert called(slurm, "srun") is None
+
+
+def test_scaling_job_refuses_an_existing_folder(slurm):
+    assert run_script("slurm-scaling.sh", slurm, "strong", "100", "bin") == 2
+    assert called(slurm, "srun") is None
