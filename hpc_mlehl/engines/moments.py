@@ -81,7 +81,8 @@ def _multiplied(block: Floats, index: Ints) -> Floats:
     choices = np.concatenate([np.zeros_like(block), block, -block], axis=1).reshape(-1, right)
     signs = np.array([phases.real, phases.imag]).astype(np.int64) % 3
     picks = letters * signs + (index[:, None] ^ np.arange(letters))
-    return choices.take(picks[:, :, None] + 3 * letters * np.arange(left)[:, None], axis=0)
+    rows = picks[:, :, None] + 3 * letters * np.arange(left)[:, None]
+    return np.asarray(choices.take(rows, axis=0))
 
 
 def _contract_first(stack: Floats, tensor: Floats) -> Floats:

@@ -29,6 +29,7 @@ _TO_LETTER = _TO_LEGS.conj().T
 _LONGEST_STEP = 3.0
 # A bond dropped whole, the worst case, changes one of its dozen means by twice the dropped norm.
 _TRUNCATION_PER_OPERATOR = 0.5
+_LOCAL_DIRECTIONS = 4
 
 
 def extrapolated(hamiltonian: Hamiltonian, precision: Precision, sweep: Sweep) -> Expectations:
@@ -42,9 +43,12 @@ def extrapolated(hamiltonian: Hamiltonian, precision: Precision, sweep: Sweep) -
     largest_bond = 0
     for run, count, weight in zip(runs, steps, weights, strict=True):
         psi = _fresh_state(hamiltonian.sites)
-        # The steps may all drop the same thing, so their norms add up rather than their squares.
-        squared_error += weight**2 * count * sweep(psi, staircase, count, precision)
+        discarded = sweep(psi, staircase, count, precision)
         tensors = pauli_tensors(psi)
+        # The steps may all drop the same thing, so their norms add up rather than their squares.
+        # The wider a bond, the less of what it drops is local enough to show in a mean.
+        spread = np.maximum([tensor.shape[2] / _LOCAL_DIRECTIONS for tensor in tensors], 1)
+        squared_error += weight**2 * count * discarded / spread
         run[:] = PauliMPS(tensors).means(hamiltonian.strings)
         largest_bond = max(largest_bond, *map(len, tensors))
     means = weights @ runs

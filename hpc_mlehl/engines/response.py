@@ -102,10 +102,9 @@ def _whitening_rows(moments: Floats, given: int, nodes: int) -> Floats:
     squares = np.tanh(_NODE_SPACING * (np.arange(nodes) + 0.5)) ** 2
     weights = (1 - squares) / (1 - squares).sum()
     last = np.eye(moments.shape[1])[:, given:]
-    columns = sum(
-        weight * dpotrs(_cholesky(moments[0] - square * moments[1]), last, lower=True)[0]
-        for square, weight in zip(squares, weights, strict=True)
-    )
+    columns = np.zeros_like(last)
+    for square, weight in zip(squares, weights, strict=True):
+        columns += weight * dpotrs(_cholesky(moments[0] - square * moments[1]), last, lower=True)[0]
     scale = abs(columns[given:]).max()
     factor = _cholesky(columns[given:] / scale) * math.sqrt(scale)
     return np.asarray(dtrtrs(factor, columns.T, lower=True)[0])

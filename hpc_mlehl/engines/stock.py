@@ -41,7 +41,7 @@ def _sweep_neighbours(
 ) -> Floats:
     bonds = [_on_sites(term) for term in staircase.function(staircase.energies)]
     model = NearestNeighborModel(Chain(psi.L, SITE, bc="open", bc_MPS="finite"), [None, *bonds])
-    options = {"dt": 0.5 / steps, "trunc_params": _truncation(precision), "max_trunc_err": np.inf}
+    options = {"dt": 0.5 / steps, "trunc_params": _truncation(precision)}
     engine = _InterruptibleTEBD(psi, model, options)
     engine.run_imaginary(0.5)  # the terms are those of βH, and the ket takes half
     # Each step passes a bond twice.
@@ -81,7 +81,7 @@ def _apply_gate(
         poll()
         left = ["vL", f"p{k}", f"q{k}"]
         right = [label for label in theta.get_leg_labels() if label not in left]
-        matrix = theta.combine_legs([left, right], qconj=[+1, -1])
+        matrix = theta.combine_legs([left, right], new_axes=[0, 1], qconj=[+1, -1])
         u, values, rest, error, _ = svd_theta(
             matrix, _truncation(precision), inner_labels=["vR", "vL"]
         )

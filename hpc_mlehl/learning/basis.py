@@ -36,6 +36,21 @@ class Basis:
         return own / self.term_norms
 
     @cached_property
+    def cancellations(self) -> Callable[[Floats], Floats] | None:
+        """The inverse Gram matrix, if long sums of the operators nearly cancel, as Zᵢ − Zᵢ₊₁ do.
+
+        The preconditioner is local, and cannot see how little such sums change the state.
+        """
+        factors = self.operators.factors
+        if factors.nnz == factors.shape[1]:
+            return None
+        solve: Callable[[Floats], Floats] = factorized((factors @ factors.T).tocsc())
+        vector = np.random.default_rng(0).normal(size=len(self.operators))
+        for _ in range(8):
+            vector = solve(vector / np.linalg.norm(vector))
+        return solve if np.linalg.norm(vector) > 20 else None
+
+    @cached_property
     def _projection(self) -> tuple[csr_array, Callable[[Floats], Floats]]:
         terms = self.operators.factors[self.term_rows]
         return terms, factorized((terms @ terms.T).tocsc())

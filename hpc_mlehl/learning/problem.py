@@ -71,14 +71,20 @@ class MomentMatching:
         self.scatter = scatter[0] if scatter else self.scatter
 
     def solve(self, gradients: Floats) -> Floats:
-        return self._model.respond(gradients)
+        return self._respond(gradients, whitened=0)
 
     def displacements(self, point: Point) -> Displacements:
         found = point.found
         rows = [point.gradient, found.trotter_error, found.cutoff_error]
         rows.append(self._signs * found.truncation_error)
-        newton, trotter, cutoff, truncation = self._model.respond(np.array(rows), whitened=1)
+        newton, trotter, cutoff, truncation = self._respond(np.array(rows), whitened=1)
         return Displacements(newton, trotter, truncation, cutoff)
+
+    def _respond(self, rows: Floats, whitened: int) -> Floats:
+        responses = self._model.respond(rows, whitened)
+        if solve := self.basis.cancellations:
+            responses += 0.5 * np.array([solve(row) for row in rows])
+        return responses
 
     def coefficients(self, theta: Floats) -> Floats:
         return self.basis.term_coefficients(theta)

@@ -1,0 +1,28 @@
+import pytest
+import reference
+import support
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """Exact means of a five-site chain at β = 1, with its terms."""
+    terms = reference.random_chain(5, seed=1)
+    return support.exact_data(tmp_path_factory.mktemp("small"), terms, 1.0), terms
+
+
+@pytest.fixture(scope="session")
+def chain(tmp_path_factory):
+    """A case folder for a solvable chain of 48 sites at β = 1."""
+    folder = tmp_path_factory.mktemp("chain")
+    return support.simulated(folder, "--model", "solvable", "--sites", 48, "--beta", 1)

@@ -1,0 +1,133 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import pytest
+import reference
+import support
+from support import mlehl
+
+import hpc_mlehl
+
+
+def test_learn_writes_the_run_folder(small, tmp_path, capsys):
+    run = tmp_path / "a run"
+    assert mlehl("learn", small[0], "--beta", 1, "--tol", 1e-9, "--out", run) == 0
+    lines = (run / "coefficients.csv").read_text().splitlines()
+    assert lines[0] == "operator,coefficient,stderr"
+    assert [line.split(",")[::2] for line in lines[1:]] == [[label, ""] for label in small[1]]
+    result = hpc_mlehl.load_result(run)
+    assert result.coefficients.tolist() == support.column(run / "coefficients.csv").tolist()
+    assert reference.distance(result.coefficients, small[1]) < 1e-9
+    assert result.summary == support.summary(run)
+    promised = "status iterations relative_entropy estimated_error patches patch_size cutoff ranks"
+    assert {*promised.split(), "seconds", "warnings"} <= result.summary.keys()
+    assert result.history["iteration"].tolist() == list(range(result.iterations + 1))
+    printed = capsys.readouterr().out
+    assert printed.count("iteration ") == result.iterations + 1
+    assert "\x1b" not in printed
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--beta", 0], "--beta should be greater than 0"),
+        (["--beta", -1], "--beta should be greater than 0"),
+        (["--beta", "nan"], "--beta should be a finite number"),
+        (["--tol", 0], "--tol should be greater than 0"),
+        (["--method", "bfgs"], "--method should be 'newton'"),
+        (["--rate", 1], "--rate has no effect"),
+        (["--walltime", "soon"], "--walltime should be a time"),
+        (
+            ["--patch-size", 5, "--cutoff", 2],
+            "line 146: the term 'Sx0 Sx1' spans 2 sites, wider than",
+        ),
+        (["--engine", "exact", "--patch-size", 20], "at most 12 sites"),
+        (["--truth", "absent.csv"], "cannot read absent.csv"),
+    ],
+)
+def test_bad_options_get_one_message_and_write_nothing(chain, tmp_path, capsys, options, message):
+    assert mlehl("learn", chain / "measurements.csv", "--out", tmp_path / "run", *options) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_run_is_never_overwritten(small, tmp_path, capsys):
+    assert mlehl("learn", small[0], "--out", tmp_path) == 0
+    before = support.snapshot(tmp_path)
+    assert mlehl("learn", small[0], "--beta", 2, "--out", tmp_path) == 2
+    assert "already holds a run" in capsys.readouterr().err
+    assert support.snapshot(tmp_path) == before
+
+
+def test_the_command_line_wins_over_the_configuration(small, tmp_path):
+    config = tmp_path / "run.toml"
+    text = (
+        "Beta = 2\r\nmax-iterations = 1\r\nmethod = “QLG”\r\nout = 'run'\r\nwalltime = 01:00:00\r\n"
+    )
+    config.write_bytes(text.encode("utf-16"))
+    assert mlehl("learn", small[0], "--config", config, "--max-iterations", 2) == 3
+    summary = support.summary(tmp_path / "run")
+    assert [summary[key] for key in ("beta", "method", "iterations")] == [2, "qlg", 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("beta = 1\ncutof = 2", "line 2: 'cutof' is not an option; did you mean 'cutoff'?"),
+        ("beta = 1,5", "not valid TOML"),
+        ("beta = true", "line 1: 'beta' should be a valid number"),
+    ],
+)
+def test_a_faulty_configuration(small, tmp_path, capsys, text, message):
+    (tmp_path / "run.toml").write_text(text)
+    assert mlehl("learn", small[0], "--config", tmp_path / "run.toml", "--out", tmp_path / "r") == 2
+    assert message in capsys.readouterr().err
+
+
+def test_plan_suggests_a_layout_that_learn_then_uses(tmp_path, capsys):
+    case = support.simulated(tmp_path, "--model", "solvable", "--sites", 200, "--beta", 0.5)
+    common = [case / "measurements.csv", "--beta", 0.5, "--tol", 1e-2]
+    capsys.readouterr()
+    assert mlehl("plan", *common, "--ranks", 8, "--json") == 0
+    plan = json.loads(capsys.readouterr().out)
+    assert plan["as_given"]["busy_ranks"] == 4
+    assert plan["suggested"]["busy_ranks"] == 8
+    size = plan["suggested"]["patch_size"]
+    assert mlehl("learn", *common, "--patch-size", size, "--out", tmp_path / "run") == 0
+    assert support.summary(tmp_path / "run")["patches"] == 8
+    assert mlehl("plan", *common, "--ranks", 8) == 0
+    assert f"--patch-size {size}" in capsys.readouterr().out
+
+
+def test_it_learns_without_an_mpi_library(chain, tmp_path):
+    arguments = ["learn", chain / "measurements.csv", "--tol", 0.1, "--out", tmp_path / "run"]
+    assert (
+        support.launch(*arguments, env={"MPI4PY_LIBMPI": str(tmp_path / "none.so")}).returncode == 0
+    )
+
+
+def test_importing_starts_no_mpi_and_changes_nothing():
+    program = """
+import os, signal, sys
+state = lambda: (dict(os.environ), signal.getsignal(signal.SIGTERM))
+before = state()
+from hpc_mlehl import *
+assert state() == before
+assert not {"mpi4py.MPI", "tenpy"} & set(sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_a_terminal_gets_the_live_display(small, tmp_path):
+    reader, terminal = pty.openpty()
+    arguments = support.command("learn", small[0], "--out", tmp_path)
+    subprocess.run(arguments, stdout=terminal, env={**os.environ, "TERM": "xterm"}, check=True)
+    screen = os.read(reader, 1 << 16).decode(errors="replace")
+    os.close(reader)
+    os.close(terminal)
+    assert "\x1b[" in screen
+    assert "iteration   1" in screen

@@ -1,0 +1,179 @@
+"""Real ranks under the mpiexec on the PATH."""
+
+import json
+import random
+import signal
+import time
+
+import pytest
+import reference
+import support
+from support import launch, started
+
+from hpc_mlehl import learn, load_result
+
+pytestmark = pytest.mark.mpi
+
+OPTIONS = ["--beta", 1, "--tol", 1e-6, "--patch-size", 26]
+# One iteration of this takes minutes.
+ENDLESS = ["--beta", 1, "--engine", "tenpy", "--start", "random", "--patch-size", 12, "--cutoff", 4]
+
+
+@pytest.fixture(scope="module")
+def unbroken(chain):
+    result = learn(chain / "measurements.csv", 1.0, tol=1e-6, patch_size=26)
+    assert result.converged
+    return result.coefficients.tolist()
+
+
+@pytest.fixture(scope="module")
+def long_chain(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("long")
+    return support.simulated(folder, "--model", "solvable", "--sites", 6000, "--beta", 1)
+
+
+def script(tmp_path, text):
+    (tmp_path / "program.py").write_text(text)
+    return tmp_path / "program.py"
+
+
+@pytest.mark.parametrize("ranks", [2, 5])
+def test_any_number_of_ranks_gives_the_same_bits(chain, tmp_path, unbroken, ranks):
+    job = launch("learn", chain / "measurements.csv", *OPTIONS, "--out", tmp_path, ranks=ranks)
+    assert job.returncode == 0, job.stderr
+    assert support.column(tmp_path / "coefficients.csv").tolist() == unbroken
+    summary = support.summary(tmp_path)
+    assert summary["ranks"] == ranks
+    assert 2 <= summary["patches"] < 5
+    assert min(summary["rank_seconds"]["engine"][:2]) > 0
+    assert job.stdout.count("converged") == 1
+
+
+def test_the_papers_path_approaches_the_truth_down_to_the_bias(tmp_path):
+    case = support.simulated(tmp_path / "case", "--sites", 20, "--beta", 0.5, "--tol", 1e-6)
+    paper = ["--method", "qlg", "--engine", "tenpy", "--patch-size", 10, "--cutoff", 2]
+    arguments = [case / "measurements.csv", "--beta", 0.5, *paper, "--out", tmp_path / "run"]
+    job = launch("learn", *arguments, ranks=3)
+    assert job.returncode == 3, job.stderr
+    assert "the cut-off 2 limits the accuracy" in job.stdout
+    result = load_result(tmp_path / "run")
+    error = reference.distance(result.coefficients, support.column(case / "truth.csv"))
+    assert error < min(1e-3, result.estimated_error)
+
+
+def test_simulate_writes_the_same_case_on_three_ranks(tmp_path, chain):
+    options = ["--model", "solvable", "--sites", 48, "--beta", 1, "--out", tmp_path]
+    assert launch("simulate", *options, ranks=3).returncode == 0
+    assert support.snapshot(tmp_path) == support.snapshot(chain)
+
+
+@pytest.mark.parametrize(
+    ("option", "message"), [("--beta=1", "'Q1' is unknown"), ("--bta=1", "No such option")]
+)
+def test_bad_input_gets_one_message(tmp_path, option, message):
+    data = support.write_table(tmp_path / "m.csv", operator=["X0", "Q1"], mean=[0, 0])
+    job = launch("learn", data, option, "--out", tmp_path / "run", ranks=3)
+    assert job.returncode == 2
+    assert job.stderr.count(message) == 1
+    assert "Traceback" not in job.stderr
+    assert not (tmp_path / "run").exists()
+
+
+def test_every_rank_gets_the_result_or_the_error_in_python(chain, tmp_path, unbroken):
+    program = """
+import json, sys
+from mpi4py import MPI
+import hpc_mlehl
+from threadpoolctl import threadpool_info
+world, threads = MPI.COMM_WORLD, set()
+try:
+    hpc_mlehl.learn("absent.csv", comm=world)
+except hpc_mlehl.InputError as error:
+    message = str(error)
+data = hpc_mlehl.read_measurements(sys.argv[1]) if world.rank == 0 else None
+watch = lambda _: threads.update(pool["num_threads"] for pool in threadpool_info())
+result = hpc_mlehl.learn(data, beta=1, comm=world, tol=1e-6, patch_size=26, progress=watch)
+everyone = world.gather([message, result.coefficients.tolist()])
+if world.rank == 0:
+    json.dump([everyone, sorted(threads)], open(sys.argv[2], "w"))
+"""
+    out = tmp_path / "found.json"
+    job = launch(chain / "measurements.csv", out, ranks=2, script=script(tmp_path, program))
+    assert job.returncode == 0, job.stderr
+    everyone, threads = json.loads(out.read_text())
+    assert everyone == [["cannot read absent.csv: No such file or directory", unbroken]] * 2
+    assert threads == [1]
+
+
+@pytest.mark.parametrize(
+    ("number", "victims"),
+    [(signal.SIGTERM, slice(None)), (signal.SIGUSR1, slice(1, 2)), (signal.SIGINT, slice(0, 1))],
+)
+def test_a_signal_to_any_rank_stops_all_within_an_iteration(long_chain, tmp_path, number, victims):
+    with started(
+        "learn", long_chain / "measurements.csv", *ENDLESS, "--out", tmp_path, ranks=3
+    ) as job:
+        support.await_condition((tmp_path / "summary.json").exists)
+        time.sleep(1)
+        support.kill(support.rank_processes(job)[victims], number)
+        assert job.wait(support.TIMEOUT) == 75
+    result = load_result(tmp_path)
+    assert (result.status, result.history) == ("interrupted", {})
+
+
+def test_status_and_the_lock_while_a_job_runs_into_its_wall_time(long_chain, tmp_path, capsys):
+    arguments = [long_chain / "measurements.csv", *ENDLESS, "--walltime", "12s", "--out", tmp_path]
+    with started("learn", *arguments, ranks=2) as job:
+        support.await_condition((tmp_path / "summary.json").exists)
+        assert support.mlehl("status", tmp_path) == 0
+        assert support.mlehl("resume", tmp_path) == 2
+        assert job.wait(support.TIMEOUT) == 75
+    printed = capsys.readouterr()
+    assert printed.out.startswith("running")
+    assert "in use by another job" in printed.err
+
+
+@pytest.mark.parametrize(("iteration", "whole_job"), [(0, False), (2, True), (4, False)])
+def test_a_killed_run_resumes_to_the_same_bits(
+    chain, tmp_path, unbroken, capsys, iteration, whole_job
+):
+    rng = random.Random(iteration)
+    with started("learn", chain / "measurements.csv", *OPTIONS, "--out", tmp_path, ranks=2) as job:
+        support.await_line(job, f"iteration {iteration:3d}")  # a checkpoint write begins now
+        ranks = support.rank_processes(job)
+        time.sleep(rng.uniform(0, 0.02))
+        support.kill([*support.descendants(job.pid), job.pid] if whole_job else [rng.choice(ranks)])
+        assert job.wait(support.TIMEOUT) != 0
+    support.await_condition(
+        lambda: support.mlehl("status", tmp_path) or "died" in capsys.readouterr().out
+    )
+    assert launch("resume", tmp_path, ranks=3).returncode == 0
+    assert support.column(tmp_path / "coefficients.csv").tolist() == unbroken
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_an_exception_ends_the_job_and_names_rank_and_patch(long_chain, tmp_path, rank):
+    program = f"""
+from hpc_mlehl.cli.main import main
+from hpc_mlehl.engines import stock
+from hpc_mlehl.parallel.launch import launched_as
+def broken(*_):
+    raise MemoryError("no room")
+if launched_as()[0] == {rank}:
+    stock.expectations = broken
+main()
+"""
+    arguments = [long_chain / "measurements.csv", *ENDLESS, "--out", tmp_path / "run"]
+    job = launch("learn", *arguments, ranks=2, script=script(tmp_path, program))
+    assert job.returncode == 1
+    assert f"rank {rank} failed on patch" in job.stderr
+    assert "MemoryError: no room" in job.stderr
+
+
+def test_a_launcher_of_another_mpi_is_explained(chain, tmp_path):
+    """Slurm's variables without its process manager: what a mismatched srun leaves."""
+    foreign = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4"}
+    job = launch("learn", chain / "measurements.csv", "--out", tmp_path / "run", env=foreign)
+    assert job.returncode == 2
+    assert "each believes it is rank 0" in job.stderr
+    assert not (tmp_path / "run").exists()
