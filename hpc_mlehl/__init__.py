@@ -11,7 +11,16 @@ from hpc_mlehl._version import __version__
 from hpc_mlehl.errors import InputError
 
 if TYPE_CHECKING:
-    from hpc_mlehl.api import Measurements, Result, learn, load_result, read_measurements, resume
+    from hpc_mlehl.api import (
+        Measurements,
+        Result,
+        learn,
+        load_result,
+        measurements_from_means,
+        measurements_from_shots,
+        read_measurements,
+        resume,
+    )
 
 __all__ = [
     "InputError",
@@ -20,6 +29,8 @@ __all__ = [
     "__version__",
     "learn",
     "load_result",
+    "measurements_from_means",
+    "measurements_from_shots",
     "read_measurements",
     "resume",
 ]

@@ -16,6 +16,17 @@ find_python() {
     return 1
 }
 
+# mpiexec listens on every interface, so where Linux allows it the command gets only loopback.
+on_loopback() {
+    local isolated=(unshare --net)
+    ((EUID == 0)) || isolated+=(--map-root-user)
+    if "${isolated[@]}" ip link set lo up 2>/dev/null; then
+        "${isolated[@]}" sh -c 'ip link set lo up && exec "$@"' sh "$@"
+    else
+        "$@"
+    fi
+}
+
 set_up_environment() {
     local venv="$project/.venv" python
     # The stamp goes stale when the dependencies change or the checkout moves.

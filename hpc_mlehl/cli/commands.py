@@ -14,9 +14,11 @@ from hpc_mlehl.cli import display
 from hpc_mlehl.cli import options as o
 from hpc_mlehl.errors import InputError, RankError, StorageError
 from hpc_mlehl.interruption import Interrupted
-from hpc_mlehl.measurements.readers import read_measurements
+from hpc_mlehl.measurements import ansatz as ansatze
+from hpc_mlehl.measurements import bases as packing
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import driver, planning, simulation
+from hpc_mlehl.runs.experiment import Experiment
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.settings import Continuation, Settings
 from hpc_mlehl.storage.folder import RunFolder
@@ -73,8 +75,16 @@ def learn(
     out: o.Out = None,
     beta: o.Beta = None,
     tol: o.Tol = None,
+    fix: o.Fix = None,
+    state: o.State = None,
+    ansatz: o.Ansatz = None,
+    uniform: o.Uniform = False,
+    prior: o.Prior = None,
+    objective: o.Objective = None,
+    bit_order: o.BitOrder = None,
     method: o.Method = None,
     rate: o.Rate = None,
+    schedule: o.Schedule = None,
     g: o.G = None,
     start: o.Start = None,
     seed: o.Seed = None,
@@ -88,7 +98,7 @@ def learn(
     truth: o.Truth = None,
     config: o.Config = None,
 ) -> None:
-    """Learn the coefficients of the measured operators."""
+    """Learn a Hamiltonian's coefficients from measurements."""
     settings = Settings.checked(_given(context, "data"), config)
     if settings.out is None:
         raise InputError("--out is required: name the run folder to create")
@@ -129,6 +139,10 @@ def plan(
     ranks: o.Ranks = 1,
     beta: o.Beta = None,
     tol: o.Tol = None,
+    ansatz: o.Ansatz = None,
+    uniform: o.Uniform = False,
+    prior: o.Prior = None,
+    bit_order: o.BitOrder = None,
     method: o.Method = None,
     engine: o.Engine = None,
     patch_size: o.PatchSize = None,
@@ -139,7 +153,7 @@ def plan(
 ) -> None:
     """Forecast patches, balance, memory and time, by learning a short stretch of the data."""
     settings = Settings.checked(_given(context, "data", "ranks", "as_json"), config)
-    forecast = planning.plan(context.obj, read_measurements(data), settings, ranks)
+    forecast = planning.plan(context.obj, data, settings, ranks)
     display.say(json.dumps(asdict(forecast), indent=2) if as_json else display.plan(forecast))
 
 
@@ -148,23 +162,50 @@ def simulate(
     context: typer.Context,
     out: o.Case = None,
     beta: o.TrueBeta = None,
+    state: o.TrueState = None,
+    level: o.Level = None,
+    energy_fraction: o.EnergyFraction = None,
     model: o.Model = None,
     sites: o.Sites = None,
+    ring: o.Ring = False,
+    parameter: o.Parameter = None,
     coefficients: o.Coefficients = None,
+    measure: o.Measure = None,
     seed: o.Seed = None,
     noise: o.Noise = None,
     shots: o.Shots = None,
     counts: o.Counts = False,
+    raw: o.Raw = False,
     noise_seed: o.NoiseSeed = None,
     tol: o.MeanTol = None,
     engine: o.Engine = None,
 ) -> None:
     """Write measurements of a known Hamiltonian, and its coefficients."""
-    experiment = simulation.Experiment.checked(_given(context))
-    operators, error = simulation.simulate(context.obj, experiment)
-    display.say(f"wrote {operators} operators to {out}; means computed to within {error:.0e}")
-    if error > experiment.wanted_error:
+    experiment = Experiment.checked(_given(context))
+    error = simulation.simulate(context.obj, experiment)
+    display.say(f"wrote the case to {out}; its state is exact to about {error:.0e}")
+    if error > 3 * experiment.wanted_error:
         display.warn(f"the wanted error of {experiment.wanted_error:.0e} could not be reached")
+
+
+@app.command()
+def bases(ansatz: o.BasesAnsatz = "2-local", sites: o.BasesSites = None) -> None:
+    """List the few bases to measure for an ansatz, with site 0 leftmost."""
+    if width := ansatze.locality(ansatz):
+        if sites is None:
+            raise InputError(f"--ansatz {ansatz} needs --sites")
+        grid = packing.for_locality(width, sites)
+    else:
+        grid = packing.for_terms(ansatze.listed(ansatz, None).operators, sites or 0)
+    display.say("\n".join(packing.as_text(grid, b"IXYZ")))
+
+
+@app.command()
+def report(run: o.Run, out: o.ReportOut = None) -> None:
+    """Write a self-contained page about a run, and its plots as files."""
+    from hpc_mlehl.report.page import write_report
+
+    display.say(f"wrote {write_report(RunFolder(run).load(), run, out or run)}")
 
 
 def _given(context: typer.Context, *others: str) -> dict[str, Any]:

@@ -39,7 +39,7 @@ def fail(text: str, code: int) -> int:
 @contextmanager
 def progress() -> Iterator[Observer]:
     """A line for each iteration; on a terminal, with a spinner and a clock below them."""
-    if not sys.stdout.isatty():
+    if not (sys.stdout.isatty() and sys.stderr.isatty()):  # Open MPI always makes stdout one
         yield lambda row: say(_line(row))
         return
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn

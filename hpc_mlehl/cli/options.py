@@ -5,6 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
+from hpc_mlehl.models.named import NAMES
+from hpc_mlehl.operators.text import MAX_SITES
+
 
 def _option(help: str, metavar: str) -> Any:
     return typer.Option(help=help, metavar=metavar, show_default=False)
@@ -25,6 +28,41 @@ Tol = Annotated[
         "T",
     ),
 ]
+Fix = Annotated[
+    str | None,
+    _option("One known coefficient, as in 'Z0 Z1=1.5': gives β, or the scale.", "TERM=X"),
+]
+State = Annotated[str | None, _option("gibbs (default) or ground.", "NAME")]
+Ansatz = Annotated[
+    str | None,
+    _option(
+        "The terms: 2-local, 3-local, ... or a file. Default: the measured operators, or 2-local "
+        "for raw shots.",
+        "NAME|FILE",
+    ),
+]
+Uniform = Annotated[bool, typer.Option("--uniform", help="One coefficient for all translates.")]
+Prior = Annotated[
+    str | None,
+    _option(
+        "Width of a Gaussian prior on the coefficients, or none. Default: auto, which estimates "
+        "one only if the data need it.",
+        "SIGMA",
+    ),
+]
+Objective = Annotated[
+    str | None,
+    _option(
+        "auto (default), or likelihood to maximise it also for exact means of more operators than "
+        "there are coefficients, where auto matches the terms' means.",
+        "NAME",
+    ),
+]
+BitOrder = Annotated[
+    str | None,
+    _option("site0-first, qiskit (bases and bits reversed) or qiskit-bits (bits only).", "NAME"),
+]
+Schedule = Annotated[str | None, _option("Later rates, as in 490:0.05,900:0.01.", "LIST")]
 Method = Annotated[str | None, _option("newton (default), qlg or qlg-plain.", "NAME")]
 Rate = Annotated[
     float | None, _option("Fixed learning rate γ. Default: 1/β, or 0.1/β for qlg-plain.", "GAMMA")
@@ -32,7 +70,9 @@ Rate = Annotated[
 G = Annotated[float | None, _option("The g of qlg's tuning function. Default: 2.", "G")]
 Start = Annotated[str | None, _option("zero (default) or random.", "NAME")]
 Seed = Annotated[int | None, _option("Seed of the random Hamiltonian. Default: 0.", "N")]
-Engine = Annotated[str | None, _option("auto (default), exact, purification or tenpy.", "NAME")]
+Engine = Annotated[
+    str | None, _option("auto (default), exact, purification, tenpy; lanczos, dmrg.", "NAME")
+]
 PatchSize = Annotated[int | None, _option("Sites in a patch. Default: from --tol.", "N")]
 Cutoff = Annotated[
     int | None, _option("Sites between an operator and its patch's ends. Default: from --tol.", "N")
@@ -50,12 +90,27 @@ CheckpointEvery = Annotated[
 Truth = Annotated[Path | None, _option("True coefficients; only adds Δμ to the record.", "FILE")]
 Ranks = Annotated[int, typer.Option(min=1, metavar="N", help="The number of ranks to plan for.")]
 
+BasesAnsatz = Annotated[str, typer.Option(metavar="NAME|FILE", help="The terms to cover.")]
+BasesSites = Annotated[
+    int | None, typer.Option(min=1, max=MAX_SITES, metavar="L", help="The number of sites.")
+]
+ReportOut = Annotated[Path | None, _option("Where to write. Default: the run folder.", "FOLDER")]
+
 Case = Annotated[Path | None, _option("Folder for measurements.csv and truth.csv.", "CASE")]
 TrueBeta = Annotated[float | None, _option("Inverse temperature.", "B")]
-Model = Annotated[
-    str | None, _option("random (the paper's chain; default) or solvable (exact at any L).", "NAME")
+TrueState = Annotated[
+    str | None, _option("gibbs (default), ground, excited or mid-spectrum.", "NAME")
 ]
-Sites = Annotated[int | None, _option("Length of the model's chain.", "L")]
+Level = Annotated[int | None, _option("Which excited state. Default: 1.", "N")]
+EnergyFraction = Annotated[
+    float | None, _option("How far up the spectrum a mid-spectrum state is. Default: 0.3.", "F")
+]
+Model = Annotated[str | None, _option(f"{', '.join(NAMES)}. Default: random.", "NAME")]
+Ring = Annotated[bool, typer.Option("--ring", help="Close the chain.")]
+Parameter = Annotated[list[str] | None, _option("Of the model; may be repeated.", "NAME=X")]
+Measure = Annotated[Path | None, _option("The operators to measure. Default: the terms.", "FILE")]
+Raw = Annotated[bool, typer.Option("--raw", help="Write basis,bitstring,count; --shots a basis.")]
+Sites = Annotated[int | None, _option("The model's number of sites.", "L")]
 Coefficients = Annotated[
     Path | None, _option("An operator,coefficient table, in place of a model.", "FILE")
 ]

@@ -40,6 +40,13 @@ class Whitener:
     blocks: list[tuple[Window, Floats]]
     shortfall: float
 
+    def dense(self, size: int) -> Floats:
+        """G, which is lower triangular."""
+        matrix = np.zeros((size, size))
+        for (first, own, end), rows in self.blocks:
+            matrix[own:end, first:end] = rows
+        return matrix
+
     def respond(self, residuals: Floats, whitened: int) -> Floats:
         """GᵀG times each row; Gᵀ alone for the last `whitened` rows."""
         responses = np.zeros_like(residuals)
@@ -105,9 +112,17 @@ def _whitening_rows(moments: Floats, given: int, nodes: int) -> Floats:
     columns = np.zeros_like(last)
     for square, weight in zip(squares, weights, strict=True):
         columns += weight * dpotrs(_cholesky(moments[0] - square * moments[1]), last, lower=True)[0]
+    # Factorised from the far end, so that G comes out lower triangular.
     scale = abs(columns[given:]).max()
-    factor = _cholesky(columns[given:] / scale) * math.sqrt(scale)
-    return np.asarray(dtrtrs(factor, columns.T, lower=True)[0])
+    factor = _cholesky(columns[given:][::-1, ::-1] / scale) * math.sqrt(scale)
+    return np.ascontiguousarray(dtrtrs(factor, columns.T[::-1], lower=True)[0][::-1])
+
+
+def conditional_rows(matrix: Floats, given: int) -> Floats:
+    """The last rows of the inverse Cholesky factor of a positive matrix of any scale."""
+    scales = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-200))
+    factor = _cholesky(matrix * scales * scales[:, None])
+    return np.asarray(dtrtri(factor, lower=True)[0][given:] * scales)
 
 
 def _cholesky(gram: Floats) -> Floats:

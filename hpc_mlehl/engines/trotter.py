@@ -32,6 +32,10 @@ class Staircase:
 
     @classmethod
     def of(cls, hamiltonian: Hamiltonian) -> "Staircase":
+        present = hamiltonian.coefficients != 0  # strings that are only measured need no gate
+        hamiltonian = Hamiltonian(
+            hamiltonian.sites, hamiltonian.strings[present], hamiltonian.coefficients[present]
+        )
         width = gate_width(hamiltonian.strings, hamiltonian.sites)
         narrow = hamiltonian.strings.width <= width
         strings = hamiltonian.strings[narrow]

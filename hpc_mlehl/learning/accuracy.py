@@ -20,6 +20,7 @@ class ErrorBudget:
     truncation: float
     cutoff: float
     rounding: float
+    degeneracy: float = 0.0  # from treating low levels as one ground space
 
     @property
     def total(self) -> float:
@@ -44,10 +45,14 @@ class Accuracy:
     cutoff: int
     level: int = 1  # of the finest Trotter run, on the ladder
     threshold: float = 1e-4
+    temperature: float = 0.0  # at which low levels are mixed into a ground state
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        return _STEP_LADDER[: self.level + 1][-_MOST_RUNS:]
 
     def precision(self, limits: Limits) -> Precision:
-        steps = _STEP_LADDER[: self.level + 1][-_MOST_RUNS:]
-        return Precision(steps, self.threshold, limits.max_bond)
+        return Precision(self.steps, self.threshold, limits.max_bond)
 
     def exhausted(self, errors: ErrorBudget, limits: Limits, largest_bond: int) -> dict[str, float]:
         """The errors that no further refinement can lower."""

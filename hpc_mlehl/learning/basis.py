@@ -1,20 +1,23 @@
 """From measurements to the operators that are evaluated, and the likelihood on their means."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import factorized
 
-from hpc_mlehl.arrays import Floats, Ints, owners_of
+from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.likelihood import Likelihood
-from hpc_mlehl.measurements.data import Measurements, Outcomes
+from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.operators.table import Operators
+
+_MOST_SHARED_ENTRIES = 2 * 10**8  # each far-flung tie costs a few dense vectors
 
 
 @dataclass(frozen=True)
@@ -22,17 +25,31 @@ class Basis:
     """Independent traceless operators of norm 1, sorted along the chain: βH = Σ θ·operator."""
 
     operators: Operators
-    term_rows: Ints  # where the user's terms are
+    term_rows: Ints  # where the user's terms are; neighbours that are tied share one operator
     term_norms: Floats
+    shared: csr_array  # for each tie between distant terms, the θ of a coefficient of 1
+    saturated: bool  # whether every operator has a coefficient of its own
+
+    @cached_property
+    def is_term(self) -> Mask:
+        return np.bincount(self.term_rows, minlength=len(self.operators)) > 0
+
+    @cached_property
+    def local(self) -> Mask:
+        """The terms whose coefficient is not shared with distant ones."""
+        return self.is_term & (np.bincount(self.shared.indices, minlength=len(self.operators)) == 0)
+
+    def theta(self, coefficients: Floats) -> Floats:
+        theta = np.zeros(len(self.operators))
+        theta[self.term_rows] = coefficients * self.term_norms
+        return theta
 
     def term_coefficients(self, theta: Floats) -> Floats:
         """βH brought back to the user's terms, by orthogonal projection if it has others."""
         own = theta[self.term_rows]
-        if len(own) < len(theta):
-            others = theta.copy()
-            others[self.term_rows] = 0
+        if self.saturated and not self.is_term.all():
             terms, solve = self._projection
-            own = own + solve(terms @ (others @ self.operators.factors))
+            own = own + solve(terms @ ((theta * ~self.is_term) @ self.operators.factors))
         return own / self.term_norms
 
     @cached_property
@@ -56,39 +73,44 @@ class Basis:
         return terms, factorized((terms @ terms.T).tocsc())
 
 
-def formulate(data: Measurements) -> tuple[Basis, Likelihood]:
+def formulate(data: Measurements, ansatz: Ansatz | None = None) -> tuple[Basis, Likelihood]:
+    """Without an ansatz the terms are the measured operators. With one, the data must span it."""
     outcomes = data.outcomes or _two_outcomes(data)
-    operator_of = owners_of(outcomes.offsets)
-    totals = np.add.reduceat(outcomes.counts, outcomes.offsets[:-1])
-    observed = outcomes.counts / totals[operator_of]
     features, uniform, projectors = spectral_features(
         data.operators, outcomes.offsets, outcomes.values
     )
-    own = (data.means - data.operators.constants) / data.operators.norms
-    matched: Floats | None = own
-    if len(features) > len(data):
+    likelihood = Likelihood(outcomes, uniform, projectors, matched=None)
+    matched: Floats | None = (data.means - data.operators.constants) / data.operators.norms
+    if matched is not None and len(features) > len(data):
         # The mean of a feature F is Σ p·F(λ), and V = q₀·F(λ).
-        matched = np.concatenate([own, (projectors.T @ (observed / uniform))[len(data) :]])
-        independent, expansion = independent_expansion(features)
-        if not independent.all():
-            features = features.take(np.flatnonzero(independent))
-            projectors, matched = projectors @ expansion, None
+        matched = np.concatenate(
+            [matched, (projectors.T @ (likelihood.observed / uniform))[len(data) :]]
+        )
+
+    terms, term_of, shared = data.operators, np.arange(len(data)), csr_array((0, len(data)))
+    if ansatz is not None:
+        terms, term_of, shared = _tied_terms(ansatz)
+    if ansatz is not None or len(features) > len(data):
+        # The terms come first, so that they are among the independent operators that remain.
+        candidates = features if ansatz is None else terms.normalised().followed_by(features)
+        independent, expansion = independent_expansion(candidates)
+        expansion = expansion[len(candidates) - len(features) :]
+        features, projectors = candidates.take(np.flatnonzero(independent)), projectors @ expansion
+        square = expansion.shape[0] == expansion.shape[1]
+        matched = factorized(expansion.tocsc())(matched) if square else None
+
     order = np.argsort(features.start, kind="stable")
     rows = np.empty_like(order)
     rows[order] = np.arange(len(order))
-    projectors = csr_array(
-        (projectors.data, rows[projectors.indices], projectors.indptr), shape=projectors.shape
+    basis = Basis(
+        features.take(order),
+        rows[term_of],
+        terms.norms[term_of],
+        _renumbered(shared, rows),
+        saturated=ansatz is None or (len(terms) == len(features) and not shared.nnz),
     )
-    weights = (totals / totals.mean())[operator_of]
-    likelihood = Likelihood(
-        observed,
-        uniform,
-        projectors,
-        weights,
-        len(data),
-        None if matched is None else matched[order],
-    )
-    return Basis(features.take(order), rows[: len(data)], data.operators.norms), likelihood
+    matched = None if matched is None else matched[order]
+    return basis, replace(likelihood, projectors=_renumbered(projectors, rows), matched=matched)
 
 
 def effective_shots(data: Measurements) -> Floats | None:
@@ -98,9 +120,8 @@ def effective_shots(data: Measurements) -> Floats | None:
     low, high = spectra.extremes(data.operators).T
     # An error of zero means that one outcome was never seen, not that the mean is exact.
     errors = np.where(data.stderr > 0, data.stderr, data.stderr[data.stderr > 0].min())
-    return np.asarray(
-        np.maximum((high - data.means) * (data.means - low), errors * (high - low)) / errors**2
-    )
+    variances = np.maximum((high - data.means) * (data.means - low), errors * (high - low))
+    return np.asarray(variances / errors**2)
 
 
 def _two_outcomes(data: Measurements) -> Outcomes:
@@ -110,3 +131,29 @@ def _two_outcomes(data: Measurements) -> Outcomes:
     shots = effective_shots(data)
     counts = shares if shots is None else shares * shots[:, None]
     return Outcomes(2 * np.arange(len(data) + 1), values.ravel(), counts.ravel())
+
+
+def _tied_terms(ansatz: Ansatz) -> tuple[Operators, Ints, csr_array]:
+    """Tied neighbours added up, which sum each term went into, and the ties that remain."""
+    operators, ties = ansatz.operators, ansatz.ties
+    first, last = np.full(ties.max() + 1, operators.start.max()), np.zeros(ties.max() + 1, int)
+    np.minimum.at(first, ties, operators.start)
+    np.maximum.at(last, ties, operators.stop)
+    distant = (last - first > (operators.stop - operators.start).max())[ties]
+    groups = np.where(distant, len(first) + np.arange(len(ties)), ties)
+    term_of = np.unique(groups, return_inverse=True)[1]
+    terms = operators.combined(eye_array(term_of.max() + 1, format="csr")[term_of].T)
+    names, tie_of = np.unique(ties[distant], return_inverse=True)
+    if len(names) * max(len(terms), len(names) ** 2 // 100) > _MOST_SHARED_ENTRIES:
+        raise InputError(f"{len(names)} ties between distant terms are too many for this chain")
+    places = tie_of, term_of[distant]
+    return (
+        terms,
+        term_of,
+        csr_array((operators.norms[distant], places), shape=(len(names), len(terms))),
+    )
+
+
+def _renumbered(matrix: csr_array, columns: Ints) -> csr_array:
+    parts = matrix.data, columns[matrix.indices], matrix.indptr
+    return csr_array(parts, shape=(matrix.shape[0], len(columns)))

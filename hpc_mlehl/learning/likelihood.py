@@ -15,21 +15,49 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Ints, Mask, owners_of
+from hpc_mlehl.measurements.data import Outcomes
 
 _TINY = 1e-15  # an engine's error can push a probability below zero
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """All arrays have one entry an outcome, except `matched`."""
-
-    observed: Floats  # p
+    outcomes: Outcomes
     uniform: Floats  # q₀, the probabilities at infinite temperature
     projectors: csr_array  # V
-    weights: Floats  # N_i / mean(N) of the outcome's operator
-    operators: int
     matched: Floats | None  # the x with q = p, if the outcomes overdetermine nothing
+
+    @cached_property
+    def _operator_of(self) -> Ints:
+        return owners_of(self.outcomes.offsets)
+
+    @cached_property
+    def _shots(self) -> Floats:
+        return np.add.reduceat(self.outcomes.counts, self.outcomes.offsets[:-1])
+
+    @cached_property
+    def observed(self) -> Floats:
+        """p."""
+        return self.outcomes.counts / self._shots[self._operator_of]
+
+    @cached_property
+    def mean_shots(self) -> float:
+        return float(self._shots.mean())
+
+    @cached_property
+    def weights(self) -> Floats:
+        """N_i / mean(N), for each outcome."""
+        return self._shots[self._operator_of] / self.mean_shots
+
+    @property
+    def operators(self) -> int:
+        return len(self._shots)
+
+    @property
+    def freedom(self) -> int:
+        """How many independent frequencies were measured."""
+        return len(self.uniform) - self.operators
 
     @cached_property
     def target(self) -> Floats:
@@ -52,13 +80,45 @@ class Likelihood:
         return np.asarray(np.maximum(excess, _TINY - self.observed))
 
     def relative_entropy(self, means: Floats) -> float:
-        """M − M₀. Summing p·(r − log(1 + r)), r = q/p − 1, leaves no term to cancel another."""
-        excess, seen = self.excess(means), self.observed > 0
+        """M − M₀."""
+        return float(self.weights @ self._divergences(self.excess(means))) / self.operators
+
+    def deviance(self, means: Floats) -> float:
+        return 2 * self.mean_shots * self.operators * self.relative_entropy(means)
+
+    def residuals(self, means: Floats, standardised: bool) -> Floats:
+        """Each measured mean less the model's, or that difference in standard deviations."""
+        excess, firsts = self.excess(means), self.outcomes.offsets[:-1]
+        differences = -np.add.reduceat(excess * self.outcomes.values, firsts)
+        if not standardised:
+            return differences
+        deviances = 2 * self._shots * np.add.reduceat(self._divergences(excess), firsts)
+        return np.copysign(np.sqrt(np.maximum(deviances, 0)), differences)
+
+    def information(self, means: Floats, operators: Mask | None = None) -> csr_array:
+        """W: Fisher's information on the means per mean(N), from all or from some operators."""
+        masses = self.weights / self._resolved(means)
+        if operators is not None:
+            masses = masses * operators[self._operator_of]
+        return csr_array(self.projectors.T @ diags_array(masses) @ self.projectors)
+
+    def standard_scores(self, means: Floats) -> csr_array:
+        """For two-outcome operators, the rows whose outer products add up to W."""
+        masses = self.weights / self._resolved(means)
+        return csr_array(diags_array(np.sqrt(masses[::2] + masses[1::2])) @ self.projectors[1::2])
+
+    def _resolved(self, means: Floats) -> Floats:
+        """q, kept from vanishing below what was seen through an engine's coarseness."""
+        return np.maximum(self.observed + self.excess(means), 1e-3 * self.observed + 1e-12)
+
+    def _divergences(self, excess: Floats) -> Floats:
+        """p·(r − log(1 + r)) with r = q/p − 1. In their sum, no term cancels another."""
+        seen = self.observed > 0
         ratio = np.divide(excess, self.observed, out=np.zeros_like(excess), where=seen)
         series = ratio**2 * (1 / 2 - ratio * (1 / 3 - ratio / 4))
         large = abs(ratio) > 1e-4
-        series[large] = ratio[large] - np.log1p(ratio[large])
-        return float(self.weights @ np.where(seen, self.observed * series, excess)) / self.operators
+        series[large] = ratio[large] - np.log1p(np.maximum(ratio[large], _TINY - 1))
+        return np.where(seen, self.observed * series, excess)
 
     @cached_property
     def minimum(self) -> float:

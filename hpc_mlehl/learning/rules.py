@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.learning.problem import MomentMatching, Point
+from hpc_mlehl.learning.problem import Point, Problem
+from hpc_mlehl.learning.schedule import Schedule
 from hpc_mlehl.learning.state import FitState, Memory
 
 _LARGEST_RADIUS = 2.0
@@ -33,7 +34,9 @@ class Rule(Protocol):
     def can_diverge(self) -> bool:
         """Whether runaway coefficients may be the rule's fault rather than the data's."""
 
-    def move(self, state: FitState, point: Point, newton: Floats, comparable: bool) -> Move:
+    def move(
+        self, problem: Problem, state: FitState, point: Point, newton: Floats, comparable: bool
+    ) -> Move:
         """`comparable` tells whether this evaluation and the best one can be subtracted."""
 
 
@@ -41,14 +44,15 @@ class Rule(Protocol):
 class Newton:
     """Preconditioned L-BFGS in a trust region, which retreats along any step that overshoots."""
 
-    problem: MomentMatching
     first_stride: float = 0.5
     patience: tuple[int, float] = (15, 0.95)
     can_diverge: bool = False
 
-    def move(self, state: FitState, point: Point, newton: Floats, comparable: bool) -> Move:
+    def move(
+        self, problem: Problem, state: FitState, point: Point, newton: Floats, comparable: bool
+    ) -> Move:
         memory, step = state.memory, point.theta - state.best
-        length = self.problem.peak(step)
+        length = problem.peak(step)
         before, after = float(step @ memory.gradient), float(step @ point.gradient)
         # The mean of the two slopes is the change of the objective, to third order.
         if before < 0 and after > -0.5 * before and (comparable or length > _LINEAR_STEP):
@@ -62,59 +66,47 @@ class Newton:
         if length > _LINEAR_STEP:
             memory = Memory(memory.stride, memory.gradient)
         elif comparable and after > 0.999 * before and before < 0:
-            memory = remember(self.problem, memory, step, point.gradient - memory.gradient)
-        direction = -self._quasi_newton(memory, point.gradient, newton)
-        if self.problem.peak(direction) > memory.stride:
-            shortened = self.problem.shortened(direction, memory.stride)
-            uniform = direction * (memory.stride / self.problem.peak(direction))
+            memory = _remember(problem, memory, step, point.gradient - memory.gradient)
+        direction = -_quasi_newton(problem, memory, point.gradient, newton)
+        if problem.peak(direction) > memory.stride:
+            shortened = problem.shortened(direction, memory.stride)
+            uniform = direction * (memory.stride / problem.peak(direction))
             # The slopes of an unevenly scaled step need not add up to a descent.
             direction = min(shortened, uniform, key=lambda d: float(d @ point.gradient))
         return Move(point.theta + direction, replace(memory, gradient=point.gradient), True)
-
-    def _quasi_newton(self, memory: Memory, gradient: Floats, newton: Floats) -> Floats:
-        if not memory.steps:
-            return newton
-        pairs = [
-            (s, y, 1 / (s @ y)) for s, y in zip(memory.steps, memory.gradient_changes, strict=True)
-        ]
-        rest, weights = gradient.copy(), []
-        for step, change, inverse in reversed(pairs):
-            weights.append(inverse * (step @ rest))
-            rest -= weights[-1] * change
-        direction = self.problem.solve(rest[None])[0]
-        for (step, change, inverse), weight in zip(pairs, reversed(weights), strict=True):
-            direction += (weight - inverse * (change @ direction)) * step
-        return np.asarray(direction)
 
 
 @dataclass(frozen=True)
 class LikelihoodGradient:
     """The paper's rule H ← H − γR̃, or H ← H − γR if `g` is None. The stride is γβ.
 
-    A rate that the user chose is kept whatever happens. Ours is halved whenever M rises.
+    A schedule that the user chose is kept whatever happens. Ours is halved whenever M rises.
     """
 
-    problem: MomentMatching
     first_stride: float
     g: float | None
-    adaptive: bool
+    schedule: Schedule | None
     patience: tuple[int, float] = (50, 1 - 1e-9)
     can_diverge: bool = True
 
-    def move(self, state: FitState, point: Point, _: Floats, comparable: bool) -> Move:
+    def move(
+        self, problem: Problem, state: FitState, point: Point, _: Floats, comparable: bool
+    ) -> Move:
         memory, best = state.memory, state.best_report
         rise = point.relative_entropy / max(best.relative_entropy, 1e-300) if best else 0.0
-        if self.adaptive and comparable and rise > 1.1:
+        if self.schedule:
+            memory = replace(memory, stride=self.schedule.at(state.iteration))
+        elif comparable and rise > 1.1:
             memory = replace(memory, stride=memory.stride / 2)
             return Move(state.best - memory.stride * memory.gradient, memory, accepted=False)
-        gradient = self.problem.likelihood.likelihood_gradient(point.found.means, self.g)
+        gradient = problem.likelihood.likelihood_gradient(point.found.means, self.g)
         accepted = rise <= 1 or not comparable
         if accepted:
             memory = replace(memory, gradient=gradient)
         return Move(point.theta - memory.stride * gradient, memory, accepted)
 
 
-def remember(problem: MomentMatching, memory: Memory, step: Floats, change: Floats) -> Memory:
+def _remember(problem: Problem, memory: Memory, step: Floats, change: Floats) -> Memory:
     """Add a secant pair, and note how much of the step the preconditioner fails to explain."""
     explained = problem.coefficients(problem.solve(change[None])[0])
     softness = float(np.linalg.norm(problem.coefficients(step)) / np.linalg.norm(explained))
@@ -125,3 +117,19 @@ def remember(problem: MomentMatching, memory: Memory, step: Floats, change: Floa
         (*memory.gradient_changes, change)[-_REMEMBERED_STEPS:],
         max(softness, memory.softness**0.9, 1.0),
     )
+
+
+def _quasi_newton(problem: Problem, memory: Memory, gradient: Floats, newton: Floats) -> Floats:
+    if not memory.steps:
+        return newton
+    pairs = [
+        (s, y, 1 / (s @ y)) for s, y in zip(memory.steps, memory.gradient_changes, strict=True)
+    ]
+    rest, weights = gradient.copy(), []
+    for step, change, inverse in reversed(pairs):
+        weights.append(inverse * (step @ rest))
+        rest -= weights[-1] * change
+    direction = problem.solve(rest[None])[0]
+    for (step, change, inverse), weight in zip(pairs, reversed(weights), strict=True):
+        direction += (weight - inverse * (change @ direction)) * step
+    return np.asarray(direction)

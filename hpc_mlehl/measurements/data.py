@@ -3,7 +3,10 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from hpc_mlehl.arrays import Floats, Ints, take_rows
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Floats, Ints, Mask, take_rows
+from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.table import Operators
 
 
@@ -17,21 +20,13 @@ class Outcomes:
 
 
 @dataclass(frozen=True)
-class Measurements:
-    """What `read_measurements` returns, one entry an operator.
-
-    `labels` holds the operators as the user wrote them and `means` their expectation values.
-    `shots` and `stderr` are None unless the data give them. The other fields are internal.
-    """
+class Terms:
+    """Operators with the text that the user wrote for them."""
 
     labels: list[str] = field(repr=False)
     operators: Operators = field(repr=False)
-    means: Floats
-    shots: Floats | None = None
-    stderr: Floats | None = None
-    outcomes: Outcomes | None = field(default=None, repr=False)
-    source: str = "the measurements"
-    lines: Ints | None = field(default=None, repr=False)
+    origin: str = field(default="the operators", kw_only=True)  # such as "data.csv, line"
+    lines: Ints | None = field(default=None, repr=False, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -40,13 +35,33 @@ class Measurements:
     def joined_labels(self) -> str:
         return "\n".join(self.labels)
 
+    def place(self, index: int) -> str:
+        """Where an operator stands, for messages."""
+        return self.origin if self.lines is None else f"{self.origin} {self.lines[index]}"
+
+
+@dataclass(frozen=True)
+class Measurements(Terms):
+    """What `read_measurements` returns, one entry an operator.
+
+    `labels` holds the operators as the user wrote them and `means` their expectation values.
+    `shots` and `stderr` are None unless the data give them. For raw shots, the operators are
+    those of the 2-local ansatz that were measured. The other fields are internal.
+    """
+
+    means: Floats
+    shots: Floats | None = None
+    stderr: Floats | None = None
+    outcomes: Outcomes | None = field(default=None, repr=False)
+    records: Shots | None = field(default=None, repr=False)
+    correlations: csr_array | None = field(default=None, repr=False)  # above the diagonal
+    held_out: Mask | None = field(default=None, repr=False)  # not fitted: they test the fit
+
     def take(self, rows: Ints) -> "Measurements":
         outcomes = None
-        if self.outcomes is not None:
-            offsets, entries = take_rows(self.outcomes.offsets, rows)
-            outcomes = Outcomes(
-                offsets, self.outcomes.values[entries], self.outcomes.counts[entries]
-            )
+        if (whole := self.outcomes) is not None:
+            offsets, entries = take_rows(whole.offsets, rows)
+            outcomes = Outcomes(offsets, whole.values[entries], whole.counts[entries])
         return Measurements(
             [self.labels[row] for row in rows.tolist()],
             self.operators.take(rows),
@@ -54,17 +69,20 @@ class Measurements:
             None if self.shots is None else self.shots[rows],
             None if self.stderr is None else self.stderr[rows],
             outcomes,
-            self.source,
-            None if self.lines is None else self.lines[rows],
+            correlations=None if self.correlations is None else self.correlations[rows][:, rows],
+            held_out=None if self.held_out is None else self.held_out[rows],
+            origin=self.origin,
+            lines=None if self.lines is None else self.lines[rows],
         )
-
-    def place(self, index: int) -> str:
-        """Where an operator stands, for messages."""
-        return self.source if self.lines is None else f"{self.source}, line {self.lines[index]}"
 
 
 @dataclass(frozen=True)
-class CoefficientTable:
-    labels: list[str]
-    operators: Operators
+class CoefficientTable(Terms):
     coefficients: Floats
+
+
+@dataclass(frozen=True)
+class Ansatz(Terms):
+    """The Hamiltonian's terms. Those with the same number in `ties` share one coefficient."""
+
+    ties: Ints

@@ -1,77 +1,58 @@
-"""From users' tables to checked measurements and coefficients."""
+"""From tables of operators to checked measurements and coefficients."""
 
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, Mask, owners_of, take_rows
 from hpc_mlehl.errors import OperatorError
-from hpc_mlehl.measurements.data import CoefficientTable, Measurements, Outcomes
-from hpc_mlehl.measurements.tables import Table, read_table
+from hpc_mlehl.measurements.data import CoefficientTable, Measurements, Outcomes, Terms
+from hpc_mlehl.measurements.decoding import read_lines
+from hpc_mlehl.measurements.tables import Table, parse_table
 from hpc_mlehl.operators import spectra
+from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.dependence import dependent_operators
-from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators, shown
 
-_COUNTS = ("operator", "outcome", "count")
-_MEANS = ("operator", "mean")
 _ROUNDING = 1e-12  # how far past its spectrum's end a mean may lie, relative to that spectrum
 _TYPED_EIGENVALUE = 1e-3  # how far an outcome may be from an eigenvalue, likewise
 
 
-def read_measurements(path: str | PathLike[str]) -> Measurements:
-    """Read an `operator,mean` or an `operator,outcome,count` table.
-
-    Raises `InputError`, naming the file, the line and the cause, if the table cannot be used.
-    """
-    table = read_table(Path(path), [_COUNTS, _MEANS], optional=["shots", "stderr"])
-    return _read_counts(table) if "count" in table.columns else _read_means(table)
+def read_coefficients(path: Path, arrangement: Arrangement | None = None) -> CoefficientTable:
+    table = parse_table(str(path), read_lines(path), [("operator", "coefficient")])
+    terms = independent_terms(table, arrangement)
+    return CoefficientTable(**vars(terms), coefficients=table.numbers("coefficient"))
 
 
-def read_coefficients(path: Path) -> CoefficientTable:
-    table = read_table(path, [("operator", "coefficient")])
-    labels = table.columns["operator"]
-    with table.locating():
-        operators = _independent_operators(labels, table.lines)
-    return CoefficientTable(labels, operators, table.numbers("coefficient"))
-
-
-def _read_means(table: Table) -> Measurements:
-    labels = table.columns["operator"]
-    with table.locating():
-        operators = _independent_operators(labels, table.lines)
-    means = table.numbers("mean")
-    low, high = spectra.extremes(operators).T
+def means_of(table: Table) -> Measurements:
+    terms, means = independent_terms(table), table.numbers("mean")
+    low, high = spectra.extremes(terms.operators).T
     outside = np.maximum(low - means, means - high) > _ROUNDING * (high - low)
     if outside.any():
         row = int(outside.argmax())
         raise table.error(
             row,
-            f"the mean {means[row]} lies outside the spectrum of {shown(labels[row])}, "
+            f"the mean {means[row]} lies outside the spectrum of {shown(terms.labels[row])}, "
             f"{low[row]:.6g} to {high[row]:.6g} (X, Y, Z have eigenvalues ±1; Sx, Sy, Sz ±1/2)",
         )
     shots = stderr = None
-    if "shots" in table.columns:
+    if "shots" in table:
         shots = table.numbers("shots", counting=True)
         table.refuse((shots < 1) | (shots % 1 != 0), "shots", "is not a positive whole number")
-    if "stderr" in table.columns:
+    if "stderr" in table:
         stderr = table.numbers("stderr")
         table.refuse(stderr < 0, "stderr", "is negative")
-    means = np.clip(means, low, high)
-    return Measurements(labels, operators, means, shots, stderr, None, str(table.path), table.lines)
+    return Measurements(**vars(terms), means=np.clip(means, low, high), shots=shots, stderr=stderr)
 
 
-def _read_counts(table: Table) -> Measurements:
-    cells = table.columns["operator"]
+def counts_of(table: Table) -> Measurements:
+    cells = [" ".join(cell.upper().split()) for cell in table.columns["operator"]]
     numbers = {label: number for number, label in enumerate(dict.fromkeys(cells))}
-    labels = list(numbers)
     operator_of = np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells))
     first_rows = np.unique(operator_of, return_index=True)[1]
-    lines = table.lines[first_rows]
+    terms = independent_terms(table, rows=first_rows)
     with table.locating(first_rows):
-        operators = _independent_operators(labels, lines)
-        offsets, values = spectra.eigenvalues(operators)
+        offsets, values = spectra.eigenvalues(terms.operators)
     seen = table.numbers("count", counting=True)
     table.refuse(seen < 0, "count", "is negative")
     outcome_of = _match_outcomes(table, operator_of, offsets, values)
@@ -84,7 +65,31 @@ def _read_counts(table: Table) -> Measurements:
     # Fractional counts are frequencies or probabilities: they tell nothing about the noise.
     shots = None if (seen % 1).any() else totals
     outcomes = Outcomes(offsets, values, counts)
-    return Measurements(labels, operators, means, shots, None, outcomes, str(table.path), lines)
+    return Measurements(**vars(terms), means=means, shots=shots, outcomes=outcomes)
+
+
+def independent_terms(
+    table: Table, arrangement: Arrangement | None = None, rows: Ints | None = None
+) -> Terms:
+    """The table's operators, or those in some `rows`; refused unless they are independent."""
+    labels, lines = table.columns["operator"], table.lines
+    if rows is not None:
+        labels, lines = [labels[row] for row in rows.tolist()], lines[rows]
+    with table.locating(rows):
+        operators = parse_operators(labels, arrangement)
+        for index, weights in dependent_operators(operators).items():
+            others = [f"{shown(labels[k])} ({table.unit} {lines[k]})" for k in sorted(weights)]
+            if len(others) == 1:
+                cause = f"is a duplicate of {others[0]}, up to a factor"
+            else:
+                more = f" and {len(others) - 4} more" if len(others) > 4 else ""
+                cause = f"is linearly dependent on {', '.join(others[:4])}{more}"
+            raise OperatorError(
+                f"the operator {shown(labels[index])} {cause}, so their coefficients cannot be "
+                "told apart; leave one out",
+                index,
+            )
+    return Terms(labels, operators, origin=f"{table.source}, {table.unit}", lines=lines)
 
 
 def _match_outcomes(table: Table, operator_of: Ints, offsets: Ints, values: Floats) -> Ints:
@@ -110,20 +115,3 @@ def _repeats(values: Ints) -> Mask:
     repeated = np.ones(len(values), dtype=bool)
     repeated[np.unique(values, return_index=True)[1]] = False
     return repeated
-
-
-def _independent_operators(labels: list[str], lines: Ints) -> Operators:
-    operators = parse_operators(labels)
-    for index, weights in dependent_operators(operators).items():
-        others = [f"{shown(labels[other])} (line {lines[other]})" for other in sorted(weights)]
-        if len(others) == 1:
-            cause = f"is a duplicate of {others[0]}, up to a factor"
-        else:
-            more = f" and {len(others) - 4} more" if len(others) > 4 else ""
-            cause = f"is linearly dependent on {', '.join(others[:4])}{more}"
-        raise OperatorError(
-            f"the operator {shown(labels[index])} {cause}, so their coefficients cannot be "
-            "told apart; leave one out",
-            index,
-        )
-    return operators

@@ -1,14 +1,11 @@
-"""Text tables as people and spreadsheets save them. The one place that decodes users' files."""
+"""Tables with named columns, from text as people and spreadsheets save it, or from arrays."""
 
-import codecs
 import csv
-import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,50 +15,53 @@ from hpc_mlehl.operators.text import plain_text, shown
 
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 1000
-_MARKS = [  # UTF-32's marks begin with UTF-16's, so they come first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_LONGEST_HEADER = 100_000
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(\1\d{3})*")
 
-
-def read_text(path: Path) -> str:
-    """The file's text with Unix line ends, whatever its encoding."""
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive; save or unpack it as CSV text")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw[:200].count(0) > len(raw[:200]) // 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        # A legacy code page. Operators and numbers are ASCII in all of them.
-        text = raw.decode("cp1252", errors="replace")
-    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+Layouts = Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True)
 class Table:
-    path: Path
+    source: str
     columns: dict[str, list[str]]
     lines: Ints  # of each row in the file
-    delimiter: str
+    delimiter: str = ","
+    unit: str = "line"
+    values: dict[str, Floats] = field(default_factory=dict)  # columns that never were text
+
+    @classmethod
+    def of_arrays(cls, source: str, labels: Sequence[str], arrays: Mapping[str, Any]) -> "Table":
+        """A table of operators and numbers. A single number stands for a whole column."""
+        if isinstance(labels, str) or not all(isinstance(label, str) for label in labels):
+            raise InputError(f"{source}: the operators should be a list of texts such as 'X0 Z1'")
+        if not len(labels):
+            raise InputError(f"{source}: there are no operators")
+        values = {}
+        for name, array in arrays.items():
+            if array is not None:
+                array = np.asarray(array)
+                if array.dtype.kind not in "iuf" or array.shape not in ((), (len(labels),)):
+                    raise InputError(
+                        f"{source}: the {name} should be {len(labels)} real numbers, one for each "
+                        f"operator, but has the shape {array.shape} and the type {array.dtype}"
+                    )
+                values[name] = np.broadcast_to(array, len(labels)).astype(float)
+        columns = {"operator": [" ".join(label.split()) for label in labels]}
+        return cls(source, columns, np.arange(len(labels)), unit="entry", values=values)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.columns or column in self.values
 
     def error(self, row: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
+        return InputError(f"{self.source}, {self.unit} {self.lines[row]}: {cause}")
 
     def refuse(self, faulty: Mask, column: str, cause: str) -> None:
         if faulty.any():
             row = int(faulty.argmax())
-            raise self.error(row, f"the {column} {shown(self.columns[column][row])} {cause}")
+            cell = self.values[column][row] if column in self.values else self.columns[column][row]
+            raise self.error(row, f"the {column} {shown(str(cell))} {cause}")
 
     @contextmanager
     def locating(self, rows: Ints | None = None) -> Iterator[None]:
@@ -74,18 +74,22 @@ class Table:
 
     def numbers(self, column: str, counting: bool = False) -> Floats:
         """A column of finite numbers. In a `counting` column, 1.000 may mean a thousand."""
-        cells = self.columns[column]
-        text = "".join(cells)
-        values = None
-        if "_" not in text and not ("." in text and (counting or self.delimiter == ";")):
-            try:
-                values = np.array(cells, dtype=float)
-            except ValueError:
-                values = None
+        values = self.values.get(column)
+        if values is None:
+            values = self._plain_numbers(column, counting)
         if values is None:
             values = self._typed_numbers(column, counting)
         self.refuse(~np.isfinite(values), column, "is not a finite number")
         return values
+
+    def _plain_numbers(self, column: str, counting: bool) -> Floats | None:
+        text = "".join(self.columns[column])
+        if "_" in text or ("." in text and (counting or self.delimiter == ";")):
+            return None
+        try:
+            return np.array(self.columns[column], dtype=float)
+        except ValueError:
+            return None
 
     def _typed_numbers(self, column: str, counting: bool) -> Floats:
         cells = [plain_text(cell) for cell in self.columns[column]]
@@ -109,66 +113,95 @@ class Table:
         return values
 
 
-def read_table(path: Path, layouts: Sequence[Sequence[str]], optional: Sequence[str] = ()) -> Table:
-    """Read the columns of the first of `layouts` that the header has, and any `optional` ones."""
-    stream = io.StringIO(read_text(path))
-    header_line, delimiter, names = _find_header(path, stream, layouts)
+class NoHeader(InputError):
+    """The text is not a table of any of the wanted layouts."""
+
+
+def parse_table(
+    source: str,
+    lines: list[str],
+    layouts: Layouts,
+    optional: Sequence[str] = (),
+    may_be_blank: Sequence[str] = (),
+) -> Table:
+    """The columns of the first of `layouts` that the header has, and any `optional` ones."""
+    above, delimiter, names = _find_header(source, lines, layouts)
     layout = next(layout for layout in layouts if set(layout) <= set(names))
     wanted = [*layout, *(name for name in optional if name in names)]
     for name in wanted:
         if names.count(name) > 1:
-            raise InputError(f"{path}, line {header_line}: the column '{name}' stands twice")
-    width = len(names)
-    cells: list[str] = []
-    lines = []
-    # Comments are blanked before the CSV reader can take a quote in one for an open field.
-    uncommented = ("" if "#" in line and _is_comment(line) else line for line in stream)
-    reader = csv.reader(uncommented, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            if len(row) != width or not row[0].strip():
-                if not "".join(row).strip():
-                    continue
-                if "".join(row[width:]).strip():
-                    raise csv.Error(
-                        f"{len(row)} fields stand under a header of {width}; "
-                        "with decimal commas, separate the columns by semicolons"
-                    )
-                row = (row + [""] * width)[:width]
-            cells += row
-            lines.append(reader.line_num)
-    except csv.Error as error:
-        raise InputError(f"{path}, line {header_line + reader.line_num}: {error}") from None
-    if not lines:
-        raise InputError(f"{path} has a header but no rows")
-    columns = {name: list(map(str.strip, cells[names.index(name) :: width])) for name in wanted}
+            raise InputError(f"{source}, line {above}: the column '{name}' stands twice")
+    cells, numbers = _split_rows(source, lines, above, delimiter, len(names))
+    if not numbers:
+        raise InputError(f"{source} has a header but no rows")
+    columns = {n: list(map(str.strip, cells[names.index(n) :: len(names)])) for n in wanted}
     columns = {name: column for name, column in columns.items() if name in layout or any(column)}
-    if reader.line_num > len(lines):  # a cell may then hold a line break
-        columns = {k: [cell.replace("\n", " ") for cell in cells] for k, cells in columns.items()}
-    table = Table(path, columns, np.array(lines) + header_line, delimiter)
+    table = Table(source, columns, np.array(numbers), delimiter)
     for name, column in columns.items():
-        if "" in column:
+        if name not in may_be_blank and not all(column):
             raise table.error(column.index(""), f"the {name} is missing")
     return table
 
 
-def _is_comment(line: str) -> bool:
+def is_comment(line: str) -> bool:
     return line.lstrip(' \t"').startswith("#")
 
 
-def _find_header(
-    path: Path, stream: io.StringIO, layouts: Sequence[Sequence[str]]
-) -> tuple[int, str, list[str]]:
-    """The header's line number, delimiter and column names; the stream is left just below it."""
-    for number, line in enumerate(islice(stream, _LINES_ABOVE_HEADER), 1):
-        for delimiter in _DELIMITERS:
-            cells = plain_text(line).lower().lstrip("# ").split(delimiter)
-            if line.count('"') % 2 == 0 and len(line) < csv.field_size_limit():
-                cells = next(csv.reader([delimiter.join(cells)], delimiter=delimiter), [])
-            names = [cell.strip(" \t\n\"'") for cell in cells]
+def _split_rows(
+    source: str, lines: list[str], above: int, delimiter: str, width: int
+) -> tuple[list[str], list[int]]:
+    """All cells, row after row, and each row's line number."""
+    cells: list[str] = []
+    numbers = []
+    rest = enumerate(lines[above:], above + 1)
+    for number, line in rest:
+        if "#" in line and is_comment(line):
+            continue
+        row = line.split(delimiter)
+        if '"' in line:
+            while line.count('"') % 2 and _opens_a_cell(row) and (more := next(rest, None)):
+                line += " " + more[1]  # a quoted cell that holds a line break
+            try:
+                row = _quoted_cells(line, delimiter)
+            except csv.Error as error:
+                raise InputError(f"{source}, line {number}: {error}") from None
+        if len(row) != width or not row[0].strip():
+            if not "".join(row).strip():
+                continue
+            if "".join(row[width:]).strip():
+                raise InputError(
+                    f"{source}, line {number}: {len(row)} fields stand under a header of {width}; "
+                    "with decimal commas, separate the columns by semicolons"
+                )
+            row = (row + [""] * width)[:width]
+        cells += row
+        numbers.append(number)
+    return cells, numbers
+
+
+def _opens_a_cell(pieces: list[str]) -> bool:
+    return any(piece.lstrip().startswith('"') and piece.count('"') % 2 for piece in pieces)
+
+
+def _quoted_cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _find_header(source: str, lines: list[str], layouts: Layouts) -> tuple[int, str, list[str]]:
+    """The header's line number, delimiter and column names.
+
+    A comment counts as a header, as NumPy writes one, only if no other line is.
+    """
+    top = list(enumerate(lines[:_LINES_ABOVE_HEADER], 1))
+    for number, line in sorted(top, key=lambda numbered: is_comment(numbered[1])):
+        text = plain_text(line[:_LONGEST_HEADER]).lower().lstrip("# ")
+        if not any(layout[0] in text for layout in layouts):
+            continue
+        for delimiter in sorted(_DELIMITERS, key=text.count, reverse=True):
+            names = [cell.strip(" \t'") for cell in _quoted_cells(text, delimiter)]
             while names and not names[-1]:
                 names.pop()
             if any(set(layout) <= set(names) for layout in layouts):
                 return number, delimiter, names
     expected = " or ".join(f"'{','.join(layout)}'" for layout in layouts)
-    raise InputError(f"{path} has no header line with the columns {expected}")
+    raise NoHeader(f"{source} has no header line with the columns {expected}")

@@ -17,15 +17,16 @@ class Model:
     free_form: tuple[Floats, Callable[[Floats], Floats]] | None = None
 
 
-def two_local_labels(sites: int) -> list[str]:
+def two_local_labels(sites: int, ring: bool = False) -> list[str]:
     labels = [f"S{axis}{site}" for site in range(sites) for axis in "xyz"]
     pairs = [(left, right) for left in "xyz" for right in "xyz"]
-    return labels + [f"S{a}{site} S{b}{site + 1}" for site in range(sites - 1) for a, b in pairs]
+    bonds = range(sites if ring else sites - 1)
+    return labels + [f"S{a}{i} S{b}{(i + 1) % sites}" for i in bonds for a, b in pairs]
 
 
-def random_chain(sites: int, rng: np.random.Generator) -> Model:
+def random_chain(sites: int, ring: bool, rng: np.random.Generator) -> Model:
     """The paper's chain: every coefficient uniform in [−1, 1]."""
-    labels = two_local_labels(sites)
+    labels = two_local_labels(sites, ring)
     return Model(labels, rng.uniform(-1, 1, len(labels)))
 
 

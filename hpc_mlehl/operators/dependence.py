@@ -62,13 +62,27 @@ def dependent_operators(operators: Operators) -> dict[int, _Vector]:
 
 def independent_expansion(operators: Operators) -> tuple[Mask, csr_array]:
     """Which operators are independent, and the matrix that builds all operators from those."""
-    dependent = dependent_operators(operators)
-    independent = np.ones(len(operators), dtype=bool)
-    independent[list(dependent)] = False
-    own = np.flatnonzero(independent)
+    # Repeats of a single string are the common case, and need no elimination.
+    matrix = operators.factors
+    single = np.flatnonzero(np.diff(matrix.indptr) == 1)
+    _, first, same = np.unique(
+        matrix.indices[matrix.indptr[single]], return_index=True, return_inverse=True
+    )
+    original = np.arange(len(operators))
+    original[single] = single[first][same]
+    distinct, which = np.unique(original, return_inverse=True)
+    leading = matrix.data[matrix.indptr[:-1]]
+    repeats = csr_array((leading / leading[original], which, np.arange(len(operators) + 1)))
+
+    dependent = dependent_operators(operators.take(distinct))
+    kept = np.ones(len(distinct), dtype=bool)
+    kept[list(dependent)] = False
+    own = np.flatnonzero(kept)
     triples = [(row, *item) for row, weights in dependent.items() for item in weights.items()]
     rows, others, weights = np.array(triples).reshape(-1, 3).T
-    columns = (np.cumsum(independent) - 1)[np.concatenate([own, others.astype(int)])]
+    columns = (np.cumsum(kept) - 1)[np.concatenate([own, others.astype(int)])]
     entries = np.concatenate([np.ones(len(own)), weights])
     places = np.concatenate([own, rows.astype(int)]), columns
-    return independent, csr_array((entries, places), shape=(len(operators), len(own)))
+    independent = np.zeros(len(operators), dtype=bool)
+    independent[distinct[own]] = True
+    return independent, repeats @ csr_array((entries, places), shape=(len(distinct), len(own)))

@@ -47,7 +47,8 @@ def spectral_features(
             entries.append((own.ravel(), columns, np.tile(shares * function, len(rows))))
     if terms:
         owners, start, code, factors = map(np.concatenate, zip(*terms, strict=True))
-        extra = Operators.from_terms(owners, PauliStrings(start, code), factors, np.zeros(count))
+        strings, constants = PauliStrings(start, code), np.zeros(count)
+        extra = Operators.from_terms(owners, strings, factors, constants, operators.arrangement)
         features = features.followed_by(extra)
     outcome, feature, slope = map(np.concatenate, zip(*entries, strict=True))
     return features, uniform, csr_array((slope, (outcome, feature)))

@@ -61,12 +61,13 @@ class Composite:
 
 def composites(operators: Operators) -> Iterator[tuple[Ints, Composite]]:
     """The operators with more than one string, grouped into translates of each other."""
-    matrix, strings = operators.factors, operators.strings
+    matrix, terms = operators.factors, operators.terms
     groups: dict[bytes, tuple[list[int], Composite]] = {}
     for row in np.flatnonzero(np.diff(matrix.indptr) > 1).tolist():
         entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        columns, factors = matrix.indices[entries], matrix.data[entries]
-        start, code = strings.start[columns] - operators.start[row], strings.code[columns]
+        start, code = terms.start[entries] - operators.start[row], terms.code[entries]
+        order = np.lexsort((code, start))  # differs from the stored one across a ring's seam
+        start, code, factors = start[order], code[order], matrix.data[entries][order]
         key = start.tobytes() + code.tobytes() + factors.tobytes()
         if key not in groups:
             groups[key] = [], Composite(PauliStrings(start, code), factors)

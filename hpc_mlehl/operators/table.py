@@ -1,12 +1,13 @@
 """A list of observables, stored as one sparse matrix over Pauli strings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from hpc_mlehl.arrays import Floats, Ints, owners_of, take_rows
+from hpc_mlehl.operators.arrangement import Arrangement, unrolled
 from hpc_mlehl.operators.pauli import PauliStrings
 
 
@@ -15,40 +16,73 @@ class Operators:
     """Operator i is `constants[i]` + Σₖ `factors[i, k]` · `strings[k]`.
 
     The strings are distinct and in order along the chain, and every operator has at least one.
+    On a ring, a string starts within the ring and may run past its end.
     """
 
     strings: PauliStrings
     factors: csr_array
     constants: Floats
+    arrangement: Arrangement = field(default_factory=Arrangement)
 
     @classmethod
     def from_terms(
-        cls, owners: Ints, strings: PauliStrings, factors: Floats, constants: Floats
+        cls,
+        owners: Ints,
+        strings: PauliStrings,
+        factors: Floats,
+        constants: Floats,
+        arrangement: Arrangement,
     ) -> "Operators":
         """Collect terms, each belonging to the operator `owners[k]`; like terms are added up."""
+        if arrangement.ring:
+            strings = PauliStrings(strings.start % arrangement.ring, strings.code)
         distinct, columns = strings.distinct()
         matrix = csr_array((factors, (owners, columns)), shape=(len(constants), len(distinct)))
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        return cls(distinct, matrix, constants)
+        return cls(distinct, matrix, constants, arrangement)
 
     def __len__(self) -> int:
         return len(self.constants)
 
     @cached_property
+    def terms(self) -> PauliStrings:
+        """The string of each entry of `factors`, with an operator's strings kept together."""
+        terms = self.strings[self.factors.indices]
+        if not self.arrangement.ring:
+            return terms
+        start = unrolled(terms.start, np.diff(self.factors.indptr), self.arrangement.ring)
+        return PauliStrings(start, terms.code)
+
+    @cached_property
     def start(self) -> Ints:
-        return np.asarray(self.strings.start[self.factors.indices[self.factors.indptr[:-1]]])
+        return np.asarray(np.minimum.reduceat(self.terms.start, self.factors.indptr[:-1]))
 
     @cached_property
     def stop(self) -> Ints:
         """One past each operator's last site."""
-        stops = self.strings.stop[self.factors.indices]
-        return np.asarray(np.maximum.reduceat(stops, self.factors.indptr[:-1]))
+        return np.asarray(np.maximum.reduceat(self.terms.stop, self.factors.indptr[:-1]))
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        """The first position that any operator acts on, and the number of sites from there."""
+        if self.arrangement.ring:
+            return 0, self.arrangement.ring
+        return int(self.start.min()), int(self.stop.max() - self.start.min())
 
     @cached_property
     def norms(self) -> Floats:
         """Hilbert-Schmidt norms without the constants; 1 for a Pauli string."""
         return np.sqrt(np.add.reduceat(self.factors.data**2, self.factors.indptr[:-1]))
+
+    def products(self) -> list[tuple[str, list[int]]]:
+        """Each string as its letters and the user's sites, such as ("XZ", [4, 6])."""
+        found = []
+        for index, start in enumerate(self.strings.start.tolist()):
+            letters = self.strings.letters(index)
+            sites = self.arrangement.sites(start + np.flatnonzero(letters))
+            found.append(("".join("IXYZ"[a] for a in letters if a), sites.tolist()))
+        return found
 
     def take(self, rows: Ints) -> "Operators":
         """The chosen operators, keeping only the strings that they use."""
@@ -60,17 +94,34 @@ class Operators:
             (self.factors.data[entries], (np.cumsum(used) - 1)[columns - low], offsets),
             shape=(len(rows), int(used.sum())),
         )
-        return Operators(self.strings[low + np.flatnonzero(used)], matrix, self.constants[rows])
+        strings = self.strings[low + np.flatnonzero(used)]
+        return Operators(strings, matrix, self.constants[rows], self.arrangement)
+
+    def combined(self, weights: csr_array) -> "Operators":
+        """The operators `weights` @ these."""
+        matrix = (weights @ self.factors).tocsr()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return replace(self, factors=matrix, constants=weights @ self.constants)
 
     def normalised(self) -> "Operators":
         """The same operators, traceless and of norm 1."""
         matrix = self.factors.copy()
         matrix.data /= self.norms[owners_of(matrix.indptr)]
-        return Operators(self.strings, matrix, np.zeros(len(self)))
+        return replace(self, factors=matrix, constants=np.zeros(len(self)))
 
     def shifted(self, sites: int) -> "Operators":
+        """Moved along an open line, on which the user's numbering no longer matters."""
         strings = PauliStrings(self.strings.start + sites, self.strings.code)
         return Operators(strings, self.factors, self.constants)
+
+    def images(self, rows: Ints, shifts: Ints) -> "Operators":
+        """Copies of a ring's operators on an open line, each moved by its shift."""
+        offsets, entries = take_rows(self.factors.indptr, rows)
+        owners = owners_of(offsets)
+        strings = PauliStrings(self.terms.start[entries] + shifts[owners], self.terms.code[entries])
+        factors, constants = self.factors.data[entries], self.constants[rows]
+        return Operators.from_terms(owners, strings, factors, constants, Arrangement())
 
     def followed_by(self, other: "Operators") -> "Operators":
         distinct, columns = PauliStrings(
@@ -85,4 +136,4 @@ class Operators:
             ]
         ]
         constants = np.concatenate([self.constants, other.constants])
-        return Operators(distinct, vstack(blocks, format="csr"), constants)
+        return Operators(distinct, vstack(blocks, format="csr"), constants, self.arrangement)

@@ -13,10 +13,12 @@ import numpy as np
 
 from hpc_mlehl.arrays import Ints, Mask, offsets_of, owners_of, take_rows
 from hpc_mlehl.errors import OperatorError
+from hpc_mlehl.operators.arrangement import Arrangement, arrange, unrolled
 from hpc_mlehl.operators.pauli import MAX_WIDTH, PauliStrings
 from hpc_mlehl.operators.table import Operators
 
 MAX_SITES = 10**7
+MAX_LENGTH = 100_000
 _SITE_DIGITS = 9
 _FACTOR_RANGE = (1e-100, 1e100)  # their squares must neither overflow nor vanish
 
@@ -28,6 +30,7 @@ _TERM = re.compile(
     rf"(?P<product>(?(number)\*?)\s*{_FACTOR}(?:\s*\*?\s*{_FACTOR})*)?\s*",
     re.ASCII,
 )
+_DENSE = re.compile(rb"(?<![A-Z\0])[IXYZ]{2,}(?![A-Z\0_])")  # such as IXZI
 _SIGNS = str.maketrans("−–‐·×", "---**")
 _HOW_TO_WRITE = "write it like 'X0 Z1', 'Sx0 Sz1' or 'X0 X1 + 0.5*Z0 Z1'"
 
@@ -48,7 +51,9 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def parse_operators(labels: Sequence[str]) -> Operators:
+def parse_operators(labels: Sequence[str], arrangement: Arrangement | None = None) -> Operators:
+    """Without an `arrangement` of the sites, the one that suits these operators is found."""
+
     def refuse(faulty: Mask, owners: Ints, cause: str) -> None:
         if faulty.any():
             index = int(owners[faulty.argmax()])
@@ -56,9 +61,18 @@ def parse_operators(labels: Sequence[str]) -> Operators:
 
     shapes, sites = _cut_out_sites(labels)
     numbers = {shape: number for number, shape in enumerate(dict.fromkeys(shapes))}
+    if dense := {shape for shape in numbers if _DENSE.search(shape)}:
+        return parse_operators(
+            _spelled_out(labels, [shape in dense for shape in shapes]), arrangement
+        )
     shape_of = np.fromiter(map(numbers.__getitem__, shapes), np.int64, len(shapes))
-    parsed = [_parse_shape(shape.decode()) for shape in numbers]
+    parsed = [_parse_shape(shape[:MAX_LENGTH].decode(errors="replace")) for shape in numbers]
     everyone = np.arange(len(labels))
+    refuse(
+        np.array([len(shape) > MAX_LENGTH for shape in numbers])[shape_of],
+        everyone,
+        f"is longer than the limit of {MAX_LENGTH:,} characters",
+    )
     unknown = np.array([not terms for terms in parsed])
     refuse(unknown[shape_of], everyone, f"is unknown; {_HOW_TO_WRITE}")
 
@@ -79,6 +93,13 @@ def parse_operators(labels: Sequence[str]) -> Operators:
     products = counts > 0
     constants = np.bincount(owners[~products], factors[~products], len(labels)).astype(float)
     counts, owners, factors = counts[products], owners[products], factors[products]
+    if arrangement is None:
+        sizes = np.bincount(owners, counts).astype(np.int64)
+        arrangement = arrange(sites, sizes[sizes > 0]) if len(sites) else Arrangement()
+    sites = arrangement.positions(sites)
+    if arrangement.ring:
+        refuse(sites >= arrangement.ring, np.repeat(owners, counts), "lies outside the ring")
+        sites = unrolled(sites, counts, arrangement.ring)
     firsts = offsets_of(counts)[:-1]
     start = np.minimum.reduceat(sites, firsts)
     places = sites - np.repeat(start, counts)
@@ -88,10 +109,33 @@ def parse_operators(labels: Sequence[str]) -> Operators:
     refuse(occupied < counts, owners, "names a site twice in one product")
     strings = PauliStrings(start, np.add.reduceat(letters << 2 * places, firsts))
 
-    operators = Operators.from_terms(owners, strings, factors, constants)
+    operators = Operators.from_terms(owners, strings, factors, constants, arrangement)
     trivial = np.diff(operators.factors.indptr) == 0
     refuse(trivial, everyone, "is a multiple of the identity, which has no coefficient to learn")
     return operators
+
+
+def _spelled_out(labels: Sequence[str], is_dense: list[bool]) -> list[str]:
+    """Dense words with site numbers, leftmost first: IXZI becomes I0 X1 Z2."""
+    lengths: set[int] = set()
+
+    def spell(word: re.Match[bytes]) -> bytes:
+        lengths.add(len(word[0]))
+        acting = re.finditer(rb"^.|[XYZ]", word[0])
+        return b" ".join(b"%s%d" % (letter[0], letter.start()) for letter in acting)
+
+    spelled = list(labels)
+    for index in np.flatnonzero(is_dense).tolist():
+        text = plain_text(labels[index]).encode(errors="replace").upper()
+        words = re.subn(rb"(?<![A-Z\d])[IXYZ]{2,}(?![A-Z\d_])", spell, text)
+        spelled[index] = words[0].decode() if words[1] else "?"
+        if len(lengths) > 1:
+            raise OperatorError(
+                f"the operator {shown(labels[index])} has another length than the dense strings "
+                "before it; give each a letter for every site",
+                index,
+            )
+    return spelled
 
 
 def _cut_out_sites(labels: Sequence[str]) -> tuple[list[bytes], Ints]:

@@ -1,84 +1,80 @@
 """The whole chain as the learner sees it: coefficients in, expectations out."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.base import MAX_EXACT_SITES, EngineName, PatchedExpectations, Precision
+from hpc_mlehl.engines.base import PatchedExpectations, Precision
 from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.parallel.fisher_jobs import Assess, Correlate, Curve
 from hpc_mlehl.parallel.jobs import Evaluate, Linearise, Respond
+from hpc_mlehl.parallel.placement import Placement
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.patches.layout import Layout, default_size, lay_out
-from hpc_mlehl.patches.patch import Share
-
-_EXACT_RESPONSE_SITES = 8
-_RESPONSE_MARGIN = 4  # sites between the preconditioner's windows and the cut ends of its patches
-_RESPONSE_OPERATORS = 600  # in the core of such a patch, whose moments are dense matrices
-
-
-@dataclass(frozen=True)
-class Geometry:
-    """The chain, its widest operator, and how it is cut."""
-
-    sites: int
-    width: int
-    engine: EngineName
-    patch_size: int | None  # None follows the cut-off
-
-    def layout(self, cutoff: int) -> Layout:
-        size = self.patch_size or default_size(self.sites, cutoff, self.width)
-        if self.patch_size is None and self.engine == "exact":
-            # The cost is exponential in the size, so the cores are small.
-            whole = self.sites <= MAX_EXACT_SITES
-            size = self.sites if whole else min(2 * cutoff + self.width + 1, MAX_EXACT_SITES)
-        return lay_out(self.sites, size, cutoff, self.width)
+from hpc_mlehl.patches.geometry import Geometry
 
 
 class PatchedChain:
-    """Gibbs states of βH = Σ θ·operator. The operators are sorted by their first site."""
+    """Gibbs states of βH = Σ θ·operator. The operators are sorted by their first site.
+
+    The ranks hold one chain's patches at a time, so a team serves one such object after another.
+    """
 
     def __init__(self, team: Team, operators: Operators, geometry: Geometry) -> None:
         self._team, self._operators, self._geometry = team, operators, geometry
-        self._cutoff: int | None = None
-        self._linearise: Linearise | None = None
+        self._patches: tuple[int, Placement] | None = None
+        self._windows: Placement | None = None
+        self._solver = Linearise.kept_as
 
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> PatchedExpectations:
-        if cutoff != self._cutoff:
-            layout = self._geometry.layout(cutoff)
-            self._team.assign(Evaluate.part, Share.of(self._operators, layout))
-            self._cutoff = cutoff
+        if self._patches is None or self._patches[0] != cutoff:
+            self._patches = (
+                cutoff,
+                Placement(self._team, self._operators, self._geometry.layout(cutoff)),
+            )
+            self._patches[1].assign(Evaluate.part)
         job = Evaluate(self._geometry.engine, precision, seam=max(self._geometry.width - 1, 1))
-        rows, largest_bond = self._team.run(job, theta[None])
+        rows, largest_bond = self._patches[1].run(job, theta[None])
         means, trotter, truncation, opinions, neighbours = rows
         disagreement = opinions - neighbours * means
         return PatchedExpectations(means, trotter, truncation, int(largest_bond), disagreement)
 
     def linearise(self, theta: Floats) -> float:
-        """Rebuild the preconditioner at θ. Returns the factor by which it may fall short."""
-        if self._linearise is None:
-            self._linearise, layout = response_plan(self._geometry, len(self._operators))
-            self._team.assign(Linearise.part, Share.of(self._operators, layout))
-        return self._team.run(self._linearise, theta[None])[1]
+        """Make `solve` apply C⁻¹ at θ. Returns the factor by which it may fall short."""
+        windows, layout = self._geometry.response_layout(len(self._operators))
+        if self._windows is None or self._solver != Linearise.kept_as:
+            self._windows = Placement(self._team, self._operators, layout)
+            self._windows.assign(Linearise.part)
+        self._solver = Linearise.kept_as
+        return self._windows.run(Linearise(windows), theta[None])[1]
 
-    def respond(self, residuals: Floats, whitened: int = 0) -> Floats:
-        """The changes of θ that explain each row of errors in the means.
+    def curve(
+        self, theta: Floats, free: Floats, precision: Floats, couplings: Sequence[csr_array]
+    ) -> tuple[float, Floats]:
+        """Make `solve` invert C W C + Λ on the free operators, W being the first coupling.
 
-        The last `whitened` rows are errors of the state, in its own metric, instead.
+        Returns the factor by which C⁻¹ may fall short, and the diagonal of that inverse.
         """
-        return self._team.run(Respond(len(residuals), whitened), residuals)[0]
+        windows, layout = self._geometry.response_layout(len(self._operators), squared=True)
+        self._windows = Placement(self._team, self._operators, layout)
+        self._windows.assign(Curve.part, couplings)
+        self._solver = Curve.kept_as
+        rows, shortfall = self._windows.run(Curve(windows), np.array([theta, free, precision]))
+        return shortfall, rows[0]
 
+    def solve(self, rows: Floats, whitened: int = 0) -> Floats:
+        """The last `whitened` rows are multiplied by a root of the inverse instead."""
+        return self._run(Respond(len(rows), whitened, self._solver), rows)
 
-def response_plan(geometry: Geometry, operators: int) -> tuple[Linearise, Layout]:
-    """The preconditioner's windows, and its own patches, which outlive changes of the cut-off."""
-    sites, width = geometry.sites, geometry.width
-    if geometry.engine == "exact" and sites <= _EXACT_RESPONSE_SITES:
-        return Linearise(block=0, memory=0), lay_out(sites, sites, 0, width)
-    per_site = operators / sites
-    # The fewer operators a site has, the less they screen, and the cheaper a long window is.
-    least = width if per_site > 100 else 2 * (width - 1)
-    memory = max(min(round(32 / per_site), 12), least)
-    block = max(min(round(24 / per_site), 8), 1)
-    core = max(min(math.ceil(_RESPONSE_OPERATORS / per_site), 64), 4)
-    margin = memory + _RESPONSE_MARGIN
-    size = min(default_size(sites, margin, width), core + 2 * margin + width - 1)
-    return Linearise(block, memory), lay_out(sites, size, margin, width)
+    def correlate(self, rows: Floats, whitened: int = 0) -> Floats:
+        """After `curve`, C times each row; a root of C times the last `whitened` ones."""
+        return self._run(Correlate(len(rows), whitened), rows)
+
+    def assess(self, free: Floats, precision: Floats, terms: Floats) -> Floats:
+        """After `curve`: the variances, and the shares of the deviance's two moments."""
+        return self._run(Assess(), np.array([free, precision, terms]))
+
+    def _run(self, job: Respond | Correlate | Assess, rows: Floats) -> Floats:
+        assert self._windows is not None
+        return self._windows.run(job, rows)[0]

@@ -8,9 +8,10 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines import response
 from hpc_mlehl.engines.base import EngineName, Expectations, Precision, load_engine
+from hpc_mlehl.patches.geometry import Windows
 from hpc_mlehl.patches.patch import Patch
 
-Whiteners = dict[int, response.Whitener]  # by patch number; all that a rank remembers
+Whiteners = dict[str, response.Whitener]  # all that a rank remembers of a patch
 
 
 class Job(Protocol):
@@ -53,35 +54,46 @@ class Evaluate:
 class Linearise:
     """Build and keep the patch's rows of the preconditioner."""
 
-    block: int  # sites that are whitened together; 0 for the exact response of a whole system
-    memory: int  # sites before them that they are conditioned on
+    windows: Windows
     part: ClassVar[str] = "preconditioner"
+    kept_as: ClassVar[str] = "response"
     outputs: ClassVar[int] = 0
 
     def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
-        operators, hamiltonian = patch.operators, patch.hamiltonian(vectors[0])
-        if self.block == 0:
-            whitener = response.exact_whitener(hamiltonian, operators.factors)
-        else:
-            own = np.arange(*patch.core, self.block)
-            edges = [own - self.memory, own, np.minimum(own + self.block, patch.core[1])]
-            rows = np.searchsorted(operators.start, edges).T.tolist()
-            windows = [(first, middle, end) for first, middle, end in rows if middle < end]
-            starts = operators.strings.start[operators.factors.indices]
-            spread = np.maximum.reduceat(starts, operators.factors.indptr[:-1]) - operators.start
-            reach = self.block + self.memory - 1 + int(spread.max())
-            whitener = response.purified_whitener(hamiltonian, operators.factors, windows, reach)
-        kept[patch.number] = whitener
-        return vectors[:0], whitener.shortfall
+        kept[self.kept_as] = whitener_of(patch, vectors[0], self.windows, patch.core)
+        return vectors[:0], kept[self.kept_as].shortfall
 
 
 @dataclass(frozen=True)
 class Respond:
-    """Apply the patch's rows of the preconditioner."""
+    """Apply the patch's rows of a preconditioner."""
 
     outputs: int
     whitened: int
+    kept_as: str
     part: ClassVar[str] = "preconditioner"
 
-    def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
-        return kept[patch.number].respond(vectors, self.whitened), 0.0
+    def __call__(self, _: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
+        return kept[self.kept_as].respond(vectors, self.whitened), 0.0
+
+
+def windows_of(patch: Patch, windows: Windows, sites: tuple[int, int]) -> list[response.Window]:
+    if windows.block == 0:
+        return [(0, 0, len(patch.operators))]
+    own = np.arange(*sites, windows.block)
+    edges = [own - windows.memory, own, np.minimum(own + windows.block, sites[1])]
+    rows = np.searchsorted(patch.operators.start, edges).T.tolist()
+    return [(first, middle, end) for first, middle, end in rows if middle < end]
+
+
+def whitener_of(
+    patch: Patch, theta: Floats, windows: Windows, sites: tuple[int, int]
+) -> response.Whitener:
+    """The rows of G for the operators that start on these sites."""
+    operators, hamiltonian = patch.operators, patch.hamiltonian(theta)
+    if windows.block == 0:
+        return response.exact_whitener(hamiltonian, operators.factors)
+    last = np.maximum.reduceat(operators.terms.start, operators.factors.indptr[:-1])
+    reach = windows.block + windows.memory - 1 + int((last - operators.start).max())
+    rows = windows_of(patch, windows, sites)
+    return response.purified_whitener(hamiltonian, operators.factors, rows, reach)

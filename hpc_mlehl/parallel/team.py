@@ -70,7 +70,7 @@ class Team:
         self.busy_seconds: dict[str, Floats] = defaultdict(lambda: np.zeros(self.size))
         self._shares: dict[str, Share] = {}
         self._patches: dict[str, list[Patch]] = {}
-        self._kept: Whiteners = {}
+        self._kept: dict[tuple[str, int], Whiteners] = defaultdict(dict)
         self._assigned: dict[str, tuple[Ints, Ints]] = {}  # patches' rows, and ranks' patches
 
     def perform(self, lead: Callable[["Team"], T]) -> T:
@@ -148,6 +148,8 @@ class Team:
     def _accept(self, part: str, share: Share) -> None:
         self._shares[part] = share
         self._patches.pop(part, None)
+        for key in [key for key in self._kept if key[0] == part]:
+            del self._kept[key]
 
     def _carry_out(
         self, job: Job, vectors: Floats, counts: Ints | None
@@ -186,7 +188,9 @@ class Team:
             try:
                 if len(patch.operators):
                     own = vectors[:, patch.rows][:, patch.inside]
-                    block[:, patch.inside], figure = job(patch, own, self._kept)
+                    block[:, patch.inside], figure = job(
+                        patch, own, self._kept[job.part, patch.number]
+                    )
                     top = max(top, figure)
                 if not np.isfinite(block).all():
                     raise FloatingPointError("the result is not finite")

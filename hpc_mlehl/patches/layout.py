@@ -39,13 +39,17 @@ def lay_out(sites: int, size: int, cutoff: int, width: int) -> Layout:
     """The fewest patches of `size` sites for operators that span up to `width`, evenly spaced."""
     if size >= sites:
         return Layout(sites, np.array([0]), np.array([0, sites]))
-    stride = size - _overlap(cutoff, width)
-    if stride < 1:
-        raise ValueError(f"patches of {size} sites leave no room for the cut-off {cutoff}")
-    gaps = math.ceil((sites - size) / stride)
+    gaps = math.ceil((sites - size) / _stride(size, cutoff, width))
     starts = np.arange(gaps + 1) * (sites - size) // gaps
     seams = (starts[1:] + starts[:-1] + size - width + 1) // 2
     return Layout(size, starts, np.concatenate([[0], seams, [sites]]))
+
+
+def lay_out_ring(sites: int, size: int, cutoff: int, width: int) -> Layout:
+    """As `lay_out`, but the first and the last patch run past the ends, where the ring closes."""
+    count = math.ceil(sites / _stride(size, cutoff, width))
+    seams = np.arange(count + 1) * sites // count
+    return Layout(size, (seams[:-1] + seams[1:] + width - size) // 2, seams)
 
 
 def size_for_count(sites: int, count: int, cutoff: int, width: int) -> int:
@@ -69,6 +73,12 @@ def shares(costs: Ints, ranks: int) -> Ints:
         return np.minimum(np.arange(ranks + 1), len(costs))
     middles = np.cumsum(costs) - costs / 2
     return np.asarray(np.searchsorted(middles, np.arange(ranks + 1) * (costs.sum() / ranks)))
+
+
+def _stride(size: int, cutoff: int, width: int) -> int:
+    if size <= _overlap(cutoff, width):
+        raise ValueError(f"patches of {size} sites leave no room for the cut-off {cutoff}")
+    return size - _overlap(cutoff, width)
 
 
 def _overlap(cutoff: int, width: int) -> int:

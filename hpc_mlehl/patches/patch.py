@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.engines.base import Hamiltonian
@@ -20,6 +21,7 @@ class Patch:
     rows: slice  # of the chain's operators: those that start in the patch
     inside: Mask  # which of those also end in it
     operators: Operators  # the ones inside
+    couplings: tuple[csr_array, ...]  # between those
 
     def __str__(self) -> str:
         last = self.first_site + self.sites - 1
@@ -46,9 +48,10 @@ class Share:
     size: int
     bounds: Ints  # a row a patch: number, first site, core start and stop, first and end row
     operators: Operators
+    couplings: tuple[csr_array, ...]
 
     @classmethod
-    def of(cls, operators: Operators, layout: Layout) -> "Share":
+    def of(cls, operators: Operators, layout: Layout, couplings: tuple[csr_array, ...]) -> "Share":
         """All patches that have operators. These must be sorted by their first site."""
         rows = np.searchsorted(operators.start, [layout.starts, layout.starts + layout.size])
         columns = [
@@ -58,7 +61,7 @@ class Share:
             layout.seams[1:],
             *rows,
         ]
-        return cls(layout.size, np.column_stack(columns)[rows[1] > rows[0]], operators)
+        return cls(layout.size, np.column_stack(columns)[rows[1] > rows[0]], operators, couplings)
 
     @property
     def rows(self) -> Ints:
@@ -67,7 +70,11 @@ class Share:
     def part(self, first: int, end: int) -> "Share":
         bounds = self.bounds[first:end]
         needed = np.arange(bounds[0, 4], bounds[-1, 5]) if len(bounds) else np.arange(0)
-        return Share(self.size, bounds, self.operators.take(needed - self._first_row))
+        needed -= self._first_row
+        # Shifting by nothing sheds the arrangement, which may be as long as the chain.
+        return Share(
+            self.size, bounds, self.operators.take(needed).shifted(0), self._blocks(needed)
+        )
 
     def patches(self) -> list[Patch]:
         patches = []
@@ -76,10 +83,16 @@ class Share:
             inside = self.operators.stop[rows] <= site + self.size
             operators = self.operators.take(rows[inside]).shifted(-site)
             core = core_start - site, core_stop - site
+            blocks = self._blocks(rows[inside])
             patches.append(
-                Patch(number, site, self.size, core, slice(first, end), inside, operators)
+                Patch(number, site, self.size, core, slice(first, end), inside, operators, blocks)
             )
         return patches
+
+    def _blocks(self, rows: Ints) -> tuple[csr_array, ...]:
+        span = slice(rows[0], rows[-1] + 1) if len(rows) else slice(0, 0)
+        within = rows - span.start
+        return tuple(matrix[span, span][within][:, within] for matrix in self.couplings)
 
     @property
     def _first_row(self) -> int:

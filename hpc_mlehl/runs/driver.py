@@ -4,20 +4,24 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 
-from hpc_mlehl.errors import InputError
-from hpc_mlehl.interruption import Interrupted
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.interruption import Interrupted, poll, watched_by
 from hpc_mlehl.learning.state import FitState, Progress
-from hpc_mlehl.measurements.data import Measurements
-from hpc_mlehl.measurements.readers import read_measurements
+from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import history
-from hpc_mlehl.runs.assembly import Assembly, assemble, starting_point
+from hpc_mlehl.runs.gibbs import GibbsLearner
+from hpc_mlehl.runs.ground import GroundLearner
+from hpc_mlehl.runs.learner import Findings, Learner
 from hpc_mlehl.runs.result import Result
+from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.settings import Continuation, Settings
-from hpc_mlehl.runs.summary import summarise
+from hpc_mlehl.runs.sources import Source, prepared
+from hpc_mlehl.runs.summary import summarise, worst_fitted
 from hpc_mlehl.runs.truth import aligned_truth, distance
 from hpc_mlehl.storage.folder import RunFolder
 from hpc_mlehl.storage.record import RunRecord
@@ -25,28 +29,33 @@ from hpc_mlehl.storage.record import RunRecord
 Observer = Callable[[dict[str, float]], None]
 
 
-def start(
+def start(team: Team, source: Source, settings: Settings, observer: Observer | None) -> Result:
+    # A stop waits for the first checkpoint, so that there is a run to resume.
+    with team.stopwatch.part("io"), watched_by(lambda: False):
+        if settings.out:
+            RunFolder(settings.out).require_unused()
+        data, ansatz = prepared(source, settings)
+    return fit(team, data, ansatz, settings, observer)
+
+
+def fit(
     team: Team,
-    source: Measurements | str | PathLike[str] | None,
+    data: Measurements,
+    ansatz: Ansatz | None,
     settings: Settings,
     observer: Observer | None,
 ) -> Result:
     """Nothing is written until all input has been checked."""
     folder = RunFolder(settings.out) if settings.out else None
-    if not isinstance(source, Measurements | str | PathLike):
-        raise InputError("rank 0 needs the measurements, from read_measurements or as a path")
     with team.stopwatch.part("io"):
-        if folder:
-            folder.require_unused()
-        data = source if isinstance(source, Measurements) else read_measurements(source)
-        truth = (
-            aligned_truth(settings.truth, data.labels, data.operators) if settings.truth else None
-        )
-    parts = assemble(team, data, settings)
-    state = parts.fit.begin(starting_point(parts.fit.problem, settings))
-    record = RunRecord(settings.stored(), data, truth, state, {}, {"seconds": 0.0}, state.best)
+        truth = aligned_truth(settings.truth, ansatz or data) if settings.truth else None
+    learner = _learner(team, data, ansatz, settings)
+    state = learner.begin()
+    summary = {"seconds": 0.0}
+    record = RunRecord(settings.stored(), data, ansatz, truth, state, {}, summary, state.best)
+    session = _Session(team, learner, settings, record, folder)
     with folder.claimed(new=True) if folder else nullcontext():
-        return _Session(team, parts, settings, record, folder).run(observer)
+        return session.run(observer)
 
 
 def resume(team: Team, path: Path, changes: Continuation, observer: Observer | None) -> Result:
@@ -64,9 +73,15 @@ def resume(team: Team, path: Path, changes: Continuation, observer: Observer | N
             folder.write_results(record)
             return Result.of(record)
         settings = Settings.checked({**record.settings, **changes.model_dump(exclude_none=True)})
-        parts = assemble(team, record.data, settings)
+        learner = _learner(team, record.data, record.ansatz, settings)
         record = replace(record, state=state, settings=settings.stored())
-        return _Session(team, parts, settings, record, folder).run(observer)
+        return _Session(team, learner, settings, record, folder).run(observer)
+
+
+def _learner(team: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings) -> Learner:
+    return (GibbsLearner if settings.state == "gibbs" else GroundLearner)(
+        team, data, ansatz, settings
+    )
 
 
 def _reopened(record: RunRecord, changes: Continuation) -> FitState | None:
@@ -91,55 +106,77 @@ class _Session:
     def __init__(
         self,
         team: Team,
-        parts: Assembly,
+        learner: Learner,
         settings: Settings,
         record: RunRecord,
         folder: RunFolder | None,
     ) -> None:
-        self._team, self._parts, self._settings, self._folder = team, parts, settings, folder
+        self._team, self._learner, self._settings, self._folder = team, learner, settings, folder
         self._record = record
+        self._scale = Scale.of(record.terms, settings)
         self._earlier_seconds = float(record.summary["seconds"])
         self._saved_at = -math.inf
         team.deadline = math.inf if settings.walltime is None else settings.walltime
 
     def run(self, observer: Observer | None) -> Result:
+        findings = None
         while (state := self._record.state).status == "running":
             if self._seconds() - self._saved_at >= (self._settings.checkpoint_every or 0):
-                self._save()
+                self._save(None)
             try:
-                advanced = self._parts.fit.advance(state)
+                poll()
+                advanced = self._learner.advance(state)
+                if advanced.status != "running":
+                    findings = self._learner.assess(advanced, self._scale.fixed)
             except Interrupted:
                 self._record = replace(self._record, state=replace(state, status="interrupted"))
                 break
             assert advanced.last_report is not None
-            row = history.row_of(
-                advanced.last_report, self._parts.limits, self._delta_mu(state), self._seconds()
-            )
+            row = history.row_of(advanced.last_report, self._delta_mu(state.trial), self._seconds())
             rows = history.appended(self._record.history, row)
             self._record = replace(self._record, state=advanced, history=rows)
             if observer:
                 observer(row)
-        self._save()
+        self._save(findings)
         return Result.of(self._record)
 
     def _seconds(self) -> float:
         return self._earlier_seconds + self._team.stopwatch.elapsed()
 
-    def _delta_mu(self, state: FitState) -> float:
+    def _delta_mu(self, theta: Floats) -> float:
         if self._record.truth is None:
             return math.nan
-        coefficients = self._parts.fit.problem.coefficients(state.trial)
-        return distance(self._record.truth, coefficients / self._settings.beta_or_one)
+        fitted = self._learner.coefficients(theta)
+        unscaled = self._settings.state == "ground" and self._scale.fixed is None
+        return distance(self._record.truth, fitted / self._scale.divisor(fitted), unscaled)
 
-    def _save(self) -> None:
-        record, settings = self._record, self._settings
-        coefficients = (
-            self._parts.fit.problem.coefficients(record.state.best) / settings.beta_or_one
+    def _save(self, findings: Findings | None) -> None:
+        record, state = self._record, self._record.state
+        fitted, thermal = self._learner.coefficients(state.best), self._settings.state == "gibbs"
+        coefficients, stderr, scaling = self._scale.applied(fitted, findings, thermal)
+        particulars = {
+            **self._learner.describe(state),
+            **(findings.summary if findings else {}),
+            **scaling,
+        }
+        particulars["warnings"] = (findings.warnings if findings else []) + scaling.get(
+            "warnings", []
         )
-        summary = summarise(record.state, self._parts, settings, self._team, self._seconds())
+        if findings and (test := particulars.get("goodness_of_fit")):
+            test["worst_fitted"] = worst_fitted(record.data.labels, findings.residuals)
+        if stderr is not None and coefficients.any():
+            particulars["statistical_error"] = float(
+                np.linalg.norm(stderr) / np.linalg.norm(coefficients)
+            )
         if record.truth is not None:
-            summary["delta_mu"] = distance(record.truth, coefficients)
-        self._record = replace(record, summary=summary, coefficients=coefficients)
+            particulars["delta_mu"] = self._delta_mu(state.best)
+        self._record = replace(
+            record,
+            summary=summarise(state, particulars, self._settings, self._team, self._seconds()),
+            coefficients=coefficients,
+            stderr=stderr,
+            residuals=findings.residuals if findings else None,
+        )
         if self._folder:
             with self._team.stopwatch.part("io"):
                 self._folder.save(self._record)

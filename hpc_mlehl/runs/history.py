@@ -5,7 +5,6 @@ from dataclasses import asdict
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.learning.accuracy import Limits
 from hpc_mlehl.learning.state import Report
 
 # Past this many rows the history is thinned, so that a checkpoint's cost stops growing.
@@ -14,7 +13,7 @@ _MOST_ROWS = 1024
 History = dict[str, Floats]
 
 
-def row_of(report: Report, limits: Limits, delta_mu: float, seconds: float) -> dict[str, float]:
+def row_of(report: Report, delta_mu: float, seconds: float) -> dict[str, float]:
     return {
         "iteration": report.iteration,
         "seconds": seconds,
@@ -22,7 +21,7 @@ def row_of(report: Report, limits: Limits, delta_mu: float, seconds: float) -> d
         "estimated_error": report.errors.total,
         **{f"{cause}_error": error for cause, error in asdict(report.errors).items()},
         "cutoff": report.accuracy.cutoff,
-        "trotter_steps": report.accuracy.precision(limits).steps[-1],
+        "trotter_steps": report.accuracy.steps[-1],
         "threshold": report.accuracy.threshold,
         "largest_bond": report.largest_bond,
         "delta_mu": delta_mu,

@@ -6,15 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_mlehl.arrays import Ints
 from hpc_mlehl.engines.base import load_engine
+from hpc_mlehl.errors import InputError
 from hpc_mlehl.interruption import Interrupted
-from hpc_mlehl.measurements.data import Measurements
-from hpc_mlehl.parallel.chain import Geometry, response_plan
+from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.patches.geometry import Geometry
 from hpc_mlehl.patches.layout import Layout, size_for_count
 from hpc_mlehl.runs import driver
-from hpc_mlehl.runs.assembly import assemble
+from hpc_mlehl.runs.gibbs import GibbsLearner
 from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.runs.sources import Source, prepared
 from hpc_mlehl.stopwatch import Stopwatch
 
 _SAMPLE_SITES = 96
@@ -51,22 +55,31 @@ class Plan:
     worker_bytes: float
 
 
-def plan(team: Team, data: Measurements, settings: Settings, ranks: int) -> Plan:
-    geometry = assemble(team, data, settings).geometry
+def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
+    if settings.state == "ground":
+        raise InputError(
+            "a ground state is fitted on one rank without patches, so there is no plan"
+        )
+    data, ansatz = prepared(source, settings)
+    geometry = GibbsLearner(team, data, ansatz, settings).geometry
     load_engine(geometry.engine)
     serial_seconds = team.stopwatch.elapsed()  # start-up, and reading the whole chain
 
-    sample = _middle(data, max(_SAMPLE_SITES, 3 * (settings.patch_size or 0) // 2))
-    trial = settings.model_copy(update={"out": None, "truth": None, "walltime": _SAMPLE_SECONDS})
+    length = max(_SAMPLE_SITES, 3 * (settings.patch_size or 0) // 2)
+    sample, its_terms = _middle(data, ansatz, length)
+    changes = {"out": None, "truth": None, "fix": None, "walltime": _SAMPLE_SECONDS}
+    trial = settings.model_copy(update=changes)
     alone = Team(None, lambda: False, Stopwatch())
-    result = alone.perform(lambda own: driver.start(own, sample, trial, None))
+    result = alone.perform(lambda own: driver.fit(own, sample, its_terms, trial, None))
     if not len(result.history):
         raise Interrupted
     spent, cutoff = result.summary["master_seconds"], int(result.history["cutoff"][-1])
-    small = replace(geometry, sites=result.summary["sites"])
+    small = replace(
+        geometry, sites=result.summary["sites"], ring=geometry.ring and len(sample) == len(data)
+    )
     serial_seconds += spent["serial"] * len(data) / len(sample)
-    linearise, windows = response_plan(geometry, len(data))
-    window_cost = spent.get("preconditioner", 0) / _sites(response_plan(small, len(sample))[1])
+    blocks, windows = geometry.response_layout(len(data))
+    window_cost = spent.get("preconditioner", 0) / _sites(small.response_layout(len(sample))[1])
     # Early iterations are cheap and have narrow patches, so the last layout stands for all.
     site_cost = spent["engine"] / _sites(small.layout(cutoff))
 
@@ -86,7 +99,7 @@ def plan(team: Team, data: Measurements, settings: Settings, ranks: int) -> Plan
 
     as_given = forecast(geometry.layout(cutoff))
     per_site = len(data) / geometry.sites
-    window_bytes = 8 * per_site * (linearise.block + linearise.memory)
+    window_bytes = 8 * per_site * (blocks.block + blocks.memory)
     share = (_PATCH_BYTES + window_bytes) * len(data) / min(ranks, len(windows))
     return Plan(
         sites=geometry.sites,
@@ -115,11 +128,29 @@ def _suited(geometry: Geometry, cutoff: int, ranks: int) -> Layout:
     return replace(geometry, patch_size=max(size, 3 * cutoff + geometry.width)).layout(cutoff)
 
 
-def _middle(data: Measurements, sites: int) -> Measurements:
-    operators = data.operators
-    centre = int(np.sort(operators.start)[len(data) // 2])
-    first = max(min(centre - sites // 2, int(operators.stop.max()) - sites), 0)
-    return data.take(np.flatnonzero((operators.start >= first) & (operators.stop <= first + sites)))
+def _middle(
+    data: Measurements, ansatz: Ansatz | None, sites: int
+) -> tuple[Measurements, Ansatz | None]:
+    """What lies within so many sites in the middle of the chain, as an open chain."""
+    start, length = data.operators.extent
+    if length <= sites:
+        return data, ansatz
+    centre = int(np.sort(data.operators.start)[len(data) // 2])
+    first = max(min(centre - sites // 2, start + length - sites), start)
+
+    def within(operators: Operators) -> Ints:
+        return np.flatnonzero((operators.start >= first) & (operators.stop <= first + sites))
+
+    data = data.take(within(data.operators))
+    data = replace(data, operators=data.operators.shifted(0))
+    if ansatz is None:
+        return data, None
+    rows = within(ansatz.operators)
+    labels, ties = (
+        [ansatz.labels[row] for row in rows],
+        np.unique(ansatz.ties[rows], return_inverse=True)[1],
+    )
+    return data, Ansatz(labels, ansatz.operators.take(rows).shifted(0), ties)
 
 
 def _sites(layout: Layout) -> int:

@@ -4,6 +4,8 @@ import difflib
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -17,9 +19,13 @@ from pydantic import (
 )
 
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.tables import read_text
+from hpc_mlehl.learning.schedule import Schedule
+from hpc_mlehl.measurements.ansatz import locality
+from hpc_mlehl.measurements.decoding import read_lines
+from hpc_mlehl.measurements.shot_readers import BitOrder
 from hpc_mlehl.operators.text import plain_text, shown
 
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _PLAIN_QUOTES = str.maketrans("“”„‘’\u00a0−", '"""\'\' -')
 
@@ -38,7 +44,20 @@ def _seconds(value: object) -> object:
 
 
 def _lower(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
+    return plain_text(value).strip().lower() if isinstance(value, str) else value
+
+
+def _prior(value: Any) -> object:
+    if (word := _lower(value)) in ("auto", "none"):
+        return word
+    with suppress(TypeError, ValueError):
+        if 1e-100 < float(value) < 1e100:
+            return float(value)
+    raise ValueError("should be auto, none or a positive width")
+
+
+def _path_text(value: object) -> object:
+    return str(value) if isinstance(value, PathLike) else value
 
 
 Duration = Annotated[float, BeforeValidator(_seconds), Field(ge=0)]
@@ -46,7 +65,9 @@ Beta = Annotated[float, Field(gt=0, le=1e100)]
 Tolerance = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=0)]
 AnyCase = BeforeValidator(_lower)
-EngineChoice = Annotated[Literal["auto", "exact", "purification", "tenpy"], AnyCase]
+EngineChoice = Annotated[
+    Literal["auto", "exact", "purification", "tenpy", "lanczos", "dmrg"], AnyCase
+]
 
 
 class Options(BaseModel):
@@ -90,8 +111,16 @@ class Settings(Continuation):
     """The options of `learn`. None leaves the choice to the program."""
 
     beta: Beta | None = None
+    fix: str | None = None
+    state: Annotated[Literal["gibbs", "ground"], AnyCase] = "gibbs"
+    ansatz: Annotated[str | list[str] | None, BeforeValidator(_path_text)] = None
+    uniform: bool = False
+    prior: Annotated[Literal["auto", "none"] | float, BeforeValidator(_prior)] = "auto"
+    objective: Annotated[Literal["auto", "likelihood"], AnyCase] = "auto"
+    bit_order: Annotated[BitOrder, AnyCase] | None = None
     method: Annotated[Literal["newton", "qlg", "qlg-plain"], AnyCase] = "newton"
     rate: Annotated[float, Field(gt=0)] | None = None
+    schedule: str | None = None
     g: Annotated[float, Field(gt=1)] | None = None
     start: Annotated[Literal["zero", "random"], AnyCase] = "zero"
     seed: Count = 0
@@ -103,12 +132,51 @@ class Settings(Continuation):
     out: Path | None = None
 
     @model_validator(mode="after")
-    def _belong_to_the_method(self) -> Self:
+    def _consistent(self) -> Self:
         if self.rate is not None and self.method == "newton":
             raise ValueError("--rate has no effect on --method newton, which needs no tuning")
         if self.g is not None and self.method != "qlg":
             raise ValueError("--g belongs to --method qlg")
+        if self.schedule is not None and self.rates() is None:
+            raise ValueError("--schedule changes the --rate, which is not given")
+        if self.fix is not None and self.fixed_term and self.beta is not None:
+            raise ValueError("--fix finds β, so it cannot stand beside --beta")
+        check_engine(self.engine, thermal=self.state == "gibbs")
+        thermal_only = {"beta": self.beta, "patch_size": self.patch_size, "cutoff": self.cutoff}
+        thermal_only["prior"] = self.prior if isinstance(self.prior, float) else None
+        for name, value in thermal_only.items():
+            if self.state == "ground" and value is not None:
+                raise ValueError(f"{flag(name)} has no meaning for --state ground")
         return self
+
+    @property
+    def fixed_term(self) -> tuple[str, float]:
+        label, _, value = plain_text(self.fix or "").rpartition("=")
+        if (
+            not label
+            or not re.fullmatch(rf"\s*[+-]?{_REAL}\s*", value)
+            or not 0 < abs(float(value)) < 1e100
+        ):
+            raise ValueError(
+                "--fix should be a term and its nonzero coefficient, as in 'Z0 Z1=1.5'"
+            )
+        return label.strip(), float(value)
+
+    def rates(self, unit: float = 1.0) -> Schedule | None:
+        """The user's learning rates, times `unit`."""
+        changes = []
+        for change in self.schedule.split(",") if self.schedule is not None else []:
+            if not (found := re.fullmatch(rf"\s*(\d+)\s*:\s*({_REAL})\s*", change)):
+                raise ValueError(
+                    "--schedule should be iterations with rates, as in 490:0.05,900:0.01"
+                )
+            changes.append((int(found[1]), unit * float(found[2])))
+        return Schedule(unit * self.rate, tuple(changes)) if self.rate else None
+
+    @property
+    def tuning(self) -> float | None:
+        """The g of R̃; None for the plain R."""
+        return (self.g or 2.0) if self.method == "qlg" else None
 
     @property
     def iteration_limit(self) -> int:
@@ -122,7 +190,16 @@ class Settings(Continuation):
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps: not the files, which may move, nor one job's wall time."""
-        return self.model_dump(mode="json", exclude={"truth", "out", "walltime"})
+        return self.model_dump(mode="json", exclude={"truth", "out", "walltime", "ansatz"})
+
+
+def check_engine(engine: str, thermal: bool) -> None:
+    suited = ("exact", "purification", "tenpy") if thermal else ("lanczos", "dmrg")
+    if engine not in ("auto", *suited):
+        kind = "Gibbs" if thermal else "pure"
+        raise ValueError(
+            f"--engine {engine} does not do {kind} states; those take {', '.join(suited)}"
+        )
 
 
 def flag(name: str) -> str:
@@ -131,7 +208,7 @@ def flag(name: str) -> str:
 
 def _read_config(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
     """The file's options by field name, and where each stands."""
-    text = read_text(path)
+    text = "\n".join(read_lines(path))
     try:
         try:
             document = tomllib.loads(text)
@@ -151,9 +228,8 @@ def _read_config(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
         if isinstance(value, bool) and name != "uniform":
             value = str(value).lower()  # or it would pass for the number 1 or 0
         # A file that the configuration names lies beside it, wherever the job was started.
-        options[name] = (
-            path.parent / value if name in ("truth", "out") and isinstance(value, str) else value
-        )
+        is_file = name in ("truth", "out") or (name == "ansatz" and not locality(value))
+        options[name] = path.parent / value if is_file and isinstance(value, str) else value
         if found := re.search(rf"^[ \t\[\"']*{re.escape(key)}\b", text, re.MULTILINE):
             lines[name] = f", line {text.count(chr(10), 0, found.start()) + 1}"
     return options, lines

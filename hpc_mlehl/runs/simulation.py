@@ -1,148 +1,205 @@
 """Simulated experiments: a Hamiltonian in, `measurements.csv` and `truth.csv` out."""
 
+from collections import Counter
 from dataclasses import replace
-from pathlib import Path
-from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
 
-from hpc_mlehl.arrays import Floats, Tensor, owners_of
+from hpc_mlehl.arrays import Floats, Ints, Tensor, owners_of
+from hpc_mlehl.engines import sampling
+from hpc_mlehl.engines.base import Hamiltonian
+from hpc_mlehl.engines.pure import Request, System, load_pure_engine
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.accuracy import Accuracy, ErrorBudget
+from hpc_mlehl.measurements import ansatz, bases
+from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.readers import read_coefficients
-from hpc_mlehl.models.chains import Model, random_chain, solvable_chain
+from hpc_mlehl.models.chains import Model
+from hpc_mlehl.models.named import Lattice, named_model
 from hpc_mlehl.operators import spectra
+from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.operators.text import MAX_SITES, parse_operators, shown
-from hpc_mlehl.parallel.chain import PatchedChain
+from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs.assembly import choose_geometry
-from hpc_mlehl.runs.settings import AnyCase, Beta, Count, EngineChoice, Options, Settings, Tolerance
+from hpc_mlehl.runs.cutting import choose_geometry
+from hpc_mlehl.runs.experiment import Experiment
+from hpc_mlehl.runs.ground import choose_pure_engine
+from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.runs.thermal import Means, thermal_means
 from hpc_mlehl.storage.atomic import cause_of
 from hpc_mlehl.storage.tables import write_table
 
 Columns = dict[str, list[str] | Tensor]
 
-_MODELS = {"random": random_chain, "solvable": solvable_chain}
 _EXACT_SITES = 10
+_MAX_BOND = 256
+_DEGENERATE = 1e-9  # levels this close, relative to the size of H, are mixed equally
+_MOST_RAW_BITS = 2 * 10**9
+_ENERGY_FRACTION = 0.3  # the very middle has an infinite temperature, which hides H
 
 
-class Experiment(Options):
-    out: Path
-    beta: Beta
-    model: Annotated[Literal["random", "solvable"], AnyCase] | None = None
-    sites: Annotated[int, Field(ge=2, le=MAX_SITES)] | None = None
-    coefficients: Path | None = None
-    seed: Count = 0
-    noise: Annotated[float, Field(gt=0)] | None = None
-    shots: Annotated[int, Field(ge=1, le=10**18)] | None = None
-    counts: bool = False
-    noise_seed: Count = 0
-    tol: Tolerance | None = None
-    engine: EngineChoice = "auto"
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.coefficients and (self.model or self.sites):
-            raise ValueError("--coefficients takes the place of --model and --sites")
-        if not self.coefficients and not self.sites:
-            raise ValueError("give --sites for a named --model, or a table with --coefficients")
-        if self.noise and self.shots:
-            raise ValueError("give --noise or --shots, not both")
-        if self.counts and not self.shots:
-            raise ValueError("--counts needs --shots")
-        return self
-
-    @property
-    def wanted_error(self) -> float:
-        noise = self.noise or (self.shots**-0.5 if self.shots else 0.0)
-        return self.tol or min(max(1e-9, 1e-3 * noise), 1e-5)
-
-
-def simulate(team: Team, experiment: Experiment) -> tuple[int, float]:
-    """Write the case. Returns the number of operators and the estimated error of their means."""
+def simulate(team: Team, experiment: Experiment) -> float:
+    """Write the case. Returns the estimated error of the exact means behind it."""
     files = [experiment.out / "measurements.csv", experiment.out / "truth.csv"]
     for file in files:
         if file.exists():
             raise InputError(f"{file} exists already; name another --out")
-    model = _model(experiment)
-    terms = parse_operators(model.labels)
+    source = _Source(team, experiment)
     # The Hamiltonian and the noise have separate streams, so one can change without the other.
     rng = np.random.default_rng([experiment.seed, experiment.noise_seed, 1])
-    columns: Columns
-    if experiment.shots:
-        offsets, outcomes = spectra.eigenvalues(terms)
-        features, uniform, projectors = spectral_features(terms, offsets, outcomes)
-        means, error = _thermal_means(team, model, terms, features, experiment)
-        counts = _sampled(uniform + projectors @ means, offsets, experiment.shots, rng)
-        if experiment.counts or len(features) > len(terms):
-            labels = [model.labels[owner] for owner in owners_of(offsets).tolist()]
-            columns = {"operator": labels, "outcome": outcomes.round(14) + 0, "count": counts}
-        else:
-            means = np.add.reduceat(counts * outcomes, offsets[:-1]) / experiment.shots
-            shots = np.full(len(terms), experiment.shots)
-            columns = {"operator": model.labels, "mean": means, "shots": shots}
-    else:
-        means, error = _thermal_means(team, model, terms, terms.normalised(), experiment)
-        means = terms.constants + terms.norms * means
-        means += rng.normal(0, experiment.noise or 0, len(means))
-        columns = {"operator": model.labels, "mean": np.clip(means, *spectra.extremes(terms).T)}
-        if experiment.noise:
-            columns["stderr"] = np.full(len(terms), experiment.noise)
+    measure = _raw_shots if experiment.raw else _counted if experiment.shots else _averaged
+    columns, error = measure(source, experiment, rng)
     try:
         experiment.out.mkdir(parents=True, exist_ok=True)
     except OSError as failure:
         raise InputError(f"cannot write to {experiment.out}: {cause_of(failure)}") from None
     write_table(files[0], columns)
-    write_table(files[1], {"operator": model.labels, "coefficient": model.coefficients})
-    return len(terms), error
+    write_table(
+        files[1], {"operator": source.model.labels, "coefficient": source.model.coefficients}
+    )
+    return error
 
 
-def _model(experiment: Experiment) -> Model:
-    if experiment.coefficients:
-        table = read_coefficients(experiment.coefficients)
-        return Model(table.labels, table.coefficients)
-    assert experiment.sites is not None
-    rng = np.random.default_rng(experiment.seed)
-    return _MODELS[experiment.model or "random"](experiment.sites, rng)
+class _Source:
+    """The state that is measured."""
+
+    def __init__(self, team: Team, experiment: Experiment) -> None:
+        self._team, self._experiment = team, experiment
+        if experiment.coefficients:
+            table = read_coefficients(experiment.coefficients)
+            self.model, operators = Model(table.labels, table.coefficients), table.operators
+        else:
+            lattice = Lattice(experiment.sites or 0, experiment.ring)
+            rng = np.random.default_rng(experiment.seed)
+            self.model = named_model(
+                experiment.model or "random", lattice, experiment.parameters, rng
+            )
+            operators = parse_operators(self.model.labels)
+        self.terms = self.measured = Terms(self.model.labels, operators, origin="the model")
+        if experiment.measure:
+            self.measured = ansatz.listed(str(experiment.measure), operators.arrangement)
+
+    def means(self, features: Operators) -> Means:
+        """Of operators of norm 1, the first of which are the measured ones."""
+        operators, offset = features, 0
+        if self.measured is not self.terms:
+            operators, offset = (
+                self.terms.operators.normalised().followed_by(features),
+                len(self.terms),
+            )
+        theta = np.zeros(len(operators))
+        theta[: len(self.terms)] = self.model.coefficients * self.terms.operators.norms
+        thermal = self._experiment.state == "gibbs"
+        found = self._thermal(operators, theta) if thermal else self._pure(operators, theta)
+        return replace(found, values=found.values[offset:])
+
+    def _thermal(self, operators: Operators, theta: Floats) -> Means:
+        experiment, terms = self._experiment, self.terms
+        auto, beta, wanted = (
+            experiment.engine == "auto",
+            experiment.beta or 1.0,
+            experiment.wanted_error,
+        )
+        settings = Settings(
+            engine="exact" if auto and operators.extent[1] <= _EXACT_SITES else experiment.engine
+        )
+        if self.measured is not terms:
+            labels = terms.labels + self.measured.labels
+            terms = Terms(labels, terms.operators.followed_by(self.measured.operators))
+        geometry, limits = choose_geometry(terms, settings, acting=len(self.terms))
+        if not (auto and self.model.free_form and terms is self.terms):
+            return thermal_means(self._team, operators, beta * theta, (geometry, limits), wanted)
+        coefficients, turned = self.model.free_form
+        theta, cutting = (
+            beta * coefficients * terms.operators.norms,
+            (replace(geometry, engine="fermions"), limits),
+        )
+        found = thermal_means(self._team, operators, theta, cutting, min(wanted, 1e-13))
+        return replace(found, values=turned(found.values))
+
+    def _pure(self, operators: Operators, theta: Floats) -> Means:
+        experiment, system = self._experiment, System.of(operators)
+        if not theta.any():
+            raise InputError("all coefficients are zero, so every state is an eigenstate")
+        if experiment.state == "mid-spectrum":
+            from hpc_mlehl.engines.interior import MAX_INTERIOR_SITES, interior_means
+
+            if not 3 <= system.sites <= MAX_INTERIOR_SITES:
+                raise InputError(f"--state mid-spectrum takes 3 to {MAX_INTERIOR_SITES} sites")
+            return Means(
+                *interior_means(system, theta, experiment.energy_fraction or _ENERGY_FRACTION)
+            )
+        level = experiment.level or int(experiment.state == "excited")
+        if level >= 2**system.sites:
+            raise InputError(f"{system.sites} sites have no --level {level}")
+        engine = load_pure_engine(choose_pure_engine(system, experiment.engine), system)
+        window = _DEGENERATE * float(np.linalg.norm(theta))
+        levels = engine.levels(
+            theta, Request(window, experiment.wanted_error, _MAX_BOND, least=level + 1)
+        )
+        equal = abs(levels.energies - levels.energies[level]) <= window
+        return Means(levels.diagonals[:, equal].mean(axis=1), levels.error)
 
 
-def _thermal_means(
-    team: Team, model: Model, terms: Operators, features: Operators, experiment: Experiment
-) -> tuple[Floats, float]:
-    """The means of the features, of which the first are the terms, and their largest error."""
-    small = terms.stop.max() - terms.start.min() <= _EXACT_SITES and experiment.engine == "auto"
-    settings = Settings(engine="exact" if small else experiment.engine)
-    geometry, limits = choose_geometry(terms, settings, lambda k: shown(model.labels[k]))
-    coefficients, wanted = model.coefficients, experiment.wanted_error
-    free_form = model.free_form if experiment.engine == "auto" else None
-    if free_form:
-        coefficients, wanted = free_form[0], min(wanted, 1e-13)
-        geometry = replace(geometry, engine="fermions")
-    theta = np.zeros(len(features))
-    theta[: len(terms)] = experiment.beta * coefficients * terms.norms
-    order = np.argsort(features.start, kind="stable")
-    chain = PatchedChain(team, features.take(order).shifted(-int(terms.start.min())), geometry)
-
-    accuracy = Accuracy(limits.min_cutoff)
-    while True:
-        found = chain.evaluate(theta[order], accuracy.precision(limits), accuracy.cutoff)
-        causes = (found.trotter_error, found.truncation_error, found.cutoff_error)
-        errors = ErrorBudget(0.0, *[*(float(abs(error).max()) for error in causes), 1e-15])
-        floor = sum(accuracy.exhausted(errors, limits, found.largest_bond).values())
-        if errors.total <= max(wanted, 2 * floor):
-            break
-        accuracy = accuracy.refined(errors, max(wanted, floor) / 4, limits)
-    means = np.empty(len(features))
-    means[order] = found.means
-    return (free_form[1](means) if free_form else means), errors.total
+def _averaged(
+    source: _Source, experiment: Experiment, rng: np.random.Generator
+) -> tuple[Columns, float]:
+    operators = source.measured.operators
+    found = source.means(operators.normalised())
+    means = operators.constants + operators.norms * found.values
+    means += rng.normal(0, experiment.noise or 0, len(means))
+    means = np.clip(means, *spectra.extremes(operators).T)
+    columns: Columns = {"operator": source.measured.labels, "mean": means}
+    if experiment.noise:
+        columns["stderr"] = np.full(len(means), experiment.noise)
+    return columns, found.error
 
 
-def _sampled(
-    probabilities: Floats, offsets: Tensor, shots: int, rng: np.random.Generator
-) -> Tensor:
+def _counted(
+    source: _Source, experiment: Experiment, rng: np.random.Generator
+) -> tuple[Columns, float]:
+    labels, operators, shots = (
+        source.measured.labels,
+        source.measured.operators,
+        experiment.shots or 1,
+    )
+    offsets, outcomes = spectra.eigenvalues(operators)
+    features, uniform, projectors = spectral_features(operators, offsets, outcomes)
+    found = source.means(features)
+    counts = _multinomial(uniform + projectors @ found.values, offsets, shots, rng)
+    if experiment.counts or len(features) > len(operators):
+        labels = [labels[owner] for owner in owners_of(offsets).tolist()]
+        return {"operator": labels, "outcome": outcomes.round(14) + 0, "count": counts}, found.error
+    means = np.add.reduceat(counts * outcomes, offsets[:-1]) / shots
+    return {"operator": labels, "mean": means, "shots": np.full(len(means), shots)}, found.error
+
+
+def _raw_shots(
+    source: _Source, experiment: Experiment, rng: np.random.Generator
+) -> tuple[Columns, float]:
+    terms, shots = source.terms.operators, experiment.shots or 1
+    choose_geometry(source.terms, Settings())
+    if terms.arrangement.ring or terms.arrangement.order is not None:
+        terms = parse_operators(source.terms.labels, Arrangement())
+    settings = bases.for_terms(source.measured.operators, int(terms.stop.max()))
+    sites = settings.shape[1]
+    if len(settings) * shots * sites > _MOST_RAW_BITS:
+        raise InputError(f"--raw writes at most {_MOST_RAW_BITS:,} bits; lower --shots or --sites")
+    coefficients = (experiment.beta or 1.0) * source.model.coefficients @ terms.factors
+    hamiltonian = Hamiltonian(sites, terms.strings, coefficients)
+    tensors, error = sampling.purification(hamiltonian, experiment.wanted_error, _MAX_BOND)
+    names, bitstrings, counts = [], [], []
+    for basis, name in zip(settings, bases.as_text(settings, b"IXYZ"), strict=True):
+        tally = Counter(bases.as_text(sampling.sample(tensors, basis, shots, rng), b"01"))
+        names += [name] * len(tally)
+        bitstrings += sorted(tally)
+        counts += [tally[bitstring] for bitstring in bitstrings[-len(tally) :]]
+    return {"basis": names, "bitstring": bitstrings, "count": np.array(counts)}, error
+
+
+def _multinomial(
+    probabilities: Floats, offsets: Ints, shots: int, rng: np.random.Generator
+) -> Ints:
     counts = np.empty(len(probabilities), dtype=np.int64)
     for size in np.unique(np.diff(offsets)):
         places = offsets[:-1][np.diff(offsets) == size, None] + np.arange(size)

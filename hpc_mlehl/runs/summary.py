@@ -6,56 +6,74 @@ from typing import Any
 
 import numpy as np
 
+from hpc_mlehl.arrays import Floats
 from hpc_mlehl.learning.state import FitState, Report
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs.assembly import Assembly
 from hpc_mlehl.runs.settings import Settings
 
-_UNBOUNDED = "so the likelihood has no maximum at finite coefficients; those written are not a fit"
+_SIGNIFICANCE = 1e-3
+_WORST = 10
 
 
 def summarise(
-    state: FitState, parts: Assembly, settings: Settings, team: Team, seconds: float
+    state: FitState, particulars: dict[str, Any], settings: Settings, team: Team, seconds: float
 ) -> dict[str, Any]:
-    report, geometry = state.best_report, parts.geometry
-    cutoff = (report or state).accuracy.cutoff
-    layout = geometry.layout(cutoff)
-    entropy = report and report.relative_entropy
-    reason = _reason(state, parts, settings)
+    """`particulars` are the learner's own entries, with any warnings among them."""
+    report = state.best_report
+    reason = _reason(state, particulars, settings)
     warnings = [] if state.status in ("converged", "running", "interrupted") else [reason]
-    if settings.beta is None:
-        warnings.append("no --beta was given, so these are the coefficients of βH")
-    if team.size > len(layout):
-        advice = (
-            "; `mlehl plan` finds a --patch-size that feeds more" if geometry.sites > 16 else ""
-        )
-        warnings.append(f"only {len(layout)} of {team.size} ranks have a patch{advice}")
+    busy = {part: np.round(spent, 4).tolist() for part, spent in team.busy_seconds.items()}
     return {
         "status": state.status,
         "reason": reason,
         "iterations": max(state.iteration - 1, 0),
-        "relative_entropy": entropy,
-        "negative_log_likelihood": report
-        and parts.fit.problem.likelihood.minimum + report.relative_entropy,
+        "relative_entropy": report and report.relative_entropy,
         "estimated_error": report and _finite(report.errors.total),
         "error_budget": report and {k: _finite(v) for k, v in asdict(report.errors).items()},
         "tol": report.tol if report else settings.tol,
         "beta": settings.beta,
+        "state": settings.state,
         "method": settings.method,
-        "engine": geometry.engine,
-        "sites": geometry.sites,
-        "patches": len(layout),
-        "patch_size": layout.size,
-        "cutoff": cutoff if len(layout) > 1 else settings.cutoff or 0,
+        **particulars,
         "largest_bond": report and report.largest_bond,
         "ranks": team.size,
         "seconds": seconds,
         "master_seconds": team.stopwatch.seconds(),
-        "rank_seconds": {
-            part: np.round(busy, 4).tolist() for part, busy in team.busy_seconds.items()
-        },
-        "warnings": warnings,
+        "rank_seconds": busy,
+        "warnings": warnings
+        + particulars.get("warnings", [])
+        + _cautions(particulars, settings, team.size),
     }
+
+
+def worst_fitted(labels: list[str], residuals: Floats) -> list[dict[str, Any]]:
+    worst = np.argsort(-abs(residuals), kind="stable")[:_WORST].tolist()
+    return [{"operator": labels[k], "sigmas": float(residuals[k])} for k in worst]
+
+
+def _cautions(particulars: dict[str, Any], settings: Settings, ranks: int) -> list[str]:
+    found = []
+    if settings.beta is None and settings.fix is None and settings.state == "gibbs":
+        found.append("no --beta was given, so these are the coefficients of βH")
+    if (prior := particulars.get("prior")) and prior["estimated"]:
+        found.append(
+            "the data alone do not fix every coefficient, so a Gaussian prior was used. Its width, "
+            f"estimated from the data, is {prior['sigma']:.2g} on β times a Pauli string's "
+            "coefficient; --prior sets another, or none"
+        )
+    if (test := particulars.get("goodness_of_fit")) and test["p_value"] < _SIGNIFICANCE:
+        worst = ", ".join(
+            f"{w['operator']} ({w['sigmas']:+.1f}σ)" for w in test["worst_fitted"][:3]
+        )
+        found.append(
+            f"the ansatz does not fit the data (p = {test['p_value']:.1g}), so a term may be "
+            f"missing; worst fitted are {worst}"
+        )
+    if ranks > particulars["patches"]:
+        long = settings.state == "gibbs" and particulars["sites"] > 16
+        advice = "; `mlehl plan` finds a --patch-size that feeds more" if long else ""
+        found.append(f"only {particulars['patches']} of {ranks} ranks have a patch{advice}")
+    return found
 
 
 def _finite(value: float) -> float:
@@ -63,7 +81,7 @@ def _finite(value: float) -> float:
     return value if math.isfinite(value) else 1e300
 
 
-def _reason(state: FitState, parts: Assembly, settings: Settings) -> str:
+def _reason(state: FitState, particulars: dict[str, Any], settings: Settings) -> str:
     report = state.best_report
     if state.status == "interrupted":
         return "stopped by a signal or the wall time; `mlehl resume` carries on"
@@ -71,7 +89,7 @@ def _reason(state: FitState, parts: Assembly, settings: Settings) -> str:
         return "the run has not ended"
     if state.status == "converged":
         return f"the estimated error is within --tol {report.tol:.2g}"
-    cause = _cause(state.cause, report, parts, settings)
+    cause = _cause(state.cause, report, particulars, settings)
     if state.status == "max_iterations":
         reached = f"--tol {report.tol:.2g} was not met in {state.iteration - 1} iterations"
         return (
@@ -80,12 +98,19 @@ def _reason(state: FitState, parts: Assembly, settings: Settings) -> str:
     return cause
 
 
-def _cause(cause: str, report: Report, parts: Assembly, settings: Settings) -> str:
+def _cause(cause: str, report: Report, particulars: dict[str, Any], settings: Settings) -> str:
     errors, above = report.errors, f"against --tol {report.tol:.2g}"
-    roomier = "raise --cutoff or leave it out" if settings.cutoff else "raise --patch-size"
-    if parts.geometry.engine == "exact":
-        roomier += ", with --engine purification"
+    roomier = "raise --tol"
+    if settings.cutoff or settings.patch_size:
+        roomier = f"raise {'--cutoff' if settings.cutoff else '--patch-size'} or leave it out"
+    if particulars["engine"] == "exact":
+        roomier = "use --engine purification, whose patches can be wider"
     tuned = "lower --rate or leave it out" if settings.rate else "try --method newton"
+    unbounded = (
+        "so the likelihood has no maximum at finite coefficients, and those written are not a "
+        f"fit. Running away are {', '.join(particulars.get('runaway_terms', []))}. With shots or "
+        "stderr in the data, a --prior keeps them finite; for a pure state, try --state ground"
+    )
     return {
         "": "",
         "cutoff": f"the cut-off {report.accuracy.cutoff} limits the accuracy: its error is up to "
@@ -98,7 +123,10 @@ def _cause(cause: str, report: Report, parts: Assembly, settings: Settings) -> s
         "hardly depend on some coefficients, as at a very low temperature; raise --tol",
         "no_progress": f"the estimated error has stopped falling at {errors.total:.1e}, {above}; "
         + ("raise --tol" if settings.method == "newton" else tuned),
+        "mixed": "no single ground state of these terms has these means. They are closest to a "
+        "mixture of the lowest levels of the H that is written, which is therefore not unique; a "
+        "term may be missing",
         "diverged": f"the iteration diverges; {tuned}",
-        "edge": f"an outcome was never seen, or a mean is at its spectrum's end, {_UNBOUNDED}",
-        "runaway": f"no Gibbs state that can be resolved has these means, {_UNBOUNDED}",
+        "edge": f"an outcome was never seen, or a mean is at its spectrum's end, {unbounded}",
+        "runaway": f"no Gibbs state that can be resolved has these means, {unbounded}",
     }[cause]

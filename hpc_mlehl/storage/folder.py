@@ -81,11 +81,11 @@ class RunFolder:
             self._write_summary(record)
 
     def write_results(self, record: RunRecord) -> None:
-        labels = record.data.labels
+        labels = record.terms.labels
         columns: dict[str, list[str] | Tensor] = {
             "operator": labels,
             "coefficient": record.coefficients,
-            "stderr": [""] * len(labels),
+            "stderr": [""] * len(labels) if record.stderr is None else record.stderr,
         }
         write_table(self._coefficients, columns)
         self._write_summary(record)

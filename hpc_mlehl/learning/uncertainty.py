@@ -1,0 +1,83 @@
+"""Standard errors and the goodness of fit, from the linear response at the fitted Hamiltonian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.learning.general import GeneralLikelihood
+
+
+@dataclass(frozen=True)
+class FitTest:
+    deviance: float
+    degrees_of_freedom: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    variances: Floats  # of the terms' coefficients in βH
+    covariances: Floats | None  # of each with the one chosen term
+    test: FitTest | None
+
+
+def assess(
+    problem: GeneralLikelihood,
+    theta: Floats,
+    means: Floats,
+    correlations: csr_array | None,
+    held_out: Mask | None,
+    chosen: int | None,
+) -> Uncertainty:
+    """`correlations` are those between measured operators that were read from the same shots."""
+    likelihood, basis, model = problem.likelihood, problem.basis, problem.model
+    weights = likelihood.information(means, None if held_out is None else ~held_out)
+    couplings, excess = [weights], csr_array(weights.shape)
+    if correlations is not None:
+        both = correlations + correlations.T
+        scores = likelihood.standard_scores(means)
+        all_weights = likelihood.information(means)
+        couplings += [all_weights, (all_weights + scores.T @ both @ scores).tocsr()]
+        fitted = scores if held_out is None else csr_array(scores.multiply(~held_out[:, None]))
+        excess = fitted.T @ both @ fitted
+    problem.curve(theta, couplings)
+    variances, *shares = model.assess(problem.free, problem.precision, basis.is_term.astype(float))
+
+    def covariance_times(rows: Floats) -> Floats:
+        plain = problem.solve(rows)
+        if not excess.nnz:
+            return plain
+        return plain + problem.solve(model.correlate(model.correlate(plain) @ excess))
+
+    absorbed = 0.0  # of the deviance, by the shared coefficients
+    if basis.shared.nnz:
+        # The ranks' variances hold with the shared coefficients fixed.
+        readers = basis.shared.toarray() / basis.shared.power(2).sum(axis=1)[:, None]
+        mixed, shifts = covariance_times(readers), problem.shared_shifts
+        among = mixed @ readers.T
+        variances = variances + np.vecdot(shifts, 2 * mixed - among @ shifts, axis=0)
+        absorbed = float(np.trace(np.linalg.solve(problem.solve(readers) @ readers.T, among)))
+
+    covariances = None
+    if chosen is not None:
+        reader = np.eye(1, problem.size, basis.term_rows[chosen]) / basis.term_norms[chosen]
+        covariances = problem.coefficients(covariance_times(reader)[0]) / likelihood.mean_shots
+
+    test = None
+    if likelihood.freedom > problem.parameters:
+        mean = half_variance = likelihood.freedom - problem.determined
+        if correlations is not None:
+            mean, half_variance = (max(float(share.sum()) - absorbed, 1e-9) for share in shares)
+        test = _tested(likelihood.deviance(means), mean, half_variance)
+    variances = np.maximum(variances[basis.term_rows], 0) / basis.term_norms**2
+    return Uncertainty(variances / likelihood.mean_shots, covariances, test)
+
+
+def _tested(deviance: float, mean: float, half_variance: float) -> FitTest:
+    """Against the multiple of a χ² distribution that has this mean and variance."""
+    from scipy.special import chdtrc
+
+    scale, freedom = half_variance / mean, mean**2 / half_variance
+    return FitTest(deviance, freedom, float(chdtrc(freedom, deviance / scale)))

@@ -1,0 +1,128 @@
+"""Raw shots, packed 64 rows to a word, and their reduction to the means of Pauli strings."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.interruption import poll
+from hpc_mlehl.operators.table import Operators
+
+Words = NDArray[np.uint64]
+Bytes = NDArray[np.uint8]
+
+_WORDS_AT_ONCE = 1 << 17  # keeps the temporaries in cache
+_CORRELATED_SITES = 6  # strings that start further apart count as uncorrelated
+_CORRELATION_WORDS = 2048  # enough rows to know a correlation to 1%
+
+
+@dataclass(frozen=True)
+class Shots:
+    """Rows of a basis and a bitstring, each of which came out some number of times."""
+
+    measured: Words  # (letter, site, word): the rows that measured this letter on this site
+    negative: Words  # (site, word): the rows with the eigenvalue −1 on this site
+    digits: Words  # (k, word): the rows whose count has the binary digit k
+
+    @classmethod
+    def of(cls, letters: Bytes, bits: Bytes, counts: Ints) -> "Shots":
+        """From arrays (row, site). The letter 0 marks a site that was not measured."""
+        low, high = _packed(letters, 0), _packed(letters, 1)
+        measured = np.array([~np.zeros_like(low), low & ~high, high & ~low, low & high])
+        places = range(int(counts.max()).bit_length())
+        digits = np.column_stack([(counts >> place).astype(np.uint8) for place in places])
+        return cls(measured, _packed(bits, 0), _packed(digits, 0))
+
+    @property
+    def sites(self) -> int:
+        return len(self.negative)
+
+    def reduced(self, operators: Operators) -> tuple[Floats, Floats]:
+        """For each of the operators' strings, the shots that measure it and its mean in them."""
+        shots, negative = np.empty((2, len(operators.strings)))
+        for chunk in self._chunks(len(shots)):
+            rows, signs = self._rows_of(operators, chunk)
+            shots[chunk], negative[chunk] = self._total(rows), self._total(signs)
+        return shots, (shots - 2 * negative) / np.maximum(shots, 1)
+
+    def correlations(self, operators: Operators) -> csr_array:
+        """Above the diagonal, the correlations between the estimated means of the strings."""
+        sample = self._thinned()
+        shots, means = sample.reduced(operators)
+        scale = np.sqrt(shots * (1 - means**2))
+        start = operators.strings.start
+        ends = np.searchsorted(start, start + _CORRELATED_SITES, side="right")
+        reach = int((ends - np.arange(len(start))).max())
+        found = []
+        for chunk in sample._chunks(len(start), least=reach):
+            rows, signs = sample._rows_of(operators, slice(chunk.start, ends[chunk.stop - 1]))
+            for offset in range(1, reach):
+                i = np.arange(chunk.start, chunk.stop)
+                i = i[i + offset < ends[i]] - chunk.start
+                both = rows[i] & rows[i + offset]
+                shared = both.any(axis=1)
+                i, both = i[shared], both[shared]
+                first, second = both & signs[i], both & signs[i + offset]
+                n, a, b, ab = map(sample._total, (both, first, second, first & second))
+                i, j = i + chunk.start, i + chunk.start + offset
+                # Σ (s_i − m_i)(s_j − m_j) over the shared shots, with s = 1 − 2·(sign bit)
+                p, q = 1 - means[i], 1 - means[j]
+                moment = n * p * q - 2 * a * q - 2 * b * p + 4 * ab
+                found.append((i, j, moment / np.maximum(scale[i] * scale[j], 1e-300)))
+        if not found:
+            return csr_array((len(start), len(start)), dtype=np.float32)
+        i, j, values = map(np.concatenate, zip(*found, strict=True))
+        return csr_array((values.astype(np.float32), (i, j)), shape=(len(start), len(start)))
+
+    def _thinned(self) -> "Shots":
+        """Every so-manyth word, provided that no single row carries much of the weight."""
+        stride = self.digits.shape[1] // _CORRELATION_WORDS
+        if stride < 2 or 2 ** len(self.digits) > 1e-4 * self._count:
+            return self
+        parts = (self.measured, self.negative, self.digits)
+        return Shots(*(np.ascontiguousarray(part[..., ::stride]) for part in parts))
+
+    @cached_property
+    def _count(self) -> float:
+        return float(self._total(self.measured[0, :1])[0])
+
+    def _chunks(self, strings: int, least: int = 1) -> list[slice]:
+        size = max(_WORDS_AT_ONCE // self.digits.shape[1], least)
+        return [slice(first, min(first + size, strings)) for first in range(0, strings, size)]
+
+    def _rows_of(self, operators: Operators, chunk: slice) -> tuple[Words, Words]:
+        """For each string, the rows that measure it, and those of them where it is −1."""
+        poll()
+        strings = operators.strings[chunk]
+        positions = strings.start[:, None] + np.arange(strings.width.max())
+        letters, sites = strings.letters_on(positions), operators.arrangement.sites(positions)
+        beyond = ((sites >= self.sites) & (letters > 0)).any(axis=1)
+        sites = np.minimum(sites, self.sites - 1)
+        rows, signs = self.measured[letters[:, 0], sites[:, 0]], self.negative[sites[:, 0]]
+        for letter, site in zip(letters.T[1:], sites.T[1:], strict=True):
+            rows &= self.measured[letter, site]
+            signs[letter > 0] ^= self.negative[site[letter > 0]]
+        rows[beyond] = 0
+        return rows, signs & rows
+
+    def _total(self, rows: Words) -> Floats:
+        total = np.zeros(len(rows))
+        for place, digit in enumerate(self.digits):
+            total += 2.0**place * np.bitwise_count(rows & digit).sum(axis=1, dtype=np.uint32)
+        return total
+
+
+def _packed(values: Bytes, place: int) -> Words:
+    """One bit of every entry, as (column, word). Which row lands on which bit does not matter."""
+    rows, columns = values.shape
+    slab = -(-rows // 64) * 8
+    packed = np.zeros((slab, columns), dtype=np.uint8)
+    block = max((1 << 18) // columns, 1)
+    for first in range(0, slab, block):
+        for k in range(8):
+            part = values[k * slab + first : k * slab + min(first + block, slab)]
+            packed[first : first + len(part)] |= ((part & (1 << place)) != 0) * np.uint8(1 << k)
+    return np.ascontiguousarray(packed.T).view(np.uint64)

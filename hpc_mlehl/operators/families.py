@@ -1,0 +1,26 @@
+"""Families of Pauli strings, as labels."""
+
+from collections.abc import Iterable
+from itertools import product
+
+
+def patterns(width: int, max_weight: int | None = None) -> list[str]:
+    """All patterns such as 'XIZ' that span up to `width` sites, narrowest first."""
+    found = [*"XYZ"]
+    for inner in range(width - 1):
+        found += map("".join, product("XYZ", *["IXYZ"] * inner, "XYZ"))
+    return [p for p in found if max_weight is None or len(p) - p.count("I") <= max_weight]
+
+
+def translates(shapes: Iterable[str], sites: range, ring: bool = False) -> list[str]:
+    """Labels for the patterns at every position where they fit, by width and then by site."""
+    by_width: dict[int, list[str]] = {}
+    for shape in shapes:
+        template = " ".join(f"{letter}{{{k}}}" for k, letter in enumerate(shape) if letter != "I")
+        by_width.setdefault(len(shape), []).append(template)
+    labels = []
+    for width, templates in by_width.items():
+        for first in range(len(sites) if ring and width < len(sites) else len(sites) - width + 1):
+            where = [sites[(first + k) % len(sites)] for k in range(width)]
+            labels += [template.format(*where) for template in templates]
+    return labels

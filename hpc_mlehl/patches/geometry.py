@@ -1,0 +1,68 @@
+"""A chain or a ring, and its layouts for the engine and for the preconditioner."""
+
+import math
+from dataclasses import dataclass, replace
+
+from hpc_mlehl.engines.base import MAX_EXACT_SITES, EngineName
+from hpc_mlehl.patches.layout import Layout, default_size, lay_out, lay_out_ring
+
+_EXACT_RESPONSE_SITES = 8
+_RESPONSE_MARGIN = 4  # sites between the preconditioner's windows and the cut ends of its patches
+_RESPONSE_OPERATORS = 600  # in the core of such a patch, whose moments are dense matrices
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The preconditioner whitens `block` sites at a time, given the `memory` sites before them."""
+
+    block: int  # 0 for the exact response of a whole system
+    memory: int
+
+    @property
+    def squared(self) -> "Windows":
+        """For a matrix that holds the response twice."""
+        return Windows(self.block, 2 * self.memory + 1)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    first: int  # site
+    sites: int
+    ring: bool
+    width: int  # of the widest operator
+    engine: EngineName
+    patch_size: int | None  # None follows the cut-off
+
+    def layout(self, cutoff: int) -> Layout:
+        size = self.patch_size or default_size(self.sites, cutoff, self.width)
+        if self.patch_size is None and self.engine == "exact":
+            # The cost is exponential in the size, so the cores are small.
+            whole = self.sites <= MAX_EXACT_SITES
+            size = self.sites if whole else min(2 * cutoff + self.width + 1, MAX_EXACT_SITES)
+        elif self.patch_size is None and self.ring:  # every patch has two cut ends
+            size = min(size + cutoff + self.width, self.sites)
+        return self._laid_out(size, cutoff)
+
+    def response_layout(self, operators: int, squared: bool = False) -> tuple[Windows, Layout]:
+        """The preconditioner has patches of its own, which outlive changes of the cut-off."""
+        sites, width = self.sites, self.width
+        if self.engine == "exact" and sites <= _EXACT_RESPONSE_SITES:
+            return Windows(block=0, memory=0), self._laid_out(sites, 0)
+        per_site = operators / sites
+        # The fewer operators a site has, the less they screen, and the cheaper a long window is.
+        least = width if per_site > 100 else 2 * (width - 1)
+        windows = Windows(
+            max(min(round(24 / per_site), 8), 1), max(min(round(32 / per_site), 12), least)
+        )
+        core = max(min(math.ceil(_RESPONSE_OPERATORS / per_site), 64), 4)
+        margin = windows.memory + _RESPONSE_MARGIN
+        if squared:
+            core, margin = max(2 * core // 3, 4), windows.squared.memory + _RESPONSE_MARGIN - 1
+        size = min(default_size(sites, margin, width), core + 2 * margin + width - 1)
+        if self.ring:
+            margin = min(margin, (size - width) // 3)
+        return windows, self._laid_out(size, margin)
+
+    def _laid_out(self, size: int, cutoff: int) -> Layout:
+        layout = (lay_out_ring if self.ring else lay_out)(self.sites, size, cutoff, self.width)
+        return replace(layout, starts=layout.starts + self.first, seams=layout.seams + self.first)

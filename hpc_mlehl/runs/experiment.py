@@ -1,0 +1,84 @@
+"""The options of `mlehl simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hpc_mlehl.operators.text import MAX_SITES, plain_text
+from hpc_mlehl.runs.settings import (
+    AnyCase,
+    Beta,
+    Count,
+    EngineChoice,
+    Options,
+    Tolerance,
+    check_engine,
+)
+
+
+class Experiment(Options):
+    out: Path
+    beta: Beta | None = None
+    state: Annotated[Literal["gibbs", "ground", "excited", "mid-spectrum"], AnyCase] = "gibbs"
+    level: Annotated[int, Field(ge=1, le=20)] | None = None
+    energy_fraction: Annotated[float, Field(gt=0, lt=1)] | None = None
+    model: Annotated[str, AnyCase] | None = None
+    sites: Annotated[int, Field(ge=2, le=MAX_SITES)] | None = None
+    ring: bool = False
+    parameter: list[str] = Field(default_factory=list)
+    coefficients: Path | None = None
+    measure: Path | None = None
+    seed: Count = 0
+    noise: Annotated[float, Field(gt=0)] | None = None
+    shots: Annotated[int, Field(ge=1, le=10**15)] | None = None
+    counts: bool = False
+    raw: bool = False
+    noise_seed: Count = 0
+    tol: Tolerance | None = None
+    engine: EngineChoice = "auto"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        thermal = self.state == "gibbs"
+        faults = {
+            "--coefficients takes the place of --model, --sites, --ring and --parameter": self.coefficients
+            and (self.model or self.sites or self.ring or self.parameters),
+            "give --sites for a named --model, or a table with --coefficients": not (
+                self.coefficients or self.sites
+            ),
+            "--beta is required for a Gibbs state": thermal and not self.beta,
+            f"--beta has no meaning for --state {self.state}": not thermal and self.beta,
+            "--level belongs to --state excited": self.level and self.state != "excited",
+            "--energy-fraction belongs to --state mid-spectrum": self.energy_fraction
+            and self.state != "mid-spectrum",
+            "give --noise or --shots, not both": self.noise and self.shots,
+            "--counts and --raw need --shots": (self.counts or self.raw) and not self.shots,
+            "give --counts or --raw, not both": self.counts and self.raw,
+            "--raw shots are drawn from Gibbs states only": self.raw and not thermal,
+        }
+        for message, present in faults.items():
+            if present:
+                raise ValueError(message)
+        check_engine(self.engine, thermal)
+        return self
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        values = {}
+        for item in self.parameter:
+            name, _, text = plain_text(item).lower().partition("=")
+            try:
+                values[name.strip()] = float(text)
+            except ValueError:
+                values[name.strip()] = float("nan")
+        if not all(abs(value) < 1e100 for value in values.values()):
+            raise ValueError("--parameter should be a name and a number, as in gx=0.9")
+        return values
+
+    @property
+    def wanted_error(self) -> float:
+        noise = self.noise or (self.shots**-0.5 if self.shots else 0.0)
+        if self.raw:  # every digit costs the sampler dearly
+            return self.tol or min(0.03 * noise, 1e-3)
+        return self.tol or min(max(1e-9, 1e-3 * noise), 1e-5)

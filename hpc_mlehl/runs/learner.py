@@ -1,0 +1,32 @@
+"""What the master's loop needs of a fit, whichever kind of state it is of."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.learning.state import FitState
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What is worked out once, when a fit ends."""
+
+    residuals: Floats  # for each measured operator
+    variances: Floats | None = None  # of `Learner.coefficients`
+    covariances: Floats | None = None  # of each with the term that --fix names
+    summary: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Learner(Protocol):
+    def begin(self) -> FitState: ...
+
+    def advance(self, state: FitState) -> FitState: ...
+
+    def coefficients(self, theta: Floats) -> Floats:
+        """Of the terms: in βH, or for a ground state with a root mean square of 1."""
+
+    def describe(self, state: FitState) -> dict[str, Any]:
+        """The summary's entries on the engine, the layout and the prior."""
+
+    def assess(self, state: FitState, fixed: int | None) -> Findings: ...

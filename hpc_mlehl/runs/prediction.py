@@ -1,0 +1,54 @@
+"""The means of further operators in the state of a known Hamiltonian."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.pure import WINDOW, Request, System, load_pure_engine
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.measurements.tables import Table
+from hpc_mlehl.operators.text import parse_operators
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.runs.cutting import choose_geometry
+from hpc_mlehl.runs.ground import choose_pure_engine
+from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.runs.thermal import thermal_means
+from hpc_mlehl.stopwatch import Stopwatch
+
+
+def predict(
+    terms: Terms,
+    coefficients: Floats,
+    temperature: float,
+    pure: bool,
+    labels: Sequence[str],
+    tol: float,
+) -> Floats:
+    """A `pure` state's temperature only mixes the levels of its ground space."""
+    settings = Settings.checked({"tol": tol})
+    labels = Table.of_arrays("the operators to predict", labels, {}).columns["operator"]
+    wanted = parse_operators(labels, terms.operators.arrangement)
+    first, sites = terms.operators.extent
+    if not terms.operators.arrangement.ring and (
+        wanted.start.min() < first or wanted.stop.max() > first + sites
+    ):
+        raise InputError("the operators to predict should act on the Hamiltonian's sites only")
+    both = terms.operators.followed_by(wanted)
+    theta = np.append(coefficients * terms.operators.norms, np.zeros(len(wanted)))
+    if pure:
+        system = System.of(both.normalised())
+        engine = load_pure_engine(choose_pure_engine(System.of(terms.operators), "auto"), system)
+        levels = engine.levels(theta, Request(WINDOW * temperature, tol, settings.max_bond))
+        means = levels.diagonals @ levels.weights(temperature)
+    else:
+        cutting = choose_geometry(
+            Terms([*terms.labels, *labels], both), settings, acting=len(terms)
+        )
+        means = Team(None, lambda: False, Stopwatch()).perform(
+            lambda team: (
+                thermal_means(team, both.normalised(), theta / temperature, cutting, tol).values
+            )
+        )
+    return np.asarray(wanted.constants + wanted.norms * means[len(terms) :])

@@ -1,0 +1,66 @@
+"""From the fitted βH to H: by the given β, or by the one coefficient that the user fixes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.errors import InputError, OperatorError
+from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.operators.dependence import independent_expansion
+from hpc_mlehl.operators.text import parse_operators, shown
+from hpc_mlehl.runs.learner import Findings
+from hpc_mlehl.runs.settings import Settings
+
+
+@dataclass(frozen=True)
+class Scale:
+    beta: float
+    fixed: int | None = None
+    value: float = 1.0  # of the fixed term's coefficient
+
+    @classmethod
+    def of(cls, terms: Terms, settings: Settings) -> "Scale":
+        if settings.fix is None:
+            return cls(settings.beta_or_one)
+        label, value = settings.fixed_term
+        try:
+            operator = parse_operators([label], terms.operators.arrangement)
+        except OperatorError as error:
+            raise InputError(f"--fix: {error}") from None
+        recipe = independent_expansion(terms.operators.followed_by(operator))[1][[len(terms)]]
+        if recipe.nnz != 1 or recipe.indices[0] >= len(terms):
+            raise InputError(f"--fix: {shown(label)} is not one of the Hamiltonian's terms")
+        return cls(1.0, int(recipe.indices[0]), value * float(recipe.data[0]))
+
+    def divisor(self, fitted: Floats) -> float:
+        """β; or 1 if the fixed coefficient came out with the wrong sign."""
+        if self.fixed is None:
+            return self.beta
+        beta = float(fitted[self.fixed]) / self.value
+        return beta if beta > 0 else 1.0
+
+    def applied(
+        self, fitted: Floats, findings: Findings | None, thermal: bool
+    ) -> tuple[Floats, Floats | None, dict[str, Any]]:
+        """The coefficients, their standard errors, and what the summary should say of β."""
+        divisor, fixed = self.divisor(fitted), self.fixed
+        variances = findings.variances if findings else None
+        entries: dict[str, Any] = {}
+        if fixed is not None and findings and fitted[fixed] / self.value <= 0:
+            entries["warnings"] = [
+                "the term in --fix came out with the other sign, so it does not set the scale"
+            ]
+        elif fixed is not None and findings:
+            entries = {"beta": divisor} if thermal else {"normalisation": "set by --fix"}
+            if variances is not None and findings.covariances is not None:
+                if thermal:
+                    entries["beta_stderr"] = float(np.sqrt(variances[fixed]) / abs(self.value))
+                ratios = fitted / fitted[fixed]
+                variances = variances + ratios * (
+                    ratios * variances[fixed] - 2 * findings.covariances
+                )
+                variances[ratios == 1] = 0
+        stderr = None if variances is None else np.sqrt(np.maximum(variances, 0)) / divisor
+        return fitted / divisor, stderr, entries
