@@ -125,7 +125,9 @@ assert not {"mpi4py.MPI", "tenpy"} & set(sys.modules)
 def test_a_terminal_gets_the_live_display(small, tmp_path):
     reader, terminal = pty.openpty()
     arguments = support.command("learn", small[0], "--out", tmp_path)
-    subprocess.run(arguments, stdout=terminal, stderr=terminal, env={**os.environ, "TERM": "xterm"}, check=True)
+    subprocess.run(
+        arguments, stdout=terminal, stderr=terminal, env={**os.environ, "TERM": "xterm"}, check=True
+    )
     screen = os.read(reader, 1 << 16).decode(errors="replace")
     os.close(reader)
     os.close(terminal)

@@ -87,10 +87,16 @@ def status(summary: dict[str, Any]) -> str:
     ]
     if summary["estimated_error"] is not None:
         truth = f", true delta_mu {summary['delta_mu']:.2e}" if "delta_mu" in summary else ""
-        lines.append(
-            f"estimated error {summary['estimated_error']:.2e}{truth}, "
-            f"relative entropy {summary['relative_entropy']:.2e}"
-        )
+        entropy = summary["relative_entropy"]
+        misfit = "" if entropy is None else f", relative entropy {entropy:.2e}"
+        lines.append(f"estimated error {summary['estimated_error']:.2e}{truth}{misfit}")
+    if "statistical_error" in summary:
+        test = summary.get("goodness_of_fit")
+        fit = f", goodness of fit p = {test['p_value']:.2g}" if test else ""
+        lines.append(f"statistical error {summary['statistical_error']:.2e}{fit}")
+    if summary["beta"] is not None and summary.get("beta_source") == "fix":
+        error = f" +- {summary['beta_stderr']:.2g}" if "beta_stderr" in summary else ""
+        lines.append(f"beta {summary['beta']:.6g}{error}")
     return "\n".join(lines)
 
 

@@ -63,9 +63,10 @@ BitOrder = Annotated[
     _option("site0-first, qiskit (bases and bits reversed) or qiskit-bits (bits only).", "NAME"),
 ]
 Schedule = Annotated[str | None, _option("Later rates, as in 490:0.05,900:0.01.", "LIST")]
-Method = Annotated[str | None, _option("newton (default), qlg or qlg-plain.", "NAME")]
+Method = Annotated[str | None, _option("newton (default), qlg, qlg-plain, gd or cm.", "NAME")]
 Rate = Annotated[
-    float | None, _option("Fixed learning rate γ. Default: 1/β, or 0.1/β for qlg-plain.", "GAMMA")
+    float | None,
+    _option("Fixed learning rate γ of qlg, qlg-plain or gd. Default: adaptive.", "GAMMA"),
 ]
 G = Annotated[float | None, _option("The g of qlg's tuning function. Default: 2.", "G")]
 Start = Annotated[str | None, _option("zero (default) or random.", "NAME")]
@@ -77,7 +78,7 @@ PatchSize = Annotated[int | None, _option("Sites in a patch. Default: from --tol
 Cutoff = Annotated[
     int | None, _option("Sites between an operator and its patch's ends. Default: from --tol.", "N")
 ]
-MaxBond = Annotated[int | None, _option("Cap on the bond dimension. Default: 256.", "N")]
+MaxBond = Annotated[int | None, _option("Cap on the bond dimension. Default: 512.", "N")]
 MaxIterations = Annotated[
     int | None, _option("Counted over the whole run. Default: 200 for newton, else 1000.", "N")
 ]

@@ -60,7 +60,9 @@ class Dmrg:
             # The first level is wanted in any case, so a warm start needs no rough look.
             ahead = _Level(-np.inf, start, 1.0)
             if found or not warm:
-                ahead = self._optimised(model, coefficients, start, found, (_ROUGH, sweeps), request)
+                ahead = self._optimised(
+                    model, coefficients, start, found, (_ROUGH, sweeps), request
+                )
             lowest = min((level.energy for level in found), default=np.inf)
             above = ahead.energy - 0.1 * energy_scale > lowest + request.window
             if len(found) >= request.least and (
@@ -68,13 +70,19 @@ class Dmrg:
             ):
                 break
             # A level with little weight may be that much rougher.
-            height = min(max(ahead.energy - lowest, 0) / request.window, 1) if request.least == 1 else 0
+            height = (
+                min(max(ahead.energy - lowest, 0) / request.window, 1) if request.least == 1 else 0
+            )
             threshold = min(request.threshold * np.exp(WINDOW * height), _ROUGH)
-            found.append(self._optimised(model, coefficients, ahead.state, found, (threshold, _MOST_SWEEPS), request))
+            found.append(
+                self._optimised(
+                    model, coefficients, ahead.state, found, (threshold, _MOST_SWEEPS), request
+                )
+            )
             found.sort(key=lambda level: level.energy)
 
         rows = [[self._elements(bra.state, ket.state) for ket in found] for bra in found]
-        elements = np.moveaxis(np.array(rows), 2, 0)
+        elements: Tensor = np.moveaxis(np.array(rows), 2, 0)
 
         def outer_response(weights: Floats) -> Floats:
             energies = np.array([level.energy for level in found])
@@ -172,7 +180,7 @@ def _mpo_tensors(model: PauliModel) -> list[Tensor]:
 
 def _applied(operator: Tensor, tensor: Tensor) -> Tensor:
     product = np.einsum("upvq,lqr->ulpvr", operator, tensor)
-    return product.reshape(len(operator) * len(tensor), 2, -1)
+    return np.asarray(product).reshape(len(operator) * len(tensor), 2, -1)
 
 
 def _random_state(sites: int, seed: int) -> State:

@@ -21,10 +21,20 @@ class Information:
     free: Mask  # the operators whose coefficients are fitted
     precision: Floats  # Λ's diagonal
 
+    @property
+    def scores(self) -> Floats:
+        """C W: how the gradient follows the measured means."""
+        assert self.weights is not None
+        return np.asarray(self.response @ self.weights)
+
     def curvature(self) -> Floats:
         """Over all operators, with a plain 1 for each that is not free."""
         slopes = self.response * self.free
-        curvature = slopes * self.free[:, None] if self.weights is None else slopes.T @ (self.weights @ slopes)
+        curvature = (
+            slopes * self.free[:, None]
+            if self.weights is None
+            else slopes.T @ (self.weights @ slopes)
+        )
         return np.asarray(curvature + np.diag(np.where(self.free, self.precision, 1.0)))
 
     def whitener(self, windows: list[Window]) -> Whitener:
@@ -53,7 +63,7 @@ def variances(information: Information, noise: Floats | None, reported: Floats) 
     inverse = reported @ information.inverse_curvature()
     if noise is None:
         return np.asarray(np.vecdot(inverse, reported))
-    influence = inverse @ information.response @ information.weights
+    influence = inverse @ information.scores
     return np.asarray(np.vecdot(influence @ noise, influence) + inverse**2 @ information.precision)
 
 
@@ -63,9 +73,7 @@ def deviance_moments(information: Information, noise: Floats, all_weights: csr_a
     The residuals are (1 − C·influence) times the noise, and the deviance is a quadratic form in
     them (Rao and Scott's correction for correlated data).
     """
-    response = information.response
-    leftover = np.eye(len(noise)) - response @ information.inverse_curvature() @ (
-        response @ information.weights
-    )
+    influence = information.inverse_curvature() @ information.scores
+    leftover = np.eye(len(noise)) - information.response @ influence
     weighted = all_weights @ (leftover @ noise @ leftover.T)
     return np.array([weighted.diagonal(), (weighted * weighted.T).sum(axis=1)])

@@ -103,7 +103,7 @@ class Lanczos:
 
         def outer_response(weights: Floats) -> Floats:
             occupied = [(w, m) for w, m in zip(weights, members, strict=True) if w > 1e-2]
-            return np.sum([weight * _response(*member) for weight, member in occupied], axis=0)
+            return np.asarray(sum(weight * _response(*member) for weight, member in occupied))
 
         energies = np.array([member[0] for member in members])
         rough = _depth(len(theta), len(members[0][2])) < 3

@@ -37,7 +37,9 @@ class Basis:
     @cached_property
     def local(self) -> Mask:
         """The terms whose coefficient is not shared with distant ones."""
-        return self.is_term & (np.bincount(self.shared.indices, minlength=len(self.operators)) == 0)
+        local = self.is_term.copy()
+        local[self.shared.indices] = False
+        return local
 
     def theta(self, coefficients: Floats) -> Floats:
         theta = np.zeros(len(self.operators))

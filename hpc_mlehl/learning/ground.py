@@ -21,6 +21,7 @@ _LONGEST_STEP = 0.4  # relative to the couplings nearby
 _LINEAR_STEP = 0.01
 _REMEMBERED_OBJECTIVES, _REMEMBERED_STEPS = 3, 4
 _AMBIGUOUS = 0.05  # an error from the mixing of levels that leaves H in doubt
+_COLLAPSED = 0.15  # of the strongest region's couplings
 _PATIENCE = 25
 _SAFETY = 1.5
 
@@ -56,25 +57,24 @@ class GroundFit:
         theta, accuracy, best = state.trial, state.accuracy, state.best_report
         here = self.linearised(theta, accuracy, state)
         entropy = self.likelihood.relative_entropy(here.means)
+        scales = np.sqrt(self.neighbours @ theta**2 / self.neighbours.sum(axis=1))
         if self.rule:
             gradient = self.likelihood.likelihood_gradient(here.means, self.rule.g)
             trial = theta - self.rule.schedule.at(state.iteration) * gradient
             memory, accepted = state.memory, best is None or entropy <= best.relative_entropy
         else:
-            trial, memory, accepted = _damped_newton(state, here, self.neighbours)
+            trial, memory, accepted = _damped_newton(state, here, scales)
         errors, tol = self._budget(theta, here, accuracy.temperature)
         report = Report(state.iteration, entropy, errors, accuracy, here.levels.largest_bond, tol)
 
-        # If no step can remove the excess energy, the data are a mixture of the low levels already,
-        # and cooling would only drive couplings to zero to imitate one.
-        removable = float(here.gradient @ here.inverse @ here.gradient)
-        recent = memory.objectives
-        flat = len(recent) == _REMEMBERED_OBJECTIVES and here.excess > 0.6 * max(recent)
-        mixed = accepted and errors.degeneracy > _AMBIGUOUS and (here.excess > removable or flat)
+        mixed = accepted and _is_mixture(here, errors, memory.objectives, scales)
         streak = state.progress.runaway + mixed if mixed or not accepted else 0
         progress = replace(state.progress.after(report, 0.95), runaway=streak)
         status, cause = self._verdict(report, progress)
-        if accepted or status == "converged":
+        if accepted:
+            state = replace(state, anchor=theta)
+        # Steps towards imitating a mixture lead away from the best ground space.
+        if (accepted and (not streak or best is None)) or status == "converged":
             state = replace(state, best=theta, best_means=here.means, best_report=report)
         if accepted or self.rule:
             accuracy = _refined(report, self.polish * tol, here.levels, cooling=not mixed)
@@ -91,7 +91,9 @@ class GroundFit:
             cause=cause,
         )
 
-    def _budget(self, theta: Floats, here: Linearisation, temperature: float) -> tuple[ErrorBudget, float]:
+    def _budget(
+        self, theta: Floats, here: Linearisation, temperature: float
+    ) -> tuple[ErrorBudget, float]:
         levels, norm = here.levels, np.linalg.norm
         relative = here.inverse * self.to_terms[:, None] / norm(theta * self.to_terms)
         heights = (levels.energies - levels.energies @ here.weights) / temperature
@@ -103,7 +105,9 @@ class GroundFit:
             iteration=_SAFETY * float(norm(relative @ here.gradient)) + stranded,
             trotter=0.0,
             # An error of the state is amplified only by the root of the inverse.
-            truncation=_SAFETY * levels.error * float(np.sqrt(np.trace(here.inverse)) / norm(theta)),
+            truncation=_SAFETY
+            * levels.error
+            * float(np.sqrt(np.trace(here.inverse)) / norm(theta)),
             cutoff=0.0,
             rounding=1e-15 * float(norm(relative)),
             degeneracy=_SAFETY * float(norm(relative @ thermal_drift)),
@@ -127,6 +131,21 @@ class GroundFit:
         return "running", ""
 
 
+def _is_mixture(
+    here: Linearisation, errors: ErrorBudget, recent: tuple[float, ...], scales: Floats
+) -> bool:
+    """Whether the data keep an excess energy over every ground state within reach.
+
+    The fit then imitates a mixed state, by crowding low levels and driving couplings to zero.
+    """
+    lasting = len(recent) == _REMEMBERED_OBJECTIVES and here.excess > 0.6 * max(recent)
+    irremovable = here.excess > here.gradient @ here.inverse @ here.gradient
+    collapsing = scales.min() < _COLLAPSED * scales.max()
+    return bool(
+        (errors.degeneracy > _AMBIGUOUS and (lasting or irremovable)) or (lasting and collapsing)
+    )
+
+
 def _refined(report: Report, aim: float, levels: Levels, cooling: bool) -> Accuracy:
     errors, accuracy = report.errors, report.accuracy
     temperature, threshold = accuracy.temperature, accuracy.threshold
@@ -141,19 +160,21 @@ def _refined(report: Report, aim: float, levels: Levels, cooling: bool) -> Accur
     return replace(accuracy, threshold=threshold, temperature=temperature)
 
 
-def _damped_newton(state: FitState, here: Linearisation, neighbours: csr_array) -> tuple[Floats, Memory, bool]:
+def _damped_newton(
+    state: FitState, here: Linearisation, scales: Floats
+) -> tuple[Floats, Memory, bool]:
     """Levenberg-Marquardt, damped by the stride times the gradient's length.
 
     A long step along a soft direction disturbs the stiff ones, which the next step mends. So a
     step counts as a failure only if it ends above all of the last few objectives.
     """
     theta, memory = state.trial, state.memory
-    step, recent = theta - state.best, memory.objectives
+    step, recent = theta - state.anchor, memory.objectives
     noise = 1e-13 * float(theta @ theta) + len(theta) * here.levels.error**2
     before = float(step @ memory.gradient)
     if recent and not here.likeliest and here.objective > max(recent) + noise:
         fraction = -before / (2 * (here.objective - recent[-1] - before))
-        trial = state.best + min(max(fraction, 0.1), 0.5) * step
+        trial = state.anchor + min(max(fraction, 0.1), 0.5) * step
         return trial, replace(memory, stride=4 * memory.stride), False
 
     stride = memory.stride
@@ -161,13 +182,14 @@ def _damped_newton(state: FitState, here: Linearisation, neighbours: csr_array) 
         gained = (recent[-1] - here.objective + noise) / -before
         stride = stride / 4 if gained > 0.2 else stride * 2 if gained < 0 else stride
     pairs = list(zip(memory.steps, memory.gradient_changes, strict=True))
-    if not here.levels.rough_response or np.linalg.norm(step) > _LINEAR_STEP * np.linalg.norm(theta):
+    if not here.levels.rough_response or np.linalg.norm(step) > _LINEAR_STEP * np.linalg.norm(
+        theta
+    ):
         pairs = []
-    elif state.best_report and state.best_report.accuracy == state.accuracy:
+    elif state.last_report and state.last_report.accuracy == state.accuracy:
         pairs = [*pairs, (step, here.gradient - memory.gradient)][-_REMEMBERED_STEPS:]
     # Steps are measured against the couplings nearby, since soft directions rescale whole regions
     # and a region whose couplings pass through zero loses its ground state.
-    scales = np.sqrt(neighbours @ theta**2 / neighbours.sum(axis=1))
     scales = np.maximum(scales, 1e-3 * scales.max())
     scaled = here.tangent / scales[:, None]
     values, vectors = scipy.linalg.eigh(_corrected(here, pairs), scaled.T @ scaled)

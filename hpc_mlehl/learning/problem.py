@@ -107,7 +107,9 @@ class Problem(ABC):
 def matching_point(problem: Problem, theta: Floats, precision: Precision, cutoff: int) -> Point:
     """With the gradient of log Z(θ) + θ·(measured means)."""
     found, likelihood = problem.model.evaluate(theta, precision, cutoff), problem.likelihood
-    return Point(theta, found, likelihood.target - found.means, likelihood.relative_entropy(found.means))
+    return Point(
+        theta, found, likelihood.target - found.means, likelihood.relative_entropy(found.means)
+    )
 
 
 class MomentMatching(Problem):

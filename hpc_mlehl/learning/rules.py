@@ -1,5 +1,6 @@
 """The update rules: given the latest evaluation, where to look next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -77,14 +78,14 @@ class Newton:
 
 
 @dataclass(frozen=True)
-class LikelihoodGradient:
-    """The paper's rule H ← H − γR̃, or H ← H − γR if `g` is None. The stride is γβ.
+class Descent:
+    """Steps of a learning rate along a direction: the paper's R or R̃, or the gradient of log Z.
 
-    A schedule that the user chose is kept whatever happens. Ours is halved whenever M rises.
+    A schedule that the user chose is kept whatever happens. Our rate is halved whenever M rises.
     """
 
+    direction: Callable[[Point], Floats]
     first_stride: float
-    g: float | None
     schedule: Schedule | None
     patience: tuple[int, float] = (50, 1 - 1e-9)
     can_diverge: bool = True
@@ -99,7 +100,7 @@ class LikelihoodGradient:
         elif comparable and rise > 1.1:
             memory = replace(memory, stride=memory.stride / 2)
             return Move(state.best - memory.stride * memory.gradient, memory, accepted=False)
-        gradient = problem.likelihood.likelihood_gradient(point.found.means, self.g)
+        gradient = self.direction(point)
         accepted = rise <= 1 or not comparable
         if accepted:
             memory = replace(memory, gradient=gradient)

@@ -16,7 +16,7 @@ class Report:
     """What one evaluation found."""
 
     iteration: int
-    relative_entropy: float
+    relative_entropy: float  # NaN for a method without a likelihood
     errors: ErrorBudget
     accuracy: Accuracy
     largest_bond: int
@@ -57,7 +57,7 @@ class FitState:
     iteration: int  # the number of updates behind `trial`
     trial: Floats  # the θ to evaluate next
     accuracy: Accuracy  # and how finely
-    anchor: Floats  # where the preconditioner was built
+    anchor: Floats  # where the preconditioner, or the last Newton step, was built
     anchor_means: Floats
     best: Floats
     best_means: Floats

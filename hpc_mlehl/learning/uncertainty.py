@@ -57,7 +57,7 @@ def assess(
         readers = basis.shared.toarray() / basis.shared.power(2).sum(axis=1)[:, None]
         mixed, shifts = covariance_times(readers), problem.shared_shifts
         among = mixed @ readers.T
-        variances = variances + np.vecdot(shifts, 2 * mixed - among @ shifts, axis=0)
+        variances = variances + (shifts * (2 * mixed - among @ shifts)).sum(axis=0)
         absorbed = float(np.trace(np.linalg.solve(problem.solve(readers) @ readers.T, among)))
 
     covariances = None

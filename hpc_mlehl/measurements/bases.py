@@ -20,7 +20,7 @@ def for_locality(width: int, sites: int) -> Bytes:
         columns = np.vstack([columns, [1, 2]])  # any two of these four are independent modulo 3
     settings = np.array(list(product(range(3), repeat=width)))
     period = (settings @ columns.T % 3 + 1).astype(np.uint8)
-    return period[:, np.arange(sites) % len(columns)]
+    return np.asarray(period[:, np.arange(sites) % len(columns)])
 
 
 def for_terms(terms: Operators, sites: int) -> Bytes:

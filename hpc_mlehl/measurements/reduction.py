@@ -1,5 +1,7 @@
 """From raw shots to the means that an ansatz needs. Every shot counts wherever it can."""
 
+from typing import Literal
+
 import numpy as np
 from scipy.sparse import eye_array
 
@@ -12,6 +14,9 @@ from hpc_mlehl.operators.text import parse_operators, shown
 
 _FEWEST_TEST_SHOTS = 30  # for a deviance to be χ²-distributed
 _WIDEST_TEST = 4
+
+# Nearby pairs test a fit; the correlation-matrix method wants all nearby strings.
+Beside = Literal["nothing", "pairs", "strings"]
 
 
 def two_local_means(source: str, records: Shots) -> Measurements:
@@ -27,16 +32,14 @@ def two_local_means(source: str, records: Shots) -> Measurements:
     )
 
 
-def means_for(source: str, records: Shots, ansatz: Ansatz, with_tests: bool) -> Measurements:
-    """The ansatz's strings, and beside them the nearby pairs that the shots also measure."""
-    terms = ansatz.operators
-    everything = terms
-    if with_tests and terms.arrangement.order is None:
+def means_for(source: str, records: Shots, ansatz: Ansatz, beside: Beside) -> Measurements:
+    """The ansatz's strings, and those beside them that the shots also measure."""
+    everything = terms = ansatz.operators
+    if beside != "nothing" and terms.arrangement.order is None:
         width = min(max(int((terms.stop - terms.start).max()) + 1, 3), _WIDEST_TEST)
+        shapes = patterns(width, 2) if beside == "pairs" else patterns(_WIDEST_TEST)
         first, sites = terms.extent
-        pairs = translates(
-            patterns(width, 2), range(first, first + sites), bool(terms.arrangement.ring)
-        )
+        pairs = translates(shapes, range(first, first + sites), bool(terms.arrangement.ring))
         everything = terms.followed_by(parse_operators(pairs, terms.arrangement))
     shots, means = records.reduced(everything)
     needs = everything.factors[: len(terms)]
@@ -57,7 +60,7 @@ def means_for(source: str, records: Shots, ansatz: Ansatz, with_tests: bool) -> 
         strings,
         means[kept],
         shots[kept],
-        correlations=records.correlations(strings) if with_tests else None,
+        correlations=records.correlations(strings) if beside == "pairs" else None,
         held_out=~needed[kept],
         origin=source,
     )

@@ -79,7 +79,7 @@ def _exchange(*pair: int) -> str:
 
 def _chirality(i: int, j: int, k: int) -> str:
     even, odd = (
-        [f"S{a}{i} S{b}{j} S{c}{k}" for a, b, c in orders]
+        [f"S{axes[0]}{i} S{axes[1]}{j} S{axes[2]}{k}" for axes in orders]
         for orders in (["xyz", "yzx", "zxy"], ["xzy", "yxz", "zyx"])
     )
     return " - ".join([" + ".join(even), *odd])

@@ -1,4 +1,4 @@
-"""How the user's sites lie along the line that the engines sweep: as numbered, ring, or reordered."""
+"""How the user's sites lie along the line that engines sweep: in order, as a ring, reordered."""
 
 from dataclasses import dataclass
 
@@ -35,7 +35,8 @@ class Arrangement:
 def spans(positions: Ints, counts: Ints) -> Ints:
     """The width of each group of `counts` consecutive entries."""
     firsts = offsets_of(counts)[:-1]
-    return np.maximum.reduceat(positions, firsts) - np.minimum.reduceat(positions, firsts) + 1
+    lowest = np.minimum.reduceat(positions, firsts)
+    return np.asarray(np.maximum.reduceat(positions, firsts) - lowest + 1)
 
 
 def unrolled(positions: Ints, counts: Ints, ring: int) -> Ints:

@@ -37,4 +37,4 @@ class Placement:
             return self._team.run(job, vectors)
         rows, figure = self._team.run(job, vectors.take(self._originals, axis=1))
         folded = [np.bincount(self._originals, row, self._size) for row in rows]
-        return np.array(folded).reshape(len(rows), self._size), figure
+        return np.array(folded, dtype=float).reshape(len(rows), self._size), figure

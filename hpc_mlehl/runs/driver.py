@@ -14,6 +14,7 @@ from hpc_mlehl.learning.state import FitState, Progress
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import history
+from hpc_mlehl.runs.correlation import CorrelationLearner
 from hpc_mlehl.runs.gibbs import GibbsLearner
 from hpc_mlehl.runs.ground import GroundLearner
 from hpc_mlehl.runs.learner import Findings, Learner
@@ -79,9 +80,8 @@ def resume(team: Team, path: Path, changes: Continuation, observer: Observer | N
 
 
 def _learner(team: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings) -> Learner:
-    return (GibbsLearner if settings.state == "gibbs" else GroundLearner)(
-        team, data, ansatz, settings
-    )
+    kind = GibbsLearner if settings.state == "gibbs" else GroundLearner
+    return (CorrelationLearner if settings.method == "cm" else kind)(team, data, ansatz, settings)
 
 
 def _reopened(record: RunRecord, changes: Continuation) -> FitState | None:
@@ -132,7 +132,10 @@ class _Session:
                 self._record = replace(self._record, state=replace(state, status="interrupted"))
                 break
             assert advanced.last_report is not None
-            row = history.row_of(advanced.last_report, self._delta_mu(state.trial), self._seconds())
+            evaluated = (
+                advanced.best if advanced.last_report is advanced.best_report else state.trial
+            )
+            row = history.row_of(advanced.last_report, self._delta_mu(evaluated), self._seconds())
             rows = history.appended(self._record.history, row)
             self._record = replace(self._record, state=advanced, history=rows)
             if observer:
@@ -147,12 +150,12 @@ class _Session:
         if self._record.truth is None:
             return math.nan
         fitted = self._learner.coefficients(theta)
-        unscaled = self._settings.state == "ground" and self._scale.fixed is None
+        unscaled = not self._settings.finds_scale and self._scale.fixed is None
         return distance(self._record.truth, fitted / self._scale.divisor(fitted), unscaled)
 
     def _save(self, findings: Findings | None) -> None:
         record, state = self._record, self._record.state
-        fitted, thermal = self._learner.coefficients(state.best), self._settings.state == "gibbs"
+        fitted, thermal = self._learner.coefficients(state.best), self._settings.finds_scale
         coefficients, stderr, scaling = self._scale.applied(fitted, findings, thermal)
         particulars = {
             **self._learner.describe(state),

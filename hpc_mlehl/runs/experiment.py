@@ -42,7 +42,7 @@ class Experiment(Options):
     def _consistent(self) -> Self:
         thermal = self.state == "gibbs"
         faults = {
-            "--coefficients takes the place of --model, --sites, --ring and --parameter": self.coefficients
+            "--coefficients takes the place of --model and its options": self.coefficients
             and (self.model or self.sites or self.ring or self.parameters),
             "give --sites for a named --model, or a table with --coefficients": not (
                 self.coefficients or self.sites

@@ -12,7 +12,7 @@ from hpc_mlehl.learning.basis import Basis, effective_shots, formulate
 from hpc_mlehl.learning.fit import Fit, Goal
 from hpc_mlehl.learning.general import GeneralLikelihood, Projection
 from hpc_mlehl.learning.problem import MomentMatching, Problem
-from hpc_mlehl.learning.rules import LikelihoodGradient, Newton, Rule
+from hpc_mlehl.learning.rules import Descent, Newton, Rule
 from hpc_mlehl.learning.state import FitState
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.parallel.chain import PatchedChain
@@ -86,10 +86,13 @@ class GibbsLearner:
         return {
             "negative_log_likelihood": report
             and self._likelihood.minimum + report.relative_entropy,
-            "objective": "moments" if self._projecting and not self._basis.saturated else "likelihood",
+            "objective": "moments"
+            if self._projecting and not self._basis.saturated
+            else "likelihood",
             "prior": prior,
             "engine": geometry.engine,
             "sites": geometry.sites,
+            "widest_term": geometry.width,
             "patches": len(layout),
             "patch_size": layout.size,
             "cutoff": accuracy.cutoff if len(layout) > 1 else self._settings.cutoff or 0,
@@ -147,8 +150,21 @@ class GibbsLearner:
         settings = self._settings
         if settings.method == "newton":
             return Newton()
-        schedule = settings.rates(unit=settings.beta_or_one)
-        return LikelihoodGradient(_PAPER_RATES[settings.method], settings.tuning, schedule)
+        beta, likelihood = settings.beta_or_one, self._likelihood
+        if settings.method == "gd":
+            # μ ← μ − γ·∂(log Z + β μ·means)/∂μ, in the units of the user's operators.
+            squares = (
+                self._basis.theta(self._basis.term_norms)
+                + ~self._basis.is_term * self._basis.term_norms.min() ** 2
+            )
+            metric = squares / squares.max()
+            rates = settings.rates(unit=beta**2 * float(squares.max()))
+            return Descent(lambda point: metric * point.gradient, 1.0, rates)
+        return Descent(
+            lambda point: likelihood.likelihood_gradient(point.found.means, settings.tuning),
+            _PAPER_RATES[settings.method],
+            settings.rates(unit=beta),
+        )
 
     def _runaway_terms(self, state: FitState) -> list[str]:
         """The terms that were still growing fastest."""

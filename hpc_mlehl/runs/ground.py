@@ -10,8 +10,8 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.pure import MAX_LANCZOS_SITES, PureEngineName, System, load_pure_engine
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.accuracy import Limits
-from hpc_mlehl.learning.fit import Goal
 from hpc_mlehl.learning.basis import effective_shots, formulate
+from hpc_mlehl.learning.fit import Goal
 from hpc_mlehl.learning.ground import GroundFit, PaperRule, first_state
 from hpc_mlehl.learning.schedule import Schedule
 from hpc_mlehl.learning.state import FitState
@@ -19,15 +19,15 @@ from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs.learner import Findings
+from hpc_mlehl.runs.learner import Findings, unscaled_summary
 from hpc_mlehl.runs.settings import Settings
 
 _USUAL_LANCZOS_SITES = 16  # up to here Lanczos beats DMRG even on a chain
 _WIDEST_DMRG_CUT = 6  # sites on one side of a cut that interact across it
 _MOST_COEFFICIENTS = 4000  # the response is a dense matrix
 _PAPER_RATE = 0.1
-# A long chain has a whole band of levels above its gap, which cannot all be mixed in.
-_FIRST_TEMPERATURE, _FIRST_TEMPERATURE_IF_LONG = 0.1, 0.01
+# A long chain has a whole band of levels above its gap, which DMRG cannot afford to mix in.
+_FIRST_TEMPERATURES = {"lanczos": 0.1, "dmrg": 0.01}
 
 
 def choose_pure_engine(system: System, choice: str) -> PureEngineName:
@@ -46,8 +46,9 @@ def choose_pure_engine(system: System, choice: str) -> PureEngineName:
         raise InputError("--engine dmrg needs at least 4 sites; use --engine lanczos")
     if cut > _WIDEST_DMRG_CUT:
         raise InputError(
-            f"{cut} sites interact across one cut, too many for DMRG, which takes {_WIDEST_DMRG_CUT}. "
-            f"Such a lattice needs --engine lanczos, on at most {MAX_LANCZOS_SITES} sites"
+            f"{cut} sites interact across one cut, too many for DMRG, which takes "
+            f"{_WIDEST_DMRG_CUT}. Such a lattice needs --engine lanczos, on at most "
+            f"{MAX_LANCZOS_SITES} sites"
         )
     return "dmrg"
 
@@ -90,7 +91,16 @@ class GroundLearner:
             quick = self._engine_name == "lanczos" and rule is None and not self._noisy
             polish = 1e-3 if quick and settings.tol is None else 1.0
             goal = Goal(settings.tol, settings.iteration_limit, Limits(0, 0, settings.max_bond))
-            self._built = GroundFit(engine, self._likelihood, to_terms, self._system.neighbours(), goal, self._noisy, rule, polish)
+            self._built = GroundFit(
+                engine,
+                self._likelihood,
+                to_terms,
+                self._system.neighbours(),
+                goal,
+                self._noisy,
+                rule,
+                polish,
+            )
         return self._built
 
     def begin(self) -> FitState:
@@ -102,8 +112,7 @@ class GroundLearner:
             theta = _admissible(theta, self._likelihood.target)
         if self._settings.method == "newton" or self._settings.start == "zero":
             theta = theta / np.sqrt(np.mean(theta**2))
-        long = self._system.sites > MAX_LANCZOS_SITES
-        temperature = _FIRST_TEMPERATURE_IF_LONG if long else _FIRST_TEMPERATURE
+        temperature = _FIRST_TEMPERATURES[self._engine_name]
         return first_state(theta, temperature if self._settings.method == "newton" else 0.0)
 
     def advance(self, state: FitState) -> FitState:
@@ -112,19 +121,14 @@ class GroundLearner:
 
     def coefficients(self, theta: Floats) -> Floats:
         coefficients = self._basis.term_coefficients(theta)[self._ties]
-        return coefficients / np.sqrt(np.mean(coefficients**2))
+        return np.asarray(coefficients / np.sqrt(np.mean(coefficients**2)))
 
     def describe(self, state: FitState) -> dict[str, Any]:
         report, sites = state.best_report, self._system.sites
         return {
             "negative_log_likelihood": report
             and self._likelihood.minimum + report.relative_entropy,
-            "normalisation": "the coefficients have a root mean square of 1",
-            "engine": self._engine_name,
-            "sites": sites,
-            "patches": 1,
-            "patch_size": sites,
-            "cutoff": 0,
+            **unscaled_summary(self._engine_name, sites),
         }
 
     def assess(self, state: FitState, fixed: int | None) -> Findings:
@@ -149,15 +153,12 @@ class GroundLearner:
             "free_directions": directions,
         }
         warnings = []
-        if self._settings.fix is None:
-            warnings.append(
-                "a ground state fixes H only up to a positive factor, so the coefficients are scaled to a root mean square of 1; --fix sets the scale"
-            )
         if directions:
             terms = ", ".join(list(directions[0])[:4])
             warnings.append(
-                f"the data also leave {len(directions)} more direction(s) free, such as one in {terms}: "
-                "along them the coefficients are arbitrary. See free_directions in summary.json"
+                f"the data also leave {len(directions)} more direction(s) free, such as one in "
+                f"{terms}: along them the coefficients are arbitrary. See free_directions in "
+                "summary.json"
             )
         residuals = np.full(len(self._data), np.nan)
         if len(self._data) == len(theta) and self._labels is self._data.labels:

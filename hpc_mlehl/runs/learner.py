@@ -18,13 +18,25 @@ class Findings:
     warnings: list[str] = field(default_factory=list)
 
 
+def unscaled_summary(engine: str, sites: int) -> dict[str, Any]:
+    """For a fit of the whole system at once that leaves the scale of H open."""
+    return {
+        "normalisation": "the coefficients have a root mean square of 1",
+        "engine": engine,
+        "sites": sites,
+        "patches": 1,
+        "patch_size": sites,
+        "cutoff": 0,
+    }
+
+
 class Learner(Protocol):
     def begin(self) -> FitState: ...
 
     def advance(self, state: FitState) -> FitState: ...
 
     def coefficients(self, theta: Floats) -> Floats:
-        """Of the terms: in βH, or for a ground state with a root mean square of 1."""
+        """Of the terms: in βH, or, if the scale is open, with a root mean square of 1."""
 
     def describe(self, state: FitState) -> dict[str, Any]:
         """The summary's entries on the engine, the layout and the prior."""

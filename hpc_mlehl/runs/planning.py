@@ -56,10 +56,8 @@ class Plan:
 
 
 def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
-    if settings.state == "ground":
-        raise InputError(
-            "a ground state is fitted on one rank without patches, so there is no plan"
-        )
+    if not settings.finds_scale:
+        raise InputError("this kind of fit runs on one rank, without patches, so there is no plan")
     data, ansatz = prepared(source, settings)
     geometry = GibbsLearner(team, data, ansatz, settings).geometry
     load_engine(geometry.engine)

@@ -69,6 +69,8 @@ class Result:
 
     def predict(self, operators: Sequence[str], tol: float = 1e-6) -> Floats:
         """The means of any operators in the learned state; `tol` is on each Pauli string's."""
+        if self.summary["method"] == "cm" and self.summary["state"] == "gibbs":
+            raise InputError("--method cm does not find βH, so there is no state to predict from")
         pure, temperature = self.summary["state"] == "ground", 1 / (self.beta or 1.0)
         if pure:
             size = float(np.sqrt(np.mean(self.coefficients**2)))

@@ -53,7 +53,11 @@ class Scale:
                 "the term in --fix came out with the other sign, so it does not set the scale"
             ]
         elif fixed is not None and findings:
-            entries = {"beta": divisor} if thermal else {"normalisation": "set by --fix"}
+            entries = (
+                {"beta": divisor, "beta_source": "fix"}
+                if thermal
+                else {"normalisation": "set by --fix"}
+            )
             if variances is not None and findings.covariances is not None:
                 if thermal:
                     entries["beta_stderr"] = float(np.sqrt(variances[fixed]) / abs(self.value))

@@ -118,7 +118,7 @@ class Settings(Continuation):
     prior: Annotated[Literal["auto", "none"] | float, BeforeValidator(_prior)] = "auto"
     objective: Annotated[Literal["auto", "likelihood"], AnyCase] = "auto"
     bit_order: Annotated[BitOrder, AnyCase] | None = None
-    method: Annotated[Literal["newton", "qlg", "qlg-plain"], AnyCase] = "newton"
+    method: Annotated[Literal["newton", "qlg", "qlg-plain", "gd", "cm"], AnyCase] = "newton"
     rate: Annotated[float, Field(gt=0)] | None = None
     schedule: str | None = None
     g: Annotated[float, Field(gt=1)] | None = None
@@ -127,14 +127,18 @@ class Settings(Continuation):
     engine: EngineChoice = "auto"
     patch_size: Annotated[int, Field(ge=1)] | None = None
     cutoff: Annotated[int, Field(ge=1)] | None = None
-    max_bond: Annotated[int, Field(ge=1)] = 256
+    max_bond: Annotated[int, Field(ge=1)] = 512
     truth: Path | None = None
     out: Path | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.rate is not None and self.method == "newton":
-            raise ValueError("--rate has no effect on --method newton, which needs no tuning")
+        if self.rate is not None and self.method in ("newton", "cm"):
+            raise ValueError(
+                f"--rate has no effect on --method {self.method}, which needs no tuning"
+            )
+        if self.method == "gd" and self.state == "ground":
+            raise ValueError("--method gd descends on log Z, which a ground state does not have")
         if self.g is not None and self.method != "qlg":
             raise ValueError("--g belongs to --method qlg")
         if self.schedule is not None and self.rates() is None:
@@ -174,6 +178,10 @@ class Settings(Continuation):
         return Schedule(unit * self.rate, tuple(changes)) if self.rate else None
 
     @property
+    def finds_scale(self) -> bool:
+        return self.state == "gibbs" and self.method != "cm"
+
+    @property
     def tuning(self) -> float | None:
         """The g of R̃; None for the plain R."""
         return (self.g or 2.0) if self.method == "qlg" else None
@@ -186,7 +194,7 @@ class Settings(Continuation):
 
     @property
     def beta_or_one(self) -> float:
-        return self.beta or 1.0
+        return (self.beta if self.finds_scale else None) or 1.0
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps: not the files, which may move, nor one job's wall time."""

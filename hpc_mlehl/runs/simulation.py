@@ -26,13 +26,12 @@ from hpc_mlehl.runs.experiment import Experiment
 from hpc_mlehl.runs.ground import choose_pure_engine
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.thermal import Means, thermal_means
-from hpc_mlehl.storage.atomic import cause_of
+from hpc_mlehl.storage.atomic import make_folder
 from hpc_mlehl.storage.tables import write_table
 
 Columns = dict[str, list[str] | Tensor]
 
 _EXACT_SITES = 10
-_MAX_BOND = 256
 _DEGENERATE = 1e-9  # levels this close, relative to the size of H, are mixed equally
 _MOST_RAW_BITS = 2 * 10**9
 _ENERGY_FRACTION = 0.3  # the very middle has an infinite temperature, which hides H
@@ -49,10 +48,7 @@ def simulate(team: Team, experiment: Experiment) -> float:
     rng = np.random.default_rng([experiment.seed, experiment.noise_seed, 1])
     measure = _raw_shots if experiment.raw else _counted if experiment.shots else _averaged
     columns, error = measure(source, experiment, rng)
-    try:
-        experiment.out.mkdir(parents=True, exist_ok=True)
-    except OSError as failure:
-        raise InputError(f"cannot write to {experiment.out}: {cause_of(failure)}") from None
+    make_folder(experiment.out)
     write_table(files[0], columns)
     write_table(
         files[1], {"operator": source.model.labels, "coefficient": source.model.coefficients}
@@ -135,7 +131,7 @@ class _Source:
         engine = load_pure_engine(choose_pure_engine(system, experiment.engine), system)
         window = _DEGENERATE * float(np.linalg.norm(theta))
         levels = engine.levels(
-            theta, Request(window, experiment.wanted_error, _MAX_BOND, least=level + 1)
+            theta, Request(window, experiment.wanted_error, Settings().max_bond, least=level + 1)
         )
         equal = abs(levels.energies - levels.energies[level]) <= window
         return Means(levels.diagonals[:, equal].mean(axis=1), levels.error)
@@ -187,7 +183,9 @@ def _raw_shots(
         raise InputError(f"--raw writes at most {_MOST_RAW_BITS:,} bits; lower --shots or --sites")
     coefficients = (experiment.beta or 1.0) * source.model.coefficients @ terms.factors
     hamiltonian = Hamiltonian(sites, terms.strings, coefficients)
-    tensors, error = sampling.purification(hamiltonian, experiment.wanted_error, _MAX_BOND)
+    tensors, error = sampling.purification(
+        hamiltonian, experiment.wanted_error, Settings().max_bond
+    )
     names, bitstrings, counts = [], [], []
     for basis, name in zip(settings, bases.as_text(settings, b"IXYZ"), strict=True):
         tally = Counter(bases.as_text(sampling.sample(tensors, basis, shots, rng), b"01"))

@@ -82,9 +82,9 @@ def prepared(source: Source, settings: Settings) -> tuple[Measurements, Ansatz |
             if width
             else ansatze.listed(choice or "", None)
         )
-        data = reduction.means_for(
-            data.origin, records, ansatz, with_tests=settings.state == "gibbs"
-        )
+        beside: reduction.Beside = "pairs" if settings.state == "gibbs" else "nothing"
+        beside = "strings" if settings.method == "cm" else beside
+        data = reduction.means_for(data.origin, records, ansatz, beside)
     elif choice is not None:
         first, sites = data.operators.extent
         arrangement, width = data.operators.arrangement, ansatze.locality(choice)

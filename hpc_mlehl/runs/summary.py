@@ -27,7 +27,7 @@ def summarise(
         "status": state.status,
         "reason": reason,
         "iterations": max(state.iteration - 1, 0),
-        "relative_entropy": report and report.relative_entropy,
+        "relative_entropy": report.relative_entropy if report and settings.method != "cm" else None,
         "estimated_error": report and _finite(report.errors.total),
         "error_budget": report and {k: _finite(v) for k, v in asdict(report.errors).items()},
         "tol": report.tol if report else settings.tol,
@@ -53,7 +53,12 @@ def worst_fitted(labels: list[str], residuals: Floats) -> list[dict[str, Any]]:
 
 def _cautions(particulars: dict[str, Any], settings: Settings, ranks: int) -> list[str]:
     found = []
-    if settings.beta is None and settings.fix is None and settings.state == "gibbs":
+    if settings.fix is None and not settings.finds_scale:
+        found.append(
+            "this fit fixes H only up to a positive factor, so the coefficients are scaled to a "
+            "root mean square of 1; --fix sets the scale"
+        )
+    elif settings.fix is None and settings.beta is None:
         found.append("no --beta was given, so these are the coefficients of βH")
     if (prior := particulars.get("prior")) and prior["estimated"]:
         found.append(
@@ -70,7 +75,7 @@ def _cautions(particulars: dict[str, Any], settings: Settings, ranks: int) -> li
             f"missing; worst fitted are {worst}"
         )
     if ranks > particulars["patches"]:
-        long = settings.state == "gibbs" and particulars["sites"] > 16
+        long = settings.finds_scale and particulars["sites"] > 16
         advice = "; `mlehl plan` finds a --patch-size that feeds more" if long else ""
         found.append(f"only {particulars['patches']} of {ranks} ranks have a patch{advice}")
     return found
@@ -123,9 +128,10 @@ def _cause(cause: str, report: Report, particulars: dict[str, Any], settings: Se
         "hardly depend on some coefficients, as at a very low temperature; raise --tol",
         "no_progress": f"the estimated error has stopped falling at {errors.total:.1e}, {above}; "
         + ("raise --tol" if settings.method == "newton" else tuned),
-        "mixed": "no single ground state of these terms has these means. They are closest to a "
-        "mixture of the lowest levels of the H that is written, which is therefore not unique; a "
-        "term may be missing",
+        "mixed": "no single ground state of these terms has these means. The H that is written has "
+        "a ground space that comes close, but it is not unique; a term may be missing",
+        "constraints": f"the constraints fix H only to {errors.total:.1e}, {above}; they need "
+        "wider operators, a complete ansatz or a lower temperature",
         "diverged": f"the iteration diverges; {tuned}",
         "edge": f"an outcome was never seen, or a mean is at its spectrum's end, {unbounded}",
         "runaway": f"no Gibbs state that can be resolved has these means, {unbounded}",

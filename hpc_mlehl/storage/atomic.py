@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from hpc_mlehl.errors import StorageError
+from hpc_mlehl.errors import InputError, StorageError
 
 _ADVICE = {
     errno.ENOSPC: "the disk is full",
@@ -20,6 +20,13 @@ _ADVICE = {
 
 def cause_of(error: OSError) -> str:
     return _ADVICE.get(error.errno or 0, error.strerror or str(error))
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to {path}: {cause_of(error)}") from None
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.storage import container
-from hpc_mlehl.storage.atomic import cause_of, replacing
+from hpc_mlehl.storage.atomic import cause_of, make_folder, replacing
 from hpc_mlehl.storage.lock import Lock
 from hpc_mlehl.storage.record import RunRecord, decode, document, encode
 from hpc_mlehl.storage.tables import write_table
@@ -47,9 +47,9 @@ class RunFolder:
     @contextmanager
     def claimed(self, new: bool) -> Iterator[None]:
         """Become the folder's only writer."""
+        make_folder(self.path)
         with ExitStack() as stack:
             try:
-                self.path.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(self._lock.held())
             except OSError as error:
                 raise InputError(f"cannot write to {self.path}: {cause_of(error)}") from None
