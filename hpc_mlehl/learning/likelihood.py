@@ -68,7 +68,7 @@ class Likelihood:
     def on_edge(self) -> bool:
         """Whether the most likely means give some outcome no probability at all."""
         if self.matched is not None:
-            return not self.observed.all()
+            return len(self._unseen) > 0
         return bool((self.uniform + self.projectors @ self.target).min() < 1e-11)
 
     def excess(self, means: Floats) -> Floats:
@@ -113,12 +113,21 @@ class Likelihood:
 
     def _divergences(self, excess: Floats) -> Floats:
         """p·(r − log(1 + r)) with r = q/p − 1. In their sum, no term cancels another."""
-        seen = self.observed > 0
-        ratio = np.divide(excess, self.observed, out=np.zeros_like(excess), where=seen)
-        series = ratio**2 * (1 / 2 - ratio * (1 / 3 - ratio / 4))
-        large = abs(ratio) > 1e-4
-        series[large] = ratio[large] - np.log1p(np.maximum(ratio[large], _TINY - 1))
-        return np.where(seen, self.observed * series, excess)
+        ratio = excess * self._inverse_observed
+        divergences = ratio * excess * (1 / 2 - ratio * (1 / 3 - ratio / 4))
+        large = np.flatnonzero(abs(ratio) > 1e-4)
+        logarithms = np.log1p(np.maximum(ratio[large], _TINY - 1))
+        divergences[large] = excess[large] - self.observed[large] * logarithms
+        divergences[self._unseen] = excess[self._unseen]
+        return divergences
+
+    @cached_property
+    def _unseen(self) -> Ints:
+        return np.flatnonzero(self.observed == 0)
+
+    @cached_property
+    def _inverse_observed(self) -> Floats:
+        return np.asarray(1 / np.where(self.observed > 0, self.observed, np.inf))
 
     @cached_property
     def minimum(self) -> float:

@@ -89,7 +89,9 @@ class Problem(ABC):
 
     def peak(self, theta: Floats) -> float:
         """The largest coefficient of a Pauli string."""
-        return float(abs(theta @ self.basis.operators.factors).max())
+        factors = self.basis.operators.factors
+        strings = theta if factors.nnz == self.size else theta @ factors
+        return float(max(strings.max(), -strings.min()))
 
     def shortened(self, step: Floats, radius: float) -> Floats:
         """Scale a step down only where it is too long, lest one spot hold up a whole chain."""

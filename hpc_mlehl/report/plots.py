@@ -67,10 +67,14 @@ def coefficients(record: RunRecord) -> Figure:
 def residuals(record: RunRecord) -> Figure | None:
     if record.residuals is None or not (known := np.isfinite(record.residuals)).any():
         return None
-    data, values = record.data, record.residuals[known]
+    data = record.data
+    held_out = np.zeros_like(known) if data.held_out is None else known & data.held_out
+    if held_out.any() and len(record.terms) + held_out.sum() == len(data):
+        known = held_out  # the others are matched, and would only pile up at zero
+    values = record.residuals[known]
     sites = data.operators.arrangement.sites(data.operators.start)[known]
     standardised = data.shots is not None or (data.stderr is not None and data.stderr.any())
-    label = "measured − model" + (", in standard deviations" if standardised else "")
+    label = "(measured − model) / σ" if standardised else "measured − model"
     figure, (along, spread) = _figure(columns=2)
     if len(values) > _MOST_POINTS:
         order = np.argsort(sites, kind="stable")

@@ -1,0 +1,87 @@
+"""What the studies in this folder share: running `mlehl`, and writing tables and plots."""
+
+import csv
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    summary: dict[str, Any]
+    seconds: float  # of the whole command
+    megabytes: float  # the peak of its largest process
+
+
+def command(*arguments: object, ranks: int = 1) -> list[str]:
+    launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
+    return [str(word) for word in (*launcher, sys.executable, "-m", "hpc_mlehl", *arguments)]
+
+
+def simulate(case: Path, *options: object, ranks: int = 1) -> Path:
+    """Reuses the case if it is there."""
+    if not (case / "truth.csv").exists():
+        (case / "measurements.csv").unlink(missing_ok=True)
+        arguments = command("simulate", *options, "--out", case, ranks=ranks)
+        subprocess.run(arguments, check=True, stdout=subprocess.DEVNULL)
+    return case
+
+
+def learn(case: Path, run: Path, *options: object, ranks: int = 1) -> Job:
+    arguments = command("learn", case / "measurements.csv", *options, "--out", run, ranks=ranks)
+    started = time.perf_counter()
+    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - started
+    if os.waitstatus_to_exitcode(status) not in (0, 3):
+        sys.exit(f"failed: {' '.join(arguments)}")
+    summary = json.loads((run / "summary.json").read_text())
+    summary["delta_mu"] = distance(column(run / "coefficients.csv"), column(case / "truth.csv"))
+    return Job(summary, seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+
+
+def column(path: Path, name: str = "coefficient") -> np.ndarray:
+    with path.open(newline="") as file:
+        return np.array([float(row[name]) for row in csv.DictReader(file)])
+
+
+def distance(learned: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.linalg.norm(learned - truth) / np.linalg.norm(truth))
+
+
+def table(title: str, rows: Sequence[Row], path: Path | None = None) -> None:
+    """Print the rows as Markdown, and write them as CSV if there is a path."""
+    lines = [list(rows[0]), ["---"] * len(rows[0])]
+    lines += [
+        [f"{v:.3g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows
+    ]
+    print(f"\n{title}\n", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+    if path is not None:
+        with path.open("w", newline="") as file:
+            writer = csv.DictWriter(file, list(rows[0]))
+            writer.writeheader()
+            writer.writerows(rows)
+
+
+def panels(count: int) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(max(3.7 * count, 6), 3.4), layout="constrained")
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{os.cpu_count()} cores of {names[0] if names else platform.machine()}"

@@ -1,0 +1,85 @@
+"""SIGKILL a rank or the whole job at random moments; each resumed run must match an unbroken one.
+
+Every third kill is aimed at a checkpoint that is being written. Linux only.
+"""
+
+import argparse
+import contextlib
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import harness
+
+
+def descendants(pid: int) -> list[int]:
+    try:
+        lists = [file.read_text() for file in Path(f"/proc/{pid}/task").glob("*/children")]
+    except OSError:
+        return []
+    children = [int(child) for text in lists for child in text.split()]
+    return [found for child in children for found in (*descendants(child), child)]
+
+
+def killed(
+    arguments: list[str], run: Path, delay: float, in_write: bool, whole: bool, rng: random.Random
+) -> bool:
+    """False if the job ended before the moment came."""
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(arguments, stdin=quiet, stdout=quiet, stderr=quiet) as job:
+        while job.poll() is None and not (run / "run.h5").exists():
+            time.sleep(0.005)
+        family = descendants(job.pid)
+        ranks = [pid for pid in family if not descendants(pid)]
+        time.sleep(delay)
+        while in_write and job.poll() is None and not (run / ".run.h5.partial").exists():
+            time.sleep(0.0005)
+        if job.poll() is not None:
+            return False
+        for pid in [*family, job.pid] if whole else [rng.choice(ranks)]:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        return job.wait(60) != 0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    rng, settings = random.Random(options.seed), ["--beta", 1, "--tol", 1e-6, "--patch-size", 30]
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        case = harness.simulate(folder / "case", "--model", "solvable", "--sites", 80, "--beta", 1)
+        summary = harness.learn(case, folder / "unbroken", *settings, ranks=2).summary
+        span = summary["seconds"] - summary["master_seconds"]["startup"]
+        expected = (folder / "unbroken" / "coefficients.csv").read_bytes()
+        kills = torn = matched = 0
+        while kills < options.kills:
+            run = Path(tempfile.mkdtemp(dir=folder))
+            learn = harness.command(
+                "learn", case / "measurements.csv", *settings, "--out", run, ranks=2
+            )
+            in_write = kills % 3 == 0
+            if not killed(
+                learn, run, rng.uniform(0, span), in_write, in_write or rng.random() < 0.3, rng
+            ):
+                continue
+            kills += 1
+            torn += (run / ".run.h5.partial").exists()
+            resume = harness.command("resume", run, ranks=rng.choice([1, 2, 3]))
+            ended = subprocess.run(resume, stdout=subprocess.DEVNULL).returncode
+            matched += ended == 0 and (run / "coefficients.csv").read_bytes() == expected
+    print(
+        f"{kills} kills, {torn} of them during a checkpoint's write; {matched} resumed to the same bytes"
+    )
+    sys.exit(matched != kills)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,201 @@
+"""Whether the results can be believed. Exits 1 if a study finds that they cannot.
+
+converged  true Δμ against --tol, over seeds, temperatures and tolerances
+cold       how the default method ends as β grows
+coverage   how often the truth lies within one and two standard errors
+shots      Δμ against the number of shots, beside the Cramér-Rao bound
+fit        the goodness of fit with a complete ansatz, and with a term left out
+"""
+
+import argparse
+import itertools
+import sys
+import tempfile
+from pathlib import Path
+
+import harness
+import numpy as np
+import scipy.linalg
+import scipy.stats
+
+import hpc_mlehl
+
+
+def solvable(folder: Path, sites: int, beta: float, seed: int, *options: object) -> Path:
+    name = "-".join(map(str, [sites, beta, seed, *options]))
+    model = ["--model", "solvable", "--sites", sites, "--beta", beta, "--seed", seed]
+    return harness.simulate(folder / name, *model, *options)
+
+
+def noisy(exact: hpc_mlehl.Measurements, shots: int, seed: int) -> hpc_mlehl.Measurements:
+    """Of products of spin operators."""
+    top = np.array([0.5 ** len(label.split()) for label in exact.labels])
+    ups = np.random.default_rng(seed).binomial(shots, (1 + exact.means / top) / 2)
+    return hpc_mlehl.measurements_from_means(exact.labels, top * (2 * ups / shots - 1), shots=shots)
+
+
+def converged(folder: Path, seeds: int) -> bool:
+    rows = []
+    for (model, sites), beta in itertools.product(
+        [("solvable", 60), ("random", 10)], [0.1, 1, 2, 3]
+    ):
+        options = ["--model", model, "--sites", sites, "--beta", beta]
+        results = []
+        for seed, tol in itertools.product(range(seeds), [1e-2, 1e-4, 1e-6]):
+            case = harness.simulate(folder / f"{model}{beta}-{seed}", *options, "--seed", seed)
+            results.append(
+                hpc_mlehl.learn(case / "measurements.csv", beta, tol=tol, truth=case / "truth.csv")
+            )
+        ratios = [r.summary["delta_mu"] / r.summary["tol"] for r in results if r.converged]
+        counts = {"runs": len(results), "converged": len(ratios)}
+        rows.append(
+            {"model": model, "L": sites, "β": beta, **counts, "largest Δμ / tol": max(ratios)}
+        )
+    harness.table("--tol 1e-2, 1e-4 and 1e-6", rows)
+    return all(row["largest Δμ / tol"] <= 3 for row in rows)
+
+
+def cold(folder: Path, _: int) -> bool:
+    rows = []
+    for beta in (5, 8, 12, 16, 24):
+        case = solvable(folder, 30, beta, 0)
+        summary = hpc_mlehl.learn(
+            case / "measurements.csv", beta, tol=1e-3, truth=case / "truth.csv"
+        ).summary
+        names = ("status", "iterations", "delta_mu", "estimated_error", "seconds")
+        rows.append({"β": beta, **{name: summary[name] for name in names}})
+        print(f"β = {beta}: {summary['reason']}", flush=True)
+    harness.table("The solvable chain of 30 sites, --tol 1e-3", rows)
+    return all(row["delta_mu"] <= 3e-3 for row in rows if row["status"] == "converged")
+
+
+def coverage(folder: Path, seeds: int) -> bool:
+    rows = []
+    kinds = {
+        "means, β = 1": (1, 10**5, []),
+        "raw shots, β = 1": (1, 10**5, ["--raw"]),
+        "means, β = 3": (3, 10**8, []),
+    }
+    for name, (beta, shots, options) in kinds.items():
+        scores, p_values = [], []
+        for seed in range(seeds):
+            case = solvable(folder, 50, beta, seed, "--shots", shots, *options)
+            # The truth's file is also an ansatz: its operators, in its order and units.
+            result = hpc_mlehl.learn(case / "measurements.csv", beta, ansatz=case / "truth.csv")
+            scores.append(
+                abs(result.coefficients - harness.column(case / "truth.csv")) / result.stderr
+            )
+            p_values += [
+                test["p_value"] for test in [result.summary.get("goodness_of_fit")] if test
+            ]
+            (case / "measurements.csv").unlink()
+        within = {f"within {k}σ, %": 100 * float(np.mean(np.array(scores) < k)) for k in (1, 2)}
+        uniform = float(scipy.stats.kstest(p_values, "uniform").pvalue) if p_values else ""
+        rows.append({"data": name, "sets": seeds, **within, "p that p is uniform": uniform})
+    harness.table("The solvable chain of 50 sites", rows)
+    return all(abs(r["within 1σ, %"] - 68) <= 3 and abs(r["within 2σ, %"] - 95) <= 2 for r in rows)
+
+
+def shots(folder: Path, seeds: int) -> bool:
+    """The bound comes from finite differences of full diagonalisation, not from the error bars."""
+    case = harness.simulate(folder / "bound", "--sites", 6, "--beta", 1)
+    exact, truth = (
+        hpc_mlehl.read_measurements(case / "measurements.csv"),
+        harness.column(case / "truth.csv"),
+    )
+    spins = {"x": [[0, 0.5], [0.5, 0]], "y": [[0, -0.5j], [0.5j, 0]], "z": [[0.5, 0], [0, -0.5]]}
+    matrices = np.ones((len(truth), 1, 1), dtype=complex)
+    for site in range(6):
+        axes = [{int(f[2:]): spins[f[1]] for f in label.split()} for label in exact.labels]
+        matrices = np.array(
+            [np.kron(m, a.get(site, np.eye(2))) for m, a in zip(matrices, axes, strict=True)]
+        )
+
+    def means(coefficients: np.ndarray) -> np.ndarray:
+        rho = scipy.linalg.expm(-np.tensordot(coefficients, matrices, 1))
+        return np.einsum("aij,ji->a", matrices, rho / np.trace(rho)).real
+
+    slopes = (
+        np.array([means(truth + step) - means(truth - step) for step in 1e-5 * np.eye(len(truth))])
+        / 2e-5
+    )
+    variances = np.einsum("aij,aji->a", matrices, matrices).real / 64 - exact.means**2
+    bound = np.sqrt(np.sum(np.linalg.inv(slopes) ** 2 * variances[:, None])) / np.linalg.norm(truth)
+    rows = []
+    for count in (10**k for k in range(4, 9)):
+        fits = [
+            hpc_mlehl.learn(noisy(exact, count, count + seed), 1.0) for seed in range(2 * seeds)
+        ]
+        error = float(
+            np.sqrt(np.mean([harness.distance(fit.coefficients, truth) ** 2 for fit in fits]))
+        )
+        rows.append(
+            {
+                "shots": count,
+                "Δμ": error,
+                "Δμ·√shots": error * count**0.5,
+                "over the bound": error * count**0.5 / float(bound),
+            }
+        )
+    harness.table("The paper's random chain of 6 sites, β = 1", rows)
+    return all(abs(row["over the bound"] - 1) <= 0.1 for row in rows)
+
+
+def fit(folder: Path, seeds: int) -> bool:
+    base = solvable(folder, 20, 1, 0)
+    distant = [f"S{a}{i} S{b}{i + 2}" for i in range(18) for a in "xyz" for b in "xyz"]
+    rows = []
+    for strength in (0.0, 0.2):
+        extra = "".join(f"{label},{strength * (label == 'Sz9 Sz11')}\n" for label in distant)
+        (folder / "terms.csv").write_text((base / "truth.csv").read_text() + extra)
+        case = harness.simulate(
+            folder / f"fit{strength}",
+            "--coefficients",
+            folder / "terms.csv",
+            "--beta",
+            1,
+            "--tol",
+            1e-6,
+        )
+        exact = hpc_mlehl.read_measurements(case / "measurements.csv")
+        fits = [
+            hpc_mlehl.learn(noisy(exact, 10**5, seed), 1.0, ansatz="2-local")
+            for seed in range(seeds)
+        ]
+        tests = [each.summary["goodness_of_fit"] for each in fits]
+        p_values = [test["p_value"] for test in tests]
+        rows.append(
+            {
+                "Sz9 Sz11": strength,
+                "sets": seeds,
+                "p < 0.001": sum(p < 1e-3 for p in p_values),
+                "points at it": sum(
+                    test["worst_fitted"][0]["operator"] == "Sz9 Sz11" for test in tests
+                ),
+                "p that p is uniform": float(scipy.stats.kstest(p_values, "uniform").pvalue),
+            }
+        )
+    harness.table("20 sites, 10⁵ shots of each operator up to distance 2, --ansatz 2-local", rows)
+    return (
+        rows[0]["p that p is uniform"] > 0.01
+        and rows[1]["p < 0.001"] == rows[1]["points at it"] == seeds
+    )
+
+
+def main() -> None:
+    studies = {study.__name__: study for study in (converged, cold, coverage, shots, fit)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("studies", nargs="+", choices=studies)
+    parser.add_argument("--seeds", type=int, default=20)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        failed = [
+            name for name in options.studies if not studies[name](Path(folder), options.seeds)
+        ]
+    sys.exit(f"\nfailed: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()
