@@ -101,7 +101,7 @@ def engines(_: Path) -> None:
             steps = next(steps for steps in choices if error(steps, 1e-10) < 0.8 * ERROR)
             thresholds = (1e-6 * 0.5**k for k in itertools.count())
             threshold = next(t for t in thresholds if error(steps, t) < ERROR)
-            settings.append(Precision(steps, threshold, 256))
+            settings.append(Precision(steps, threshold / 2, 256))  # stock truncates twice a step
         contenders = [
             ("purification", lambda h, p: tuned(h, p).means, settings[1], 5),
             ("stock TeNPy", lambda h, p: stock(h, p).means, settings[0], 1),

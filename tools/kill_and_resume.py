@@ -75,9 +75,7 @@ def main() -> None:
             resume = harness.command("resume", run, ranks=rng.choice([1, 2, 3]))
             ended = subprocess.run(resume, stdout=subprocess.DEVNULL).returncode
             matched += ended == 0 and (run / "coefficients.csv").read_bytes() == expected
-    print(
-        f"{kills} kills, {torn} of them during a checkpoint's write; {matched} resumed to the same bytes"
-    )
+    print(f"{kills} kills, {torn} during a checkpoint's write; {matched} resumed to the same bytes")
     sys.exit(matched != kills)
 
 

@@ -6,6 +6,7 @@ import re
 from typing import Any, Literal, get_args
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.errors import InputError
@@ -48,9 +49,35 @@ def from_table(table: Table, order: BitOrder | None) -> Shots:
         table.refuse(faulty, "count", "is not a whole number of shots")
     if not counts.any():
         raise InputError(f"{table.source} has no shots: every count is zero")
+    return _ordered(letters, bits, counts.astype(np.int64), order)
+
+
+def from_clean_table(raw: bytes, order: BitOrder | None) -> Shots | None:
+    """A shortcut for a large table as a program writes it; None at the first irregularity."""
+    first = re.match(rb"basis,bitstring,count(\r?\n)([XYZ]+),", raw)
+    if first is None or not raw.endswith(first[1]):
+        return None
+    sites, text = len(first[2]), np.frombuffer(raw, np.uint8)
+    breaks = np.flatnonzero(text == ord("\n"))
+    starts, ends = breaks[:-1] + 1, breaks[1:] + 1 - len(first[1])
+    lengths = ends - starts - (2 * sites + 2)
+    if lengths.min() < 1 or lengths.max() > 15 or (text[ends] != first[1][0]).any():
+        return None
+    rows = sliding_window_view(text, 2 * sites + 2)[starts]
+    letters, bits = rows[:, :sites] - ord("X"), rows[:, sites + 1 : -1] - ord("0")
+    places = np.arange(lengths.max())
+    digits = np.where(places < lengths[:, None], text[ends[:, None] - 1 - places] - ord("0"), 0)
+    separated = (rows[:, [sites, -1]] == ord(",")).all()
+    if not (separated and letters.max() < 3 and bits.max() < 2 and 0 < digits.max() < 10):
+        return None
+    letters += 1
+    return _ordered(letters, bits, digits @ 10**places, order)
+
+
+def _ordered(letters: Bytes, bits: Bytes, counts: Ints, order: BitOrder | None) -> Shots:
     letters = letters[:, ::-1] if order == "qiskit" else letters
     bits = bits[:, ::-1] if order in ("qiskit", "qiskit-bits") else bits
-    return Shots.of(letters, bits, counts.astype(np.int64))
+    return Shots.of(letters, bits, counts)
 
 
 def from_json(source: str, text: str, order: BitOrder | None) -> Shots:

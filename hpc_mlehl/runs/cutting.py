@@ -35,7 +35,9 @@ def choose_geometry(
     index = int(widths.argmax())
     widest = f"{terms.place(index)}: the term {shown(terms.labels[index])} spans {width} sites"
     size = settings.patch_size and min(settings.patch_size, sites)
-    engine = _engine(settings, sites, width, whole=size in (None, sites))
+    in_hamiltonian = operators if acting is None else operators.take(np.arange(acting))
+    long_bonds = _long_bonds(in_hamiltonian.strings)
+    engine = _engine(settings, sites, long_bonds, whole=size in (None, sites))
     if width > MAX_WIDTH:
         raise InputError(f"{widest}, more than the {MAX_WIDTH} that a patch's interior can hold")
     if engine == "tenpy" and width > MAX_TENPY_WIDTH:
@@ -45,11 +47,7 @@ def choose_geometry(
             f"--engine exact diagonalises at most {MAX_EXACT_SITES} sites, not patches of {size}; "
             "lower --patch-size or use --engine purification"
         )
-    if (
-        sites > MAX_EXACT_SITES
-        and width > MAX_GATE_WIDTH
-        and _long_bonds(operators.take(np.arange(acting or len(terms))).strings) > _MOST_LONG_BONDS
-    ):
+    if sites > MAX_EXACT_SITES and long_bonds > _MOST_LONG_BONDS:
         raise InputError(
             f"{widest}, and so do many others: these {sites} sites form no chain, ring or narrow "
             f"ladder. Gibbs states on other graphs need --engine exact, on {MAX_EXACT_SITES} sites "
@@ -69,10 +67,10 @@ def choose_geometry(
     return Geometry(first, sites, ring, width, engine, size), limits
 
 
-def _engine(settings: Settings, sites: int, width: int, whole: bool) -> EngineName:
+def _engine(settings: Settings, sites: int, long_bonds: int, whole: bool) -> EngineName:
     if settings.engine in ("exact", "purification", "tenpy"):
         return settings.engine
-    demanding = width > MAX_GATE_WIDTH or (settings.tol or 1) < _FINEST_PURIFICATION_TOL
+    demanding = long_bonds > 1 or (settings.tol or 1) < _FINEST_PURIFICATION_TOL
     if whole and sites <= (MAX_EXACT_SITES if demanding else _ALWAYS_EXACT_SITES):
         return "exact"
     return "purification"

@@ -143,7 +143,7 @@ class GroundLearner:
         occupied = here.weights > 1e-3
         above = np.append(here.levels.energies[~occupied], here.levels.next_energy).min()
         gap = unit * float(above - here.levels.energies[0])
-        directions = [self._named(direction[rows] / norms) for direction in free.T]
+        directions = [self._named(direction[rows] / norms, coefficients) for direction in free.T]
         summary = {
             "ground_space": {
                 "weights": here.weights[occupied].tolist(),
@@ -174,11 +174,22 @@ class GroundLearner:
             unit / norms[:, None]
         )
         slopes -= np.outer(coefficients, coefficients @ slopes) / len(coefficients)
+        if occupied.sum() > 1 or gap < np.linalg.norm(slopes):
+            warnings.append(
+                "shot noise can close this Hamiltonian's gap, so the data may fit quite different "
+                "ones as well, and no standard errors are given"
+            )
+            return Findings(residuals, summary=summary, warnings=warnings)
         covariances = None if fixed is None else slopes @ slopes[fixed]
         return Findings(residuals, np.vecdot(slopes, slopes), covariances, summary, warnings)
 
-    def _named(self, direction: Floats) -> dict[str, float]:
-        """Its main terms, largest first."""
+    def _named(self, direction: Floats, coefficients: Floats) -> dict[str, float]:
+        """Its main terms, largest first, less the multiple of H that leaves it simplest."""
+        present = coefficients != 0
+        ratios, sizes = direction[present] / coefficients[present], abs(coefficients[present])
+        direction = direction - coefficients * np.quantile(
+            ratios, 0.5, weights=sizes, method="inverted_cdf"
+        )
         direction = direction / direction[abs(direction).argmax()]
         main = np.argsort(-abs(direction), kind="stable")[:50].tolist()
         return {

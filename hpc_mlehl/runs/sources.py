@@ -107,6 +107,8 @@ def _read(source: str, raw: bytes, order: BitOrder | None) -> tuple[Measurements
         return _from_hdf5(source, raw), False
     if raw.startswith(b"PK\x03\x04"):
         return shot_readers.from_npz(source, raw), False
+    if clean := shot_readers.from_clean_table(raw, order):
+        return clean, True
     lines = decoded_lines(source, raw)
     del raw
     try:

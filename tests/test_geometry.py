@@ -1,0 +1,65 @@
+"""Rings and ladders, against transfer matrices of classical spins in a turned frame."""
+
+import itertools
+
+import numpy as np
+import pytest
+import reference
+import support
+
+from hpc_mlehl import learn, measurements_from_means
+
+
+def classical_means(terms, sites):
+    """For commuting terms, all of them products of one letter."""
+    spins = np.array(list(itertools.product([1, -1], repeat=sites)), dtype=np.int8)
+    values = np.array(
+        [
+            sum(
+                spins[:, [int(f[1:]) for f in part.split()]].prod(axis=1)
+                for part in label.split(" + ")
+            )
+            for label in terms
+        ]
+    )
+    weights = np.exp(-np.array([*terms.values()]) @ values)
+    return values @ weights / weights.sum()
+
+
+RING = [f"Y{i} Y{(i + 1) % 18}" for i in range(18)] + [
+    f"Y{i} + Y{(i + 1) % 18}" for i in range(1, 18, 2)
+]
+LADDER = [f"X{i} X{i + 1}" for i in range(15) if i != 7] + [f"X{i} X{i + 8}" for i in range(8)]
+
+
+@pytest.mark.parametrize(("labels", "sites"), [(RING, 18), (LADDER, 16)], ids=["ring", "ladder"])
+def test_the_geometry_follows_from_the_operators(labels, sites):
+    terms = reference.random_terms(labels, seed=0, scale=0.25)
+    result = learn(measurements_from_means(labels, classical_means(terms, sites)), 1.0, tol=1e-4)
+    assert result.converged
+    assert result.summary["widest_term"] <= 4
+    assert reference.distance(result.coefficients, terms) < 1e-4
+    np.testing.assert_allclose(
+        result.predict(labels[-2:]), classical_means(terms, sites)[-2:], atol=1e-4
+    )
+
+
+def test_a_quantum_ring_has_no_special_site(tmp_path):
+    options = ["--model", "mixed-field-ising", "--sites", 40, "--beta", 0.5]
+    ring = support.simulated(tmp_path / "ring", *options, "--ring")
+    bulk = support.column(
+        support.simulated(tmp_path / "open", *options) / "measurements.csv", "mean"
+    )
+    means = support.column(ring / "measurements.csv", "mean").reshape(3, 40)
+    np.testing.assert_allclose(means - bulk[[20, 60, 100], None], 0, atol=1e-8)
+    for uniform in (False, True):
+        result = learn(ring / "measurements.csv", 0.5, tol=1e-6, uniform=uniform)
+        assert result.converged
+        assert reference.distance(result.coefficients, support.column(ring / "truth.csv")) < 1e-6
+
+
+def test_any_small_graph_is_diagonalised(tmp_path):
+    labels = [f"{a}{i} {a}{j}" for a in "XZ" for i, j in itertools.combinations(range(6), 2)]
+    terms = reference.random_terms(labels, seed=0, scale=0.3)
+    result = learn(support.exact_data(tmp_path, terms, 1), 1.0, tol=1e-9)
+    assert reference.distance(result.coefficients, terms) < 1e-9

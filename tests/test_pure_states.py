@@ -1,0 +1,264 @@
+import numpy as np
+import pytest
+import reference
+import support
+from scipy.sparse.linalg import eigsh
+
+from hpc_mlehl import InputError, learn, measurements_from_means, read_measurements, resume
+from hpc_mlehl.engines import sectors
+from hpc_mlehl.engines.pure import Request, System, load_pure_engine
+from hpc_mlehl.operators.text import parse_operators
+
+SYSTEMS = {
+    "no symmetry": reference.translates(7, "X", "Y", "ZZ", "XZ"),
+    "parity along x": reference.translates(8, "X", "ZZ", "YIZ"),
+    "total spin": [
+        *reference.translates(8, "Z", "ZIZ"),
+        *(f"X{i} X{(i + 1) % 8} + Y{i} Y{(i + 1) % 8}" for i in range(8)),
+    ],
+}
+
+
+def eigenstates(terms):
+    return np.linalg.eigh(reference.hamiltonian(terms))
+
+
+def means_in(vector, labels):
+    return reference.means(np.outer(vector, vector.conj()), labels)
+
+
+def ground_data(terms, labels=None):
+    labels = labels or [*terms]
+    return measurements_from_means(labels, means_in(eigenstates(terms)[1][:, 0], labels))
+
+
+def up_to_scale(result, terms):
+    scale = np.linalg.norm([*terms.values()]) / np.linalg.norm(result.coefficients)
+    return reference.distance(scale * result.coefficients, terms)
+
+
+def sparse_exchange(label):
+    """S·S = swap/2 − 1/4, and the swap of two sites is a transposition."""
+    i, j = (int(factor[2:]) for factor in label.split()[:2])
+    return lambda psi: psi.reshape((2,) * 12).swapaxes(i, j).ravel()
+
+
+def model_terms(folder, *options):
+    case = support.simulated(folder, *options)
+    labels = read_measurements(case / "measurements.csv").labels
+    return dict(zip(labels, support.column(case / "truth.csv"), strict=True))
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("engine", ["lanczos", "matrix-free", "dmrg"])
+def test_levels_and_response_match_full_diagonalisation(name, engine, monkeypatch):
+    if engine == "matrix-free":
+        monkeypatch.setattr(sectors, "_MOST_STORED_ENTRIES", 0)
+    terms = reference.random_terms(SYSTEMS[name], seed=1)
+    solver = load_pure_engine(
+        "dmrg" if engine == "dmrg" else "lanczos", System.of(parse_operators([*terms]))
+    )
+    levels = solver.levels(np.array([*terms.values()]), Request(1e-9, 1e-8, 64, least=2))
+    energies, vectors = eigenstates(terms)
+    np.testing.assert_allclose(levels.energies[:2], energies[:2], atol=1e-9)
+    np.testing.assert_allclose(levels.diagonals[:, 0], means_in(vectors[:, 0], terms), atol=1e-6)
+    known = len(levels.energies)
+    sites = reference.sites_of(terms)
+    moves = np.array(
+        [vectors[:, known:].conj().T @ reference.matrix(k, sites) @ vectors[:, 0] for k in terms]
+    )
+    exact = 2 * (moves.conj() / (energies[known:] - energies[0]) @ moves.T).real
+    ratios = levels.outer_response(np.eye(known)[0]).diagonal() / exact.diagonal()
+    assert (0.5 if engine == "dmrg" else 0.95) < ratios.min() <= ratios.max() < 1.001
+
+
+def test_lanczos_finds_every_copy_of_a_degenerate_level():
+    terms = dict.fromkeys([*reference.translates(7, "XY", "ZZ", "YX", "XZ")], 1.0)  # Kramers pairs
+    solver = load_pure_engine("lanczos", System.of(parse_operators([*terms])))
+    energies = eigenstates(terms)[0]
+    found = solver.levels(np.ones(len(terms)), Request(1e-6, 1e-6, 0)).energies
+    assert (
+        np.count_nonzero(found < found[0] + 1e-6)
+        == np.count_nonzero(energies < energies[0] + 1e-6)
+        >= 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "engine"),
+    [
+        (["--model", "majorana", "--sites", 8, "--parameter", "t=0.5"], "lanczos"),
+        (["--model", "majorana", "--sites", 8, "--parameter", "t=1.5"], "lanczos"),
+        (["--model", "xxz", "--sites", 8, "--ring", "--parameter", "disorder=0.3"], "lanczos"),
+        (
+            ["--model", "transverse-field-ising", "--sites", 8, "--parameter", "disorder=0.3"],
+            "dmrg",
+        ),
+    ],
+)
+def test_a_ground_state_gives_its_hamiltonian_up_to_scale(tmp_path, model, engine):
+    terms = model_terms(tmp_path, *model, "--state", "ground")
+    data = ground_data(terms)
+    np.testing.assert_allclose(
+        support.column(tmp_path / "measurements.csv", "mean"), data.means, atol=1e-9
+    )
+    result = learn(data, state="ground", engine=engine)
+    assert result.converged
+    assert result.iterations < 30
+    assert up_to_scale(result, terms) < (1e-6 if engine == "lanczos" else 1e-4)
+    assert np.mean(result.coefficients**2) == pytest.approx(1)
+
+
+def test_the_chiral_model_on_a_small_torus(tmp_path):
+    options = [
+        "--model",
+        "triangular",
+        "--sites",
+        12,
+        "--parameter",
+        "disorder=0.1",
+        "--state",
+        "ground",
+    ]
+    terms = model_terms(tmp_path, *options)
+    label, value = next(iter(terms.items()))
+    result = learn(tmp_path / "measurements.csv", state="ground", fix=f"{label}={value}")
+    assert result.converged
+    assert result.coefficients[0] == pytest.approx(value)
+    # So small a torus leaves directions free, so the state is compared rather than H.
+    assert result.summary["free_directions"]
+    psi = eigsh(result.to_sparse(), 1, which="SA", rng=0)[1][:, 0]
+    bonds = [sparse_exchange(label) for label in result.operators[:6]]
+    expected = support.column(tmp_path / "measurements.csv", "mean")[:6]
+    np.testing.assert_allclose(
+        [np.vdot(psi, swap(psi)).real / 2 - 0.25 for swap in bonds], expected, atol=1e-7
+    )
+
+
+def test_the_majorana_model_is_the_jordan_wigner_image(tmp_path):
+    terms = model_terms(tmp_path, "--model", "majorana", "--sites", 4, "--beta", 1)
+    modes = [
+        reference.matrix(" ".join([*(f"Z{k}" for k in range(i)), f"{a}{i}"]), 4)
+        for i in range(4)
+        for a in "XY"
+    ]
+    hopping = sum(0.5j * modes[k] @ modes[k + 1] for k in range(7))
+    quartic = sum(-np.linalg.multi_dot(modes[k : k + 4]) for k in range(5))
+    np.testing.assert_allclose(
+        eigenstates(terms)[0], np.linalg.eigvalsh(hopping + quartic), atol=1e-12
+    )
+
+
+def test_a_conserved_quantity_is_reported_as_a_free_direction():
+    terms = reference.random_terms(SYSTEMS["total spin"], seed=2)
+    result = learn(ground_data(terms), state="ground")
+    (direction,) = result.summary["free_directions"]
+    assert all(direction[f"Z{site}"] == pytest.approx(1, abs=1e-3) for site in range(8))
+    learned = eigenstates(dict(zip(terms, result.coefficients, strict=True)))[1][:, 0]
+    assert abs(learned.conj() @ eigenstates(terms)[1][:, 0]) > 1 - 1e-8
+
+
+@pytest.mark.parametrize("engine", ["lanczos", "dmrg"])
+def test_other_operators_give_a_twofold_ground_space_that_holds_the_state(engine):
+    terms = {
+        **dict.fromkeys(reference.translates(7, "X"), 2.0),
+        **dict.fromkeys(reference.translates(7, "ZZ"), 1.0),
+    }
+    labels = reference.translates(7, "XX", "ZZ")
+    result = learn(ground_data(terms, labels), state="ground", engine=engine)
+    assert result.status == "stalled"
+    assert "no single ground state" in result.summary["reason"]
+    space = eigenstates(dict(zip(labels, result.coefficients, strict=True)))[1][:, :2]
+    assert np.linalg.norm(space.conj().T @ eigenstates(terms)[1][:, 0]) ** 2 > 0.99
+
+
+def test_the_papers_rule_follows_its_schedule():
+    terms = reference.random_terms(reference.translates(4, "X", "ZZ", "YZ"), seed=0)
+    runs = [
+        learn(
+            ground_data(terms),
+            state="ground",
+            method="qlg",
+            rate=0.3,
+            schedule=schedule,
+            max_iterations=60,
+        )
+        for schedule in (None, "5:1e-12")
+    ]
+    free, frozen = (run.history["relative_entropy"] for run in runs)
+    assert free[:6].tolist() == frozen[:6].tolist()
+    assert frozen[-1] == pytest.approx(frozen[5])
+    assert free[-1] < 0.1 * free[5]
+
+
+@pytest.mark.parametrize("engine", ["lanczos", "dmrg"])
+def test_resuming_a_ground_state_changes_no_bit(tmp_path, engine):
+    data = ground_data(reference.random_terms(SYSTEMS["no symmetry"], seed=1))
+    whole = learn(data, state="ground", engine=engine, max_iterations=4)
+    learn(data, state="ground", engine=engine, max_iterations=2, out=tmp_path)
+    assert resume(tmp_path, max_iterations=4).coefficients.tolist() == whole.coefficients.tolist()
+
+
+def noisy_ground_fits(terms, count):
+    exact, rng = ground_data(terms), np.random.default_rng(0)
+    for _ in range(count):
+        means = 2 * rng.binomial(10**8, (1 + exact.means) / 2) / 10**8 - 1
+        yield learn(measurements_from_means([*terms], means, shots=10**8), state="ground")
+
+
+def test_error_bars_of_a_ground_state():
+    terms = reference.random_terms(reference.translates(5, "X", "ZZ", "YZ"), seed=0)
+    truth = np.array([*terms.values()])
+    truth /= np.sqrt(np.mean(truth**2))
+    scores = [(fit.coefficients - truth) / fit.stderr for fit in noisy_ground_fits(terms, 30)]
+    assert np.std(scores) == pytest.approx(1, abs=0.2)
+
+
+def test_noise_along_a_free_direction_gets_no_small_error_bars():
+    """The uniform chain's ground state has a second parent among these terms."""
+    terms = dict(zip(reference.translates(4, "X", "ZZ"), [1.0] * 4 + [-1.0] * 3, strict=True))
+    for fit in noisy_ground_fits(terms, 6):
+        assert fit.stderr is None or fit.summary["free_directions"]
+
+
+def test_ties_and_predictions_of_a_ground_state():
+    terms = dict(zip(reference.translates(4, "X", "ZZ"), [1.0] * 4 + [-1.0] * 3, strict=True))
+    result = learn(ground_data(terms), state="ground", uniform=True)
+    assert up_to_scale(result, terms) < 1e-7
+    expected = ground_data(terms, ["Z0 Z3"]).means
+    np.testing.assert_allclose(result.predict(["Z0 Z3"]), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("state", "engine"), [("excited", "lanczos"), ("excited", "dmrg"), ("mid-spectrum", "auto")]
+)
+def test_simulated_eigenstates(tmp_path, state, engine):
+    terms = model_terms(
+        tmp_path, "--model", "mixed-field-ising", "--sites", 8, "--state", state, "--engine", engine
+    )
+    energies, vectors = eigenstates(terms)
+    level = (
+        1 if state == "excited" else abs(energies - energies[0] - 0.3 * np.ptp(energies)).argmin()
+    )
+    found = support.column(tmp_path / "measurements.csv", "mean")
+    np.testing.assert_allclose(found, means_in(vectors[:, level], terms), atol=1e-7)
+
+
+def test_an_eigenstate_fitted_by_a_gibbs_state_matches_its_energy(tmp_path):
+    terms = model_terms(
+        tmp_path, "--model", "mixed-field-ising", "--sites", 8, "--state", "excited"
+    )
+    result = learn(tmp_path / "measurements.csv", uniform=True, fix="Z0 Z1=1", tol=1e-8)
+    rho = reference.gibbs(dict(zip(terms, result.coefficients, strict=True)), result.beta)
+    assert np.trace(rho @ reference.hamiltonian(terms)).real == pytest.approx(
+        eigenstates(terms)[0][1]
+    )
+
+
+def test_a_lattice_beyond_every_engine_is_refused():
+    bonds = {tuple(sorted((s, (s + step) % 64))) for s in range(64) for step in (1, 8)}
+    data = measurements_from_means([f"Z{i} Z{j}" for i, j in bonds], np.full(len(bonds), 0.1))
+    with pytest.raises(InputError, match="no chain, ring or narrow ladder"):
+        learn(data)
+    with pytest.raises(InputError, match="too many for DMRG"):
+        learn(data, state="ground")
