@@ -11,15 +11,13 @@ from hpc_mlehl._version import __version__
 from hpc_mlehl.errors import InputError
 
 if TYPE_CHECKING:
-    from hpc_mlehl.api import (
-        Measurements,
-        Result,
-        learn,
-        load_result,
+    from hpc_mlehl.api import learn, load_result, resume
+    from hpc_mlehl.measurements.data import Measurements
+    from hpc_mlehl.runs.result import Result
+    from hpc_mlehl.runs.sources import (
         measurements_from_means,
         measurements_from_shots,
         read_measurements,
-        resume,
     )
 
 __all__ = [
@@ -39,7 +37,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Loaded on first use: the command must set BLAS threads and signal handlers before NumPy.
     if name in __all__:
-        return getattr(import_module("hpc_mlehl.api"), name)
+        homes = map(import_module, ["hpc_mlehl.api", "hpc_mlehl.runs.sources"])
+        return next(getattr(home, name) for home in homes if hasattr(home, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

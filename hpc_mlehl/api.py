@@ -10,27 +10,11 @@ from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import driver
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.settings import Continuation, Settings
-from hpc_mlehl.runs.sources import (
-    measurements_from_means,
-    measurements_from_shots,
-    read_measurements,
-)
 from hpc_mlehl.stopwatch import Stopwatch
 from hpc_mlehl.storage.folder import RunFolder
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
-
-__all__ = [
-    "Measurements",
-    "Result",
-    "learn",
-    "load_result",
-    "measurements_from_means",
-    "measurements_from_shots",
-    "read_measurements",
-    "resume",
-]
 
 
 def learn(

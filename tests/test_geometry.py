@@ -63,3 +63,40 @@ def test_any_small_graph_is_diagonalised(tmp_path):
     terms = reference.random_terms(labels, seed=0, scale=0.3)
     result = learn(support.exact_data(tmp_path, terms, 1), 1.0, tol=1e-9)
     assert reference.distance(result.coefficients, terms) < 1e-9
+
+
+def test_a_lattice_of_nine_sites(tmp_path):
+    bonds = {
+        tuple(sorted((s, t))) for s in range(9) for t in ((s + 3) % 9, s // 3 * 3 + (s + 1) % 3)
+    }
+    labels = [
+        *(f"{a}{i} {b}{j}" for i, j in sorted(bonds) for a, b in ("XY", "ZZ")),
+        *reference.translates(9, "X"),
+    ]
+    terms = reference.random_terms(labels, seed=0, scale=0.4)
+    result = learn(support.exact_data(tmp_path, terms, 1), 1.0, tol=1e-7)
+    assert (result.status, result.summary["engine"]) == ("converged", "exact")
+    assert result.iterations < 15
+    assert reference.distance(result.coefficients, terms) < 1e-7
+
+
+@pytest.mark.parametrize("uniform", [False, True])
+@pytest.mark.parametrize(("coupling", "field"), [(-1.5, 0.03), (-3.0, 0.01)])
+def test_a_long_correlation_length_does_not_hide_the_cut_off(uniform, coupling, field):
+    """Neighbouring patches of a uniform ferromagnet agree at their seam, and are both wrong."""
+    sites, spins = 200, np.array([1, -1])
+    transfer = np.exp(-coupling * np.outer(spins, spins) - field * spins)
+    left, right = [np.exp(-field * spins)], [np.ones(2)]
+    for _ in range(sites - 1):
+        left.append(left[-1] @ transfer / left[-1].sum())
+        right.insert(0, transfer @ right[0] / right[0].sum())
+    fields = [(a * b) @ spins / (a @ b) for a, b in zip(left, right, strict=True)]
+    bonds = [
+        (a * spins) @ transfer @ (b * spins) / (a @ transfer @ b)
+        for a, b in zip(left, right[1:], strict=False)
+    ]
+    data = measurements_from_means(reference.translates(sites, "Z", "ZZ"), fields + bonds)
+    result = learn(data, 1.0, tol=1e-3, uniform=uniform)
+    error = reference.distance(result.coefficients, [field] * sites + [coupling] * (sites - 1))
+    assert result.converged
+    assert error < 1e-3

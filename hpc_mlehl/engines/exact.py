@@ -12,16 +12,34 @@ _SLOW_SITES = 11  # from here on one diagonalisation takes many seconds
 
 
 def expectations(hamiltonian: Hamiltonian, _: Precision | None = None) -> Expectations:
-    poll()
-    slow = hamiltonian.sites >= _SLOW_SITES
-    rho = abandonable(lambda: gibbs_state(hamiltonian)) if slow else gibbs_state(hamiltonian)
+    rho = _power_of_state(hamiltonian, 1.0)
     targets, phases = signed_permutations(_letters(hamiltonian))
     return Expectations.exact((phases * rho[np.arange(len(rho)), targets]).sum(axis=1).real)
 
 
-def gibbs_state(hamiltonian: Hamiltonian) -> Tensor:
-    _, weights, vectors = _thermal_spectrum(hamiltonian)
-    return np.asarray((vectors * weights) @ vectors.conj().T)
+def moments(hamiltonian: Hamiltonian) -> Floats:
+    """As `engines.moments.string_moments`, for all pairs. Far cheaper than `kubo_mori`."""
+    root = _power_of_state(hamiltonian, 0.5).astype(complex)
+    targets, phases = signed_permutations(_letters(hamiltonian))
+    count = len(targets)
+    grams, means = np.zeros((2, count, count)), np.zeros(count)
+    for row, own in enumerate(root):
+        poll()
+        left, right = phases[:, row, None].conj() * root[targets[:, row]], phases * own[targets]
+        means += (left @ own.conj()).real
+        for gram, part in zip(grams, (left + right, left - right), strict=True):
+            gram += part.view(float) @ part.view(float).T / 4
+    grams[0] -= np.outer(means, means)
+    return grams
+
+
+def _power_of_state(hamiltonian: Hamiltonian, exponent: float) -> Tensor:
+    def compute() -> Tensor:
+        _, weights, vectors = _thermal_spectrum(hamiltonian)
+        return np.asarray((vectors * weights**exponent) @ vectors.conj().T)
+
+    poll()
+    return abandonable(compute) if hamiltonian.sites >= _SLOW_SITES else compute()
 
 
 def kubo_mori(hamiltonian: Hamiltonian) -> Floats:

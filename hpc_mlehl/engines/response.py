@@ -25,6 +25,7 @@ from hpc_mlehl.engines.sweep import Sweeper
 from hpc_mlehl.engines.trotter import Staircase
 from hpc_mlehl.interruption import poll
 
+KUBO_MORI_SITES = 8
 _MAX_BOND = 48
 _MAX_STEPS = 64
 _NODE_SPACING, _MAX_NODES = 1.1, 10
@@ -59,10 +60,14 @@ class Whitener:
 
 
 def exact_whitener(hamiltonian: Hamiltonian, factors: csr_array) -> Whitener:
-    """All of G for a small system, from C itself."""
+    """All of G for a system that is diagonalised; for the smallest, from C itself."""
+    window = (0, 0, factors.shape[0])
+    if hamiltonian.sites > KUBO_MORI_SITES:
+        strength = Staircase.of(hamiltonian).strength
+        grams = np.array([factors @ (factors @ gram).T for gram in exact.moments(hamiltonian)])
+        return Whitener([(window, _whitening_rows(grams, 0, strength))], _shortfall(strength))
     covariance = factors @ (factors @ exact.kubo_mori(hamiltonian)).T
-    rows = dtrtri(_cholesky(covariance), lower=True)[0]
-    return Whitener([((0, 0, len(rows)), rows)], shortfall=1.0)
+    return Whitener([(window, dtrtri(_cholesky(covariance), lower=True)[0])], shortfall=1.0)
 
 
 def purified_whitener(
@@ -84,7 +89,6 @@ def purified_whitener(
         grams = np.zeros((2, factors.shape[1], factors.shape[1]))
         np.fill_diagonal(grams[0], 1.0)
     plain_strings = factors.nnz == factors.shape[0]
-    nodes = min(math.ceil((strength + 2) / _NODE_SPACING), _MAX_NODES) if strength else 1
     blocks = []
     for window in windows:
         poll()
@@ -99,13 +103,19 @@ def purified_whitener(
             columns = np.unique(rows.indices)
             dense = rows[:, columns].toarray()
             local = dense @ grams[:, columns[:, None], columns] @ dense.T
-        blocks.append((window, _whitening_rows(local, own - first, nodes)))
-    return Whitener(blocks, shortfall=1 + (strength / 4) ** 2)
+        blocks.append((window, _whitening_rows(local, own - first, strength)))
+    return Whitener(blocks, _shortfall(strength))
 
 
-def _whitening_rows(moments: Floats, given: int, nodes: int) -> Floats:
+def _shortfall(strength: float) -> float:
+    """About what comparison with the exact C shows on random chains."""
+    return 1 + (strength / 4) ** 2
+
+
+def _whitening_rows(moments: Floats, given: int, strength: float) -> Floats:
     """The last rows of C⁻¹ ≈ ∫₀¹ (J − u²D)⁻¹ du, scaled so that they whiten their operators."""
     # In v = artanh(u) the integrand is a smooth step, which the midpoint rule resolves.
+    nodes = min(math.ceil((strength + 2) / _NODE_SPACING), _MAX_NODES) if strength else 1
     squares = np.tanh(_NODE_SPACING * (np.arange(nodes) + 0.5)) ** 2
     weights = (1 - squares) / (1 - squares).sum()
     last = np.eye(moments.shape[1])[:, given:]

@@ -5,6 +5,7 @@ takes only the means at H ± εR. The curvature is Fisher's, C W C, plus the pri
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -109,7 +110,16 @@ class GeneralLikelihood(Problem):
         errors = self.model.correlate(in_means @ self._weights)
         # The cubic term shrinks with the threshold, so it is booked as truncation.
         errors += [own.trotter, own.cutoff, in_difference + own.iteration]
-        return Causes(*self.solve(np.vstack([point.gradient, errors])))
+        return self._causes(np.vstack([point.gradient, errors]), found.cutoff_error)
+
+    def _causes(self, gradients: Floats, disagreement: Floats) -> Causes:
+        causes = Causes(*self.solve(gradients))
+        if not self.basis.shared.nnz:
+            return causes
+        # A shared coefficient feels the cut-off's error summed over a correlation length, of which
+        # the seams show little if that is long. What they would do to local coefficients shows it.
+        local = self.model.decorrelate(disagreement[None])[0]
+        return replace(causes, cutoff=np.hypot(causes.cutoff, local))
 
 
 class Projection(GeneralLikelihood):
@@ -137,4 +147,4 @@ class Projection(GeneralLikelihood):
         found = point.found
         truncation = self.model.correlate((found.truncation_error * self.signs)[None], whitened=1)
         rows = [point.gradient, found.trotter_error, found.cutoff_error, truncation[0]]
-        return Causes(*self.solve(np.array(rows)))
+        return self._causes(np.array(rows), found.cutoff_error)

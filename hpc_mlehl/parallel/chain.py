@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.base import PatchedExpectations, Precision
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.parallel.fisher_jobs import Assess, Correlate, Curve
+from hpc_mlehl.parallel.fisher_jobs import WHOLE_PATCH, Assess, Correlate, Curve
 from hpc_mlehl.parallel.jobs import Evaluate, Linearise, Respond
 from hpc_mlehl.parallel.placement import Placement
 from hpc_mlehl.parallel.team import Team
@@ -70,6 +70,10 @@ class PatchedChain:
     def correlate(self, rows: Floats, whitened: int = 0) -> Floats:
         """After `curve`, C times each row; a root of C times the last `whitened` ones."""
         return self._run(Correlate(len(rows), whitened), rows)
+
+    def decorrelate(self, rows: Floats) -> Floats:
+        """After `curve`, roughly C⁻¹ times each row: overlaps of patches count twice."""
+        return self._run(Respond(len(rows), 0, WHOLE_PATCH), rows)
 
     def assess(self, free: Floats, precision: Floats, terms: Floats) -> Floats:
         """After `curve`: the variances, and the shares of the deviance's two moments."""

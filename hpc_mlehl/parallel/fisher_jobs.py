@@ -13,7 +13,7 @@ from hpc_mlehl.parallel.jobs import Whiteners, whitener_of, windows_of
 from hpc_mlehl.patches.geometry import Windows
 from hpc_mlehl.patches.patch import Patch
 
-_WHOLE = "whole patch"
+WHOLE_PATCH = "response of the whole patch"
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Curve:
 
     def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
         theta, free, precision = vectors
-        kept[_WHOLE] = whitener_of(patch, theta, self.windows, (0, patch.sites))
+        kept[WHOLE_PATCH] = whitener_of(patch, theta, self.windows, (0, patch.sites))
         windows = windows_of(patch, self.windows.squared, patch.core)
         kept[self.kept_as] = _information(patch, kept, free, precision).whitener(windows)
         diagonal = (kept[self.kept_as].dense(len(theta)) ** 2).sum(axis=0)
-        return diagonal[None], kept[_WHOLE].shortfall
+        return diagonal[None], kept[WHOLE_PATCH].shortfall
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Correlate:
     part: ClassVar[str] = "preconditioner"
 
     def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
-        root, plain = kept[_WHOLE].dense(vectors.shape[1]), self.outputs - self.whitened
+        root, plain = kept[WHOLE_PATCH].dense(vectors.shape[1]), self.outputs - self.whitened
         columns = vectors.T.copy()
         columns[:, :plain] = solve_triangular(root, columns[:, :plain], lower=True, trans="T")
         return solve_triangular(root, columns, lower=True).T * patch.owned, 0.0
@@ -77,5 +77,5 @@ class Assess:
 
 
 def _information(patch: Patch, kept: Whiteners, free: Floats, precision: Floats) -> Information:
-    response = information.response_of(kept[_WHOLE], len(free))
+    response = information.response_of(kept[WHOLE_PATCH], len(free))
     return Information(response, next(iter(patch.couplings), None), free > 0, precision)

@@ -60,12 +60,12 @@ class Team:
     ) -> None:
         self.stopwatch = stopwatch
         self.deadline = np.inf  # in the stopwatch's seconds; only the master's clock counts
-        self._stop_wanted = lambda: stop_wanted() or stopwatch.elapsed() > self.deadline
+        self.stop_wanted = lambda: stop_wanted() or stopwatch.elapsed() > self.deadline
         self._link: Link | None = None
         if comm is not None and comm.size > 1:
             from hpc_mlehl.parallel import link
 
-            self._link = link.Link(comm, self._stop_wanted)
+            self._link = link.Link(comm, self.stop_wanted)
         self.rank, self.size = (self._link.rank, self._link.size) if self._link else (0, 1)
         self.busy_seconds: dict[str, Floats] = defaultdict(lambda: np.zeros(self.size))
         self._shares: dict[str, Share] = {}
@@ -75,7 +75,7 @@ class Team:
 
     def perform(self, lead: Callable[["Team"], T]) -> T:
         """Run `lead` on the master while the others serve; all ranks get its value or its error."""
-        watcher = self._link.alarmed if self._link else self._stop_wanted
+        watcher = self._link.alarmed if self._link else self.stop_wanted
         with threadpool_limits(None if threads_chosen_by_user() else 1), watched_by(watcher):
             if self.rank:
                 return self._serve()  # type: ignore[no-any-return]

@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass, replace
 
 from hpc_mlehl.engines.base import MAX_EXACT_SITES, EngineName
+from hpc_mlehl.engines.response import KUBO_MORI_SITES
+from hpc_mlehl.engines.trotter import MAX_GATE_WIDTH
 from hpc_mlehl.patches.layout import Layout, default_size, lay_out, lay_out_ring
 
-_EXACT_RESPONSE_SITES = 8
 _RESPONSE_MARGIN = 4  # sites between the preconditioner's windows and the cut ends of its patches
 _RESPONSE_OPERATORS = 600  # in the core of such a patch, whose moments are dense matrices
 
@@ -46,7 +47,8 @@ class Geometry:
     def response_layout(self, operators: int, squared: bool = False) -> tuple[Windows, Layout]:
         """The preconditioner has patches of its own, which outlive changes of the cut-off."""
         sites, width = self.sites, self.width
-        if self.engine == "exact" and sites <= _EXACT_RESPONSE_SITES:
+        dense = MAX_EXACT_SITES if width > MAX_GATE_WIDTH else KUBO_MORI_SITES
+        if self.engine == "exact" and sites <= dense:
             return Windows(block=0, memory=0), self._laid_out(sites, 0)
         per_site = operators / sites
         # The fewer operators a site has, the less they screen, and the cheaper a long window is.

@@ -19,6 +19,7 @@ _ALWAYS_EXACT_SITES = 8
 _FINEST_PURIFICATION_TOL = 1e-9  # below this a small system is diagonalised instead
 # Each long bond across a cut multiplies the bond dimension, so a wide lattice is out of reach.
 _MOST_LONG_BONDS = 4
+_FEW_WIDE_STRINGS = 2
 
 
 def choose_geometry(
@@ -36,8 +37,8 @@ def choose_geometry(
     widest = f"{terms.place(index)}: the term {shown(terms.labels[index])} spans {width} sites"
     size = settings.patch_size and min(settings.patch_size, sites)
     in_hamiltonian = operators if acting is None else operators.take(np.arange(acting))
-    long_bonds = _long_bonds(in_hamiltonian.strings)
-    engine = _engine(settings, sites, long_bonds, whole=size in (None, sites))
+    wide = in_hamiltonian.strings[in_hamiltonian.strings.width > MAX_GATE_WIDTH]
+    engine = _engine(settings, sites, len(wide), whole=size in (None, sites))
     if width > MAX_WIDTH:
         raise InputError(f"{widest}, more than the {MAX_WIDTH} that a patch's interior can hold")
     if engine == "tenpy" and width > MAX_TENPY_WIDTH:
@@ -47,7 +48,7 @@ def choose_geometry(
             f"--engine exact diagonalises at most {MAX_EXACT_SITES} sites, not patches of {size}; "
             "lower --patch-size or use --engine purification"
         )
-    if sites > MAX_EXACT_SITES and long_bonds > _MOST_LONG_BONDS:
+    if sites > MAX_EXACT_SITES and _long_bonds(wide) > _MOST_LONG_BONDS:
         raise InputError(
             f"{widest}, and so do many others: these {sites} sites form no chain, ring or narrow "
             f"ladder. Gibbs states on other graphs need --engine exact, on {MAX_EXACT_SITES} sites "
@@ -67,18 +68,17 @@ def choose_geometry(
     return Geometry(first, sites, ring, width, engine, size), limits
 
 
-def _engine(settings: Settings, sites: int, long_bonds: int, whole: bool) -> EngineName:
+def _engine(settings: Settings, sites: int, wide_strings: int, whole: bool) -> EngineName:
     if settings.engine in ("exact", "purification", "tenpy"):
         return settings.engine
-    demanding = long_bonds > 1 or (settings.tol or 1) < _FINEST_PURIFICATION_TOL
+    demanding = wide_strings > _FEW_WIDE_STRINGS or (settings.tol or 1) < _FINEST_PURIFICATION_TOL
     if whole and sites <= (MAX_EXACT_SITES if demanding else _ALWAYS_EXACT_SITES):
         return "exact"
     return "purification"
 
 
 def _long_bonds(strings: PauliStrings) -> int:
-    """The most sites from which a string wider than a gate reaches across one cut."""
-    strings = strings[strings.width > MAX_GATE_WIDTH]
+    """The most sites from which one of these strings reaches across one cut."""
     starts, which = np.unique(strings.start, return_inverse=True)
     stops = np.zeros_like(starts)
     np.maximum.at(stops, which, strings.stop)

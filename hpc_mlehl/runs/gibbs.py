@@ -14,7 +14,7 @@ from hpc_mlehl.learning.general import GeneralLikelihood, Projection
 from hpc_mlehl.learning.problem import MomentMatching, Problem
 from hpc_mlehl.learning.rules import Descent, Newton, Rule
 from hpc_mlehl.learning.state import FitState
-from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.parallel.chain import PatchedChain
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.cutting import choose_geometry
@@ -35,13 +35,10 @@ class GibbsLearner:
         self.geometry, self._limits = choose_geometry(self._fitted, settings)
         self._basis, self._likelihood = formulate(self._fitted, ansatz)
         if ansatz is not None:  # its sums may be wider than any one measured operator
-            self.geometry, self._limits = max(
-                (self.geometry, self._limits),
-                choose_geometry(ansatz, settings),
-                key=lambda choice: choice[0].width,
-            )
-            first, sites = self._fitted.operators.extent
-            self.geometry = replace(self.geometry, first=first, sites=sites)
+            both = self._fitted.operators.followed_by(ansatz.operators)
+            if (both.stop - both.start).max() > self.geometry.width:
+                terms = Terms(self._fitted.labels + ansatz.labels, both, origin="the ansatz")
+                self.geometry, self._limits = choose_geometry(terms, settings)
         self._noisy = effective_shots(data) is not None
         self._chain = PatchedChain(team, self._basis.operators, self.geometry)
         if isinstance(settings.prior, float) and not self._noisy:

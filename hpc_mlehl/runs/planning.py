@@ -67,9 +67,9 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
     sample, its_terms = _middle(data, ansatz, length)
     changes = {"out": None, "truth": None, "fix": None, "walltime": _SAMPLE_SECONDS}
     trial = settings.model_copy(update=changes)
-    alone = Team(None, lambda: False, Stopwatch())
+    alone = Team(None, team.stop_wanted, Stopwatch())
     result = alone.perform(lambda own: driver.fit(own, sample, its_terms, trial, None))
-    if not len(result.history):
+    if team.stop_wanted() or not len(result.history):
         raise Interrupted
     spent, cutoff = result.summary["master_seconds"], int(result.history["cutoff"][-1])
     small = replace(
