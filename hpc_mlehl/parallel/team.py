@@ -60,7 +60,7 @@ class Team:
     ) -> None:
         self.stopwatch = stopwatch
         self.deadline = np.inf  # in the stopwatch's seconds; only the master's clock counts
-        self.stop_wanted = lambda: stop_wanted() or stopwatch.elapsed() > self.deadline
+        self._signalled = stop_wanted
         self._link: Link | None = None
         if comm is not None and comm.size > 1:
             from hpc_mlehl.parallel import link
@@ -72,6 +72,9 @@ class Team:
         self._patches: dict[str, list[Patch]] = {}
         self._kept: dict[tuple[str, int], Whiteners] = defaultdict(dict)
         self._assigned: dict[str, tuple[Ints, Ints]] = {}  # patches' rows, and ranks' patches
+
+    def stop_wanted(self) -> bool:
+        return self._signalled() or self.stopwatch.elapsed() > self.deadline
 
     def perform(self, lead: Callable[["Team"], T]) -> T:
         """Run `lead` on the master while the others serve; all ranks get its value or its error."""
