@@ -2,7 +2,10 @@ import errno
 import fcntl
 import json
 import os
+import resource
 import shutil
+import subprocess
+import sys
 import threading
 
 import h5py
@@ -210,3 +213,18 @@ def test_a_job_on_another_host_blocks_only_while_it_lives(lock_file):
         lock_file.write_text(json.dumps({"host": "elsewhere", "pid": 1, "token": "theirs"}))
         with pytest.raises(StorageError, match="taken over"):
             ours.confirm()
+
+
+@pytest.mark.parametrize("share", [0.1, 0.6, 0.99])
+def test_a_write_that_fails_part_way_leaves_the_last_good_state(half_done, unbroken, share):
+    room = int(share * (half_done / "run.h5").stat().st_size)
+    done = subprocess.run(
+        [sys.executable, "-m", "hpc_mlehl", "resume", half_done, "--max-iterations", "99"],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert "File too large. What was written before is intact" in " ".join(done.stderr.split())
+    assert "Traceback" not in done.stderr
+    assert same(resume(half_done, max_iterations=99), unbroken)

@@ -5,6 +5,7 @@ leaves its core free, sees signals and passes the alarm on. Data moves only afte
 when every rank is known to be ready, so no blocking call can hang on a rank that has stopped.
 """
 
+import math
 import os
 import signal
 import time
@@ -73,12 +74,24 @@ class Link:
         for row in rows:
             self._comm.Bcast(row)
 
-    def gather_array(self, array: Floats, counts: Ints | None) -> Floats:
-        if counts is None:
+    def receive_rows(self, count: int, length: int, kept: slice) -> Floats:
+        """The other side of `broadcast_rows`. Only one row is ever held whole."""
+        row, rows = np.empty(length), np.empty((count, kept.stop - kept.start))
+        for piece in rows:
+            self._comm.Bcast(row)
+            piece[:] = row[kept]
+        return rows
+
+    def gather_array(
+        self, array: Floats, lengths: Ints | None, into: Floats | None = None
+    ) -> Floats:
+        """Joins the ranks' arrays along their first axis. Only the master gives their lengths."""
+        array = np.ascontiguousarray(array)
+        if lengths is None:
             self._comm.Gatherv(array, None)
             return array
-        gathered = np.empty(counts.sum())
-        self._comm.Gatherv(array, (gathered, counts.tolist()))
+        gathered = np.empty((lengths.sum(), *array.shape[1:])) if into is None else into
+        self._comm.Gatherv(array, (gathered, (lengths * math.prod(array.shape[1:])).tolist()))
         return gathered
 
     def close(self) -> None:

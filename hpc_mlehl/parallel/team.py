@@ -1,8 +1,4 @@
-"""The master gives orders, and every rank, the master too, carries them out on its patches.
-
-The master adds up the patches' results in their order along the chain, so that every bit of the
-sum is the same on any number of ranks.
-"""
+"""The master gives orders, and every rank, the master too, carries them out on its patches."""
 
 import sys
 import traceback
@@ -10,19 +6,21 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from time import perf_counter
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpc_mlehl.arrays import Floats, Ints, offsets_of
+from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
-from hpc_mlehl.parallel.jobs import Job, Whiteners
+from hpc_mlehl.parallel.jobs import Job
 from hpc_mlehl.parallel.launch import threads_chosen_by_user
+from hpc_mlehl.parallel.sums import Stretches
+from hpc_mlehl.parallel.workload import Done, Workload
 from hpc_mlehl.patches.layout import shares
-from hpc_mlehl.patches.patch import Patch, Share
+from hpc_mlehl.patches.patch import Share
 from hpc_mlehl.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
@@ -31,8 +29,6 @@ if TYPE_CHECKING:
     from hpc_mlehl.parallel.link import Link
 
 T = TypeVar("T")
-
-_TRAILER = 2  # each rank's buffer ends with its largest figure and its seconds
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,8 @@ class _Assign:
 @dataclass(frozen=True)
 class _Run:
     job: Job
-    shape: tuple[int, ...]
+    vectors: int
+    operators: int
 
 
 @dataclass(frozen=True)
@@ -68,10 +65,8 @@ class Team:
             self._link = link.Link(comm, self.stop_wanted)
         self.rank, self.size = (self._link.rank, self._link.size) if self._link else (0, 1)
         self.busy_seconds: dict[str, Floats] = defaultdict(lambda: np.zeros(self.size))
-        self._shares: dict[str, Share] = {}
-        self._patches: dict[str, list[Patch]] = {}
-        self._kept: dict[tuple[str, int], Whiteners] = defaultdict(dict)
-        self._assigned: dict[str, tuple[Ints, Ints]] = {}  # patches' rows, and ranks' patches
+        self._workloads: dict[str, Workload] = {}
+        self._stretches: dict[str, Stretches] = {}
 
     def stop_wanted(self) -> bool:
         return self._signalled() or self.stopwatch.elapsed() > self.deadline
@@ -93,45 +88,53 @@ class Team:
     def assign(self, part: str, whole: Share) -> None:
         """Deal out the patches on which the jobs of this part will run."""
         bounds = shares(np.diff(whole.rows).ravel(), self.size)
-        self._assigned[part] = whole.rows, bounds
+        stretches = self._stretches[part] = Stretches.of(whole.rows, bounds, len(whole.operators))
+        spans = list(pairwise(stretches.edges.tolist()))
+        self._workloads.pop(part, None)
         if self._link is None:
-            self._accept(part, whole)
+            self._workloads[part] = Workload(0, whole, spans[0])
             return
-        parts = [whole.part(bounds[rank], bounds[rank + 1]) for rank in range(self.size)]
+        parts = [(whole.part(*bounds[rank : rank + 2]), spans[rank]) for rank in range(self.size)]
         with self._in_step(), self.stopwatch.part("communication"):
             self._order(_Assign(part))
-            self._accept(part, self._link.scatter(parts))
+            self._workloads[part] = Workload(0, *self._link.scatter(parts))
 
     def run(self, job: Job, vectors: Floats) -> tuple[Floats, float]:
         """Broadcast the vectors; return the job's rows summed over patches, and its top figure."""
         poll()
-        rows, bounds = self._assigned[job.part]
-        offsets = offsets_of(job.outputs * np.diff(rows).ravel())
-        counts = np.diff(offsets[bounds]) + _TRAILER
-        with self._in_step(), self.stopwatch.part("communication"):
-            self._order(_Run(job, vectors.shape))
-            gathered, failures = self._carry_out(job, vectors, counts)
-        if failures is not None:
-            raise RankError(failures[0]) if failures else Interrupted
+        link, stretches = self._link, self._stretches[job.part]
+        own = vectors[:, self._workloads[job.part].needed]
+        if link is None:
+            with self.stopwatch.part(job.part):
+                alone = self._workloads[job.part].carry_out(job, own)
+            self.busy_seconds[job.part] += alone.seconds
+            return alone.sums.stretch, alone.top
 
-        total = np.zeros((job.outputs, vectors.shape[1]))
-        offsets[:-1] += _TRAILER * np.repeat(np.arange(self.size), np.diff(bounds))
-        for (first, end), offset in zip(rows.tolist(), offsets.tolist(), strict=False):
-            block = gathered[offset : offset + job.outputs * (end - first)]
-            total[:, first:end] += block.reshape(job.outputs, end - first)
-        ends = np.cumsum(counts)
-        self.busy_seconds[job.part] += gathered[ends - 1]
-        return total, float(gathered[ends - 2].max())
+        with self._in_step(), self.stopwatch.part("communication"):
+            self._order(_Run(job, *vectors.shape))
+            link.broadcast_rows(vectors)
+            done = self._carry_out(link, job, own)
+            if isinstance(done, Done):
+                total, overhangs, figures = _gathered(link, done, stretches)
+        if not isinstance(done, Done):
+            raise RankError(done[0]) if done else Interrupted
+        stretches.add_overhangs(total, overhangs)
+        self.busy_seconds[job.part] += figures[:, 1]
+        return total, float(figures[:, 0].max())
 
     def _serve(self) -> Any:
-        assert self._link is not None
+        link = self._link
+        assert link is not None
         with self._in_step():
             while not isinstance(order := self._order(None), _Dismiss):
                 if isinstance(order, _Assign):
-                    self._accept(order.part, self._link.scatter(None))
-                else:
-                    self._carry_out(order.job, np.empty(order.shape), None)
-            self._link.close()
+                    self._workloads[order.part] = Workload(self.rank, *link.scatter(None))
+                    continue
+                needed = self._workloads[order.job.part].needed
+                own = link.receive_rows(order.vectors, order.operators, needed)
+                if isinstance(done := self._carry_out(link, order.job, own), Done):
+                    _gathered(link, done, None)
+            link.close()
         if order.error is not None:
             raise order.error
         return order.value
@@ -148,62 +151,23 @@ class Team:
                 self._order(order)
                 self._link.close()
 
-    def _accept(self, part: str, share: Share) -> None:
-        self._shares[part] = share
-        self._patches.pop(part, None)
-        for key in [key for key in self._kept if key[0] == part]:
-            del self._kept[key]
-
-    def _carry_out(
-        self, job: Job, vectors: Floats, counts: Ints | None
-    ) -> tuple[Floats, list[str] | None]:
-        """The gathered results; or, if any rank stopped, the failures that were the cause."""
-        link = self._link
-        if link is not None:
-            link.broadcast_rows(vectors)
-        results, failures = np.empty(0), None
+    def _carry_out(self, link: "Link", job: Job, vectors: Floats) -> Done | list[str]:
+        """This rank's results; or, if any rank stopped, the failures that were the cause."""
+        done, failures = None, []
         try:
             with self.stopwatch.part(job.part):
-                results = self._work(job, vectors)
+                done = self._workloads[job.part].carry_out(job, vectors)
         except Interrupted:
-            failures = []
+            pass
         except RankError as error:
-            if link is None:
-                raise
             failures = [str(error)]
             link.raise_alarm()
-        if link is None:
-            return results, failures
         with self.stopwatch.part("waiting"):
             link.meet()
-        if link.any(failures is not None):
-            return results, [text for texts in link.gather(failures or []) for text in texts]
-        return link.gather_array(results, counts), None
-
-    def _work(self, job: Job, vectors: Floats) -> Floats:
-        started = perf_counter()
-        if job.part not in self._patches:
-            self._patches[job.part] = self._shares[job.part].patches()
-        blocks, top = [], 0.0
-        for patch in self._patches[job.part]:
-            poll()
-            block = np.zeros((job.outputs, len(patch.inside)))
-            try:
-                if len(patch.operators):
-                    own = vectors[:, patch.rows][:, patch.inside]
-                    block[:, patch.inside], figure = job(
-                        patch, own, self._kept[job.part, patch.number]
-                    )
-                    top = max(top, figure)
-                if not np.isfinite(block).all():
-                    raise FloatingPointError("the result is not finite")
-            except Interrupted:
-                raise
-            except Exception as error:
-                cause = f"{type(error).__name__}: {error}"
-                raise RankError(f"rank {self.rank} failed on {patch}: {cause}") from error
-            blocks.append(block.ravel())
-        return np.concatenate([*blocks, [top, perf_counter() - started]])
+        if link.any(done is None):
+            return [text for texts in link.gather(failures) for text in texts]
+        assert done is not None
+        return done
 
     @contextmanager
     def _in_step(self) -> Iterator[None]:
@@ -216,6 +180,21 @@ class Team:
                 sys.stderr.flush()
                 self._link.abort()
             raise
+
+
+def _gathered(
+    link: "Link", done: Done, stretches: Stretches | None
+) -> tuple[Floats, Floats, Floats]:
+    """On the master, which knows the stretches: the sums, the overhangs, each rank's figures."""
+    lengths, overhang_counts, ones = None, None, None
+    if stretches is not None:
+        lengths, overhang_counts = np.diff(stretches.edges), stretches.overhang_counts
+        ones = np.ones_like(lengths)
+    total = np.empty((len(done.sums.stretch), stretches.edges[-1] if stretches else 0))
+    for row, into in zip(done.sums.stretch, total, strict=True):
+        link.gather_array(row, lengths, into)
+    overhangs = link.gather_array(done.sums.overhangs, overhang_counts)
+    return total, overhangs, link.gather_array(np.array([[done.top, done.seconds]]), ones)
 
 
 def _portable(error: BaseException) -> BaseException:

@@ -100,8 +100,9 @@ class GibbsLearner:
             residuals = np.full(len(self._data), np.nan)
             fitted = slice(None) if self._data.held_out is None else ~self._data.held_out
             residuals[fitted] = self._likelihood.residuals(state.best_means, self._noisy)
-            runaway = {"runaway_terms": self._runaway_terms(state)}
-            return Findings(residuals, summary=runaway if state.status == "unbounded" else {})
+            if state.status != "unbounded":
+                return Findings(residuals)
+            return Findings(residuals, summary={"runaway_terms": self._runaway_terms(state)})
 
         data, basis, likelihood, chain = self._data, self._basis, self._likelihood, self._chain
         theta, means = state.best, state.best_means

@@ -34,7 +34,7 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is whole; the old one becomes `keep_as`."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        with partial.open("wb") as file:
+        with partial.open("w+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -8,7 +8,7 @@ import json
 import zlib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -23,16 +23,57 @@ class Damaged(Exception):
     """The file is not what was written."""
 
 
-def encoded(documents: dict[str, Any], arrays: dict[str, Tensor]) -> memoryview:
-    image = io.BytesIO()
+def write(raw: BinaryIO, documents: dict[str, Any], arrays: dict[str, Tensor]) -> None:
+    sink = _Sink(raw)
     texts = {name: text_array(json.dumps(document)) for name, document in documents.items()}
-    # From this version of the file format on, HDF5 checksums its own metadata.
-    with h5py.File(image, "w", libver=("v110", "v110")) as file:
-        file.attrs["format_version"] = FORMAT_VERSION
-        for name, array in {**texts, **arrays}.items():
-            contiguous = np.ascontiguousarray(array)
-            file.create_dataset(name, data=contiguous).attrs["crc32"] = zlib.crc32(contiguous.data)
-    return image.getbuffer()
+    try:
+        # From this version of the file format on, HDF5 checksums its own metadata.
+        with h5py.File(sink, "w", libver=("v110", "v110")) as file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            for name, array in {**texts, **arrays}.items():
+                whole = np.ascontiguousarray(array)
+                file.create_dataset(name, data=whole).attrs["crc32"] = zlib.crc32(whole.data)
+    finally:
+        if sink.error is not None:
+            raise sink.error
+
+
+class _Sink(io.RawIOBase):
+    """Holds a failed write back until HDF5 has closed the file, which it cannot do after one."""
+
+    def __init__(self, raw: BinaryIO) -> None:
+        self._raw, self._position, self._size = raw, 0, 0
+        self.error: OSError | None = None
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        """HDF5 reads back metadata that has left its cache."""
+        view = memoryview(buffer).cast("B")
+        self._raw.seek(self._position)
+        view[:] = self._raw.read(len(view)).ljust(len(view), b"\0")
+        self._position += len(view)
+        return len(view)
+
+    def write(self, data: Any) -> int:
+        if self.error is None:
+            try:
+                self._raw.seek(self._position)
+                self._raw.write(data)
+            except OSError as error:
+                self.error = error.with_traceback(None)  # its frames hold HDF5's own buffer
+        self._position += len(data)
+        self._size = max(self._size, self._position)
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        """HDF5 may reserve more than it writes, and then expects the file to be that long."""
+        if size is not None and size > self._size:
+            self.seek(self._size)
+            self.write(bytes(size - self._size))
+        return self._size
 
 
 def read(path: Path, only: Collection[str] | None = None) -> dict[str, Tensor]:

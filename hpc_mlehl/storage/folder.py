@@ -75,7 +75,7 @@ class RunFolder:
         if ended:
             self.write_results(record)
         with replacing(self._checkpoint, keep_as=None if self._damage else self._previous) as file:
-            file.write(encode(record))
+            encode(record, file)
         self._damage = None
         if not ended:
             self._write_summary(record)

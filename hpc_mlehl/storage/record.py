@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import Any, BinaryIO
 
 from scipy.sparse import csr_array
 
@@ -14,7 +14,7 @@ from hpc_mlehl.learning.state import FitState, Memory, Progress, Report
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes, Terms
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.text import parse_operators
-from hpc_mlehl.storage.container import encoded, text_array, text_of
+from hpc_mlehl.storage.container import text_array, text_of, write
 
 _PACKAGES = ("hpc-mlehl", "numpy", "scipy", "physics-tenpy", "h5py", "mpi4py")
 _STATE_ARRAYS = ("trial", "anchor", "anchor_means", "best", "best_means")
@@ -38,7 +38,7 @@ class RunRecord:
         return self.ansatz or self.data
 
 
-def encode(record: RunRecord) -> memoryview:
+def encode(record: RunRecord, file: BinaryIO) -> None:
     data, state, memory = record.data, record.state, record.state.memory
     arrays: dict[str, Tensor | None] = {
         "data/operators": text_array(data.joined_labels),
@@ -86,7 +86,7 @@ def encode(record: RunRecord) -> memoryview:
         "data/lattice": {"ring": data.operators.arrangement.ring},
         "state/scalars": scalars,
     }
-    return encoded(documents, {name: array for name, array in arrays.items() if array is not None})
+    write(file, documents, {name: array for name, array in arrays.items() if array is not None})
 
 
 def decode(datasets: dict[str, Tensor]) -> RunRecord:

@@ -1,0 +1,60 @@
+"""Adding up the patches' results so that every bit of the sum is the same on any number of ranks.
+
+    rank 0    [ patch 0 ]
+                    [ patch 1 ]
+    rank 1                [ ··· patch 2 ]
+                                  [ patch 3 ]
+    stretch   └─── rank 0 ────┘└── rank 1 ──┘
+
+Each rank adds up its own stretch of operators, in the patches' order. What a patch has to say about
+an earlier rank's stretch (···) is its overhang, which the master adds last, again in that order.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Stretches:
+    edges: Ints  # rank r adds up the operators [edges[r], edges[r + 1])
+    overhangs: list[list[int]]  # the first and the end operator of each
+    overhang_counts: Ints  # operators in all overhangs of each rank
+
+    @classmethod
+    def of(cls, rows: Ints, bounds: Ints, operators: int) -> "Stretches":
+        """Patch k has the operators `rows[k]`, and rank r the patches from `bounds[r]` on."""
+        edges = np.concatenate([[0], rows[:, 1]])[bounds]
+        edges[-1] = operators
+        rank_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+        lengths = np.maximum(edges[rank_of] - rows[:, 0], 0)
+        overhangs = np.column_stack([rows[:, 0], rows[:, 0] + lengths])[lengths > 0]
+        counts = np.bincount(rank_of, lengths, len(bounds) - 1).astype(np.int64)
+        return cls(edges, overhangs.tolist(), counts)
+
+    def add_overhangs(self, total: Floats, overhangs: Floats) -> None:
+        offset = 0
+        for first, end in self.overhangs:
+            total[:, first:end] += overhangs[offset : offset + end - first].T
+            offset += end - first
+
+
+class PartialSum:
+    """One rank's stretch, and its overhangs with a row for each operator."""
+
+    def __init__(self, outputs: int, first: int, end: int) -> None:
+        self.stretch = np.zeros((outputs, end - first))
+        self._first = first
+        self._overhangs = [np.empty((0, outputs))]
+
+    def add(self, rows: slice, block: Floats) -> None:
+        cut = max(self._first - rows.start, 0)
+        if cut:
+            self._overhangs.append(block[:, :cut].T)
+        self.stretch[:, rows.start + cut - self._first : rows.stop - self._first] += block[:, cut:]
+
+    @property
+    def overhangs(self) -> Floats:
+        return np.concatenate(self._overhangs)
