@@ -29,6 +29,15 @@ def test_the_papers_rules_reach_the_truth(small, method, start):
     assert reference.distance(result.coefficients, small[1]) <= 1e-6
 
 
+@pytest.mark.parametrize("state", [{"beta": 1.0}, {"state": "ground"}])
+def test_a_random_start_is_not_the_simulated_truth_of_the_same_seed(tmp_path, state):
+    ((name, value),) = state.items()
+    case = support.simulated(tmp_path, "--sites", 6, f"--{name}", value, "--seed", 3)
+    options = {"method": "qlg", "start": "random", "seed": 3, "max_iterations": 0, **state}
+    start = learn(case / "measurements.csv", **options).coefficients
+    assert abs(np.corrcoef(start, support.column(case / "truth.csv"))[0, 1]) < 0.4
+
+
 def test_a_random_start_follows_its_seed(small):
     first, again, other = (
         learn(small[0], 1.0, start="random", seed=seed, max_iterations=0).coefficients

@@ -49,6 +49,55 @@ def test_any_number_of_ranks_gives_the_same_bits(chain, tmp_path, unbroken, rank
     assert job.stdout.count("converged") == 1
 
 
+@pytest.mark.parametrize(
+    ("slow", "shots", "options"), [(0, [], []), (1, ["--shots", 10**5], ["--prior", 2])]
+)
+def test_a_slow_rank_leaves_patches_to_its_neighbour(tmp_path, slow, shots, options):
+    program = f"""
+import atexit, time
+from hpc_mlehl.cli.main import main
+from hpc_mlehl.parallel.launch import launched_as
+from hpc_mlehl.parallel.workload import Workload
+block, done = Workload._block, []
+def held_up(self, job, vectors, place):
+    time.sleep(0.3 * job.movable)
+    done.append(place / self.patches)
+    return block(self, job, vectors, place)
+if launched_as()[0] == {slow}:
+    Workload._block = held_up
+    atexit.register(lambda: print("from its end", sum(abs(at - {slow}) for at in done) / len(done)))
+main()
+"""
+    model = ["--model", "solvable", "--sites", 400, "--beta", 0.3, *shots]
+    data = support.simulated(tmp_path / "case", *model) / "measurements.csv"
+    options = [data, "--beta", 0.3, "--max-iterations", 1, "--patch-size", 30, *options]
+    job = launch(
+        "learn", *options, "--out", tmp_path / "two", ranks=2, script=script(tmp_path, program)
+    )
+    assert job.returncode == support.mlehl("learn", *options, "--out", tmp_path / "one"), job.stderr
+    one, two = ((tmp_path / run / "coefficients.csv").read_bytes() for run in ("one", "two"))
+    assert one == two
+    assert float(job.stdout.split("from its end")[1]) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("--model solvable --sites 24 --beta 0.5 --shots 9000 --raw", "--beta 0.5"),
+        ("--model mixed-field-ising --sites 30 --beta 0.5 --shots 9000", "--uniform --fix X3=1"),
+        ("--model xxz --sites 30 --ring --beta 0.5 --shots 9000 --counts", "--prior 3"),
+        ("--model majorana --sites 6 --state ground", "--state ground"),
+    ],
+)
+def test_every_kind_of_fit_gives_the_same_bytes_on_three_ranks(tmp_path, model, options):
+    data = support.simulated(tmp_path / "case", *model.split()) / "measurements.csv"
+    job = launch("learn", data, *options.split(), "--out", tmp_path / "three", ranks=3)
+    assert job.returncode == 0, job.stderr
+    assert support.mlehl("learn", data, *options.split(), "--out", tmp_path / "one") == 0
+    one, three = ((tmp_path / run / "coefficients.csv").read_bytes() for run in ("one", "three"))
+    assert one == three
+
+
 def test_the_papers_path_approaches_the_truth_down_to_the_bias(tmp_path):
     case = support.simulated(tmp_path / "case", "--sites", 20, "--beta", 0.5, "--tol", 1e-6)
     paper = ["--method", "qlg", "--engine", "tenpy", "--patch-size", 10, "--cutoff", 2]

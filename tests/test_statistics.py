@@ -138,6 +138,34 @@ def test_the_fit_test_points_at_a_missing_term():
     assert any("may be missing" in warning for warning in lacking.warnings)
 
 
+def test_one_missing_term_does_not_drown_in_a_long_chain():
+    """Free spins along Z, so each mean is known in closed form, and one ZZ that is 8σ off."""
+    rng, shots = np.random.default_rng(0), 10**4
+    labels = reference.translates(120, "Z", "ZZ", "ZIZ")
+    means = np.array([0.6 ** len(label.split()) for label in labels])
+    noisy = 2 * rng.binomial(shots, (1 + means) / 2) / shots - 1
+    fits = []
+    for shift in (0, 0.08):
+        data = noisy + shift * (np.array(labels) == "Z60 Z62")
+        ansatz = reference.translates(120, "Z", "ZZ")
+        result = learn(measurements_from_means(labels, data, shots=shots), 1.0, ansatz=ansatz)
+        fits.append(result.summary["goodness_of_fit"])
+    assert fits[0]["p_value"] > 0.01
+    assert fits[1]["p_value"] < min(1e-6, 1e-3 * fits[1]["deviance_p_value"])
+    assert fits[1]["worst_fitted"][0]["operator"] == "Z60 Z62"
+
+
+def test_residuals_have_unit_variance_though_the_fit_follows_the_noise():
+    terms = {"Z0": 0.9, "Z1": -0.8}
+    fits = [
+        learn(sampled(terms, [*terms, "Z0 Z1"], 10**4, seed), 1.0, ansatz=[*terms], tol=1e-8)
+        for seed in range(5)
+    ]
+    # One degree of freedom is left, so each standardised residual is the deviance's root.
+    for test in (fit.summary["goodness_of_fit"] for fit in fits):
+        assert test["worst_fitted"][0]["sigmas"] ** 2 == pytest.approx(test["deviance"], rel=0.1)
+
+
 @pytest.mark.parametrize("means", [[0.8, 0.8, 0.1], [1.0, 0.0, 0.1]])
 def test_impossible_data_get_a_stated_prior_or_named_directions(means):
     data = measurements_from_means(["X0", "Z0", "Z1"], means, shots=100)

@@ -145,7 +145,8 @@ def fit(folder: Path, seeds: int) -> bool:
     base = solvable(folder, 20, 1, 0)
     distant = [f"S{a}{i} S{b}{i + 2}" for i in range(18) for a in "xyz" for b in "xyz"]
     rows = []
-    for strength in (0.0, 0.2):
+    # 0.2 Z9 Z11 is 0.8 Sz9 Sz11. The last row shows where the test runs out of power.
+    for strength, count in ((0.0, 10**5), (0.8, 10**5), (0.2, 10**6), (0.2, 10**5)):
         extra = "".join(f"{label},{strength * (label == 'Sz9 Sz11')}\n" for label in distant)
         (folder / "terms.csv").write_text((base / "truth.csv").read_text() + extra)
         case = harness.simulate(
@@ -159,7 +160,7 @@ def fit(folder: Path, seeds: int) -> bool:
         )
         exact = hpc_mlehl.read_measurements(case / "measurements.csv")
         fits = [
-            hpc_mlehl.learn(noisy(exact, 10**5, seed), 1.0, ansatz="2-local")
+            hpc_mlehl.learn(noisy(exact, count, seed), 1.0, ansatz="2-local")
             for seed in range(seeds)
         ]
         tests = [each.summary["goodness_of_fit"] for each in fits]
@@ -167,6 +168,7 @@ def fit(folder: Path, seeds: int) -> bool:
         rows.append(
             {
                 "Sz9 Sz11": strength,
+                "shots": count,
                 "sets": seeds,
                 "p < 0.001": sum(p < 1e-3 for p in p_values),
                 "points at it": sum(
@@ -175,11 +177,9 @@ def fit(folder: Path, seeds: int) -> bool:
                 "p that p is uniform": float(scipy.stats.kstest(p_values, "uniform").pvalue),
             }
         )
-    harness.table("20 sites, 10⁵ shots of each operator up to distance 2, --ansatz 2-local", rows)
-    return (
-        rows[0]["p that p is uniform"] > 0.01
-        and rows[1]["p < 0.001"] == rows[1]["points at it"] == seeds
-    )
+    harness.table("20 sites, every operator up to distance 2 measured, --ansatz 2-local", rows)
+    found = all(row["p < 0.001"] == row["points at it"] == seeds for row in rows[1:3])
+    return found and rows[0]["p that p is uniform"] > 0.01
 
 
 def main() -> None:

@@ -67,6 +67,12 @@ def variances(information: Information, noise: Floats | None, reported: Floats) 
     return np.asarray(np.vecdot(influence @ noise, influence) + inverse**2 @ information.precision)
 
 
+def leverages(information: Information) -> Floats:
+    """How much of each operator's own noise the fit follows, if the data are uncorrelated."""
+    following = information.response @ information.inverse_curvature()
+    return np.asarray(np.vecdot(following, information.scores.T))
+
+
 def deviance_moments(information: Information, noise: Floats, all_weights: csr_array) -> Floats:
     """Each operator's share of the mean, and of half the variance, of the deviance.
 

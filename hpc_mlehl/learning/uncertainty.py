@@ -7,19 +7,14 @@ from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.learning.general import GeneralLikelihood
-
-
-@dataclass(frozen=True)
-class FitTest:
-    deviance: float
-    degrees_of_freedom: float
-    p_value: float
+from hpc_mlehl.learning.goodness import FitTest, fit_test, standardised_residuals
 
 
 @dataclass(frozen=True)
 class Uncertainty:
     variances: Floats  # of the terms' coefficients in βH
     covariances: Floats | None  # of each with the one chosen term
+    residuals: Floats  # in standard deviations
     test: FitTest | None
 
 
@@ -65,19 +60,12 @@ def assess(
         reader = np.eye(1, problem.size, basis.term_rows[chosen]) / basis.term_norms[chosen]
         covariances = problem.coefficients(covariance_times(reader)[0]) / likelihood.mean_shots
 
-    test = None
+    residuals, test = likelihood.residuals(means, True), None
     if likelihood.freedom > problem.parameters:
         mean = half_variance = likelihood.freedom - problem.determined
         if correlations is not None:
             mean, half_variance = (max(float(share.sum()) - absorbed, 1e-9) for share in shares)
-        test = _tested(likelihood.deviance(means), mean, half_variance)
+        residuals = standardised_residuals(likelihood, means, shares[0])
+        test = fit_test(likelihood, means, residuals, mean, half_variance)
     variances = np.maximum(variances[basis.term_rows], 0) / basis.term_norms**2
-    return Uncertainty(variances / likelihood.mean_shots, covariances, test)
-
-
-def _tested(deviance: float, mean: float, half_variance: float) -> FitTest:
-    """Against the multiple of a χ² distribution that has this mean and variance."""
-    from scipy.special import chdtrc
-
-    scale, freedom = half_variance / mean, mean**2 / half_variance
-    return FitTest(deviance, freedom, float(chdtrc(freedom, deviance / scale)))
+    return Uncertainty(variances / likelihood.mean_shots, covariances, residuals, test)

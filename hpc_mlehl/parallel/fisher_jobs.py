@@ -22,6 +22,7 @@ class Curve:
 
     windows: Windows
     part: ClassVar[str] = "preconditioner"
+    movable: ClassVar[bool] = True
     kept_as: ClassVar[str] = "curvature"
     outputs: ClassVar[int] = 1
 
@@ -41,6 +42,7 @@ class Correlate:
     outputs: int
     whitened: int
     part: ClassVar[str] = "preconditioner"
+    movable: ClassVar[bool] = False
 
     def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
         root, plain = kept[WHOLE_PATCH].dense(vectors.shape[1]), self.outputs - self.whitened
@@ -57,6 +59,7 @@ class Assess:
     """
 
     part: ClassVar[str] = "preconditioner"
+    movable: ClassVar[bool] = False
     outputs: ClassVar[int] = 3
 
     def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
@@ -68,6 +71,8 @@ class Assess:
             inverse = np.linalg.inv(all_weights.toarray())
             noise = inverse @ scores @ inverse
             rows[1:] = information.deviance_moments(local, noise, all_weights)
+        else:
+            rows[1] = 1 - information.leverages(local)
         reported = np.eye(len(terms))[terms > 0]
         if (free > terms).any():  # the fit has further operators, which are projected on the terms
             overlaps = reported @ (patch.operators.factors @ patch.operators.factors.T)

@@ -16,6 +16,7 @@ Whiteners = dict[str, response.Whitener]  # all that a rank remembers of a patch
 
 class Job(Protocol):
     part: ClassVar[str]  # names the layout that it runs on, and where its time is booked
+    movable: ClassVar[bool]  # needs nothing that an earlier job kept, so any rank can do it
 
     @property
     def outputs(self) -> int: ...
@@ -32,6 +33,7 @@ class Evaluate:
     precision: Precision
     seam: int
     part: ClassVar[str] = "engine"
+    movable: ClassVar[bool] = True
     outputs: ClassVar[int] = 5
 
     def __call__(self, patch: Patch, vectors: Floats, _: Whiteners) -> tuple[Floats, float]:
@@ -56,6 +58,7 @@ class Linearise:
 
     windows: Windows
     part: ClassVar[str] = "preconditioner"
+    movable: ClassVar[bool] = True
     kept_as: ClassVar[str] = "response"
     outputs: ClassVar[int] = 0
 
@@ -72,6 +75,7 @@ class Respond:
     whitened: int
     kept_as: str
     part: ClassVar[str] = "preconditioner"
+    movable: ClassVar[bool] = False
 
     def __call__(self, _: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
         return kept[self.kept_as].respond(vectors, self.whitened), 0.0

@@ -16,6 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.parallel.pair import Pair
 
 _LOOK_INTERVAL = 0.05  # seconds between two looks at the alarm while computing
 _LONGEST_NAP = 0.002
@@ -56,6 +57,9 @@ class Link:
             self.alarmed()
             time.sleep(min((time.monotonic() - arrived) / 20, _LONGEST_NAP))
 
+    def pair(self) -> Pair:
+        return Pair(self._comm)
+
     def any(self, flag: bool) -> bool:
         flags = np.array([flag], dtype=np.int32)
         self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
@@ -72,7 +76,7 @@ class Link:
 
     def broadcast_rows(self, rows: Floats) -> None:
         for row in rows:
-            self._comm.Bcast(row)
+            self._comm.Bcast(np.ascontiguousarray(row))
 
     def receive_rows(self, count: int, length: int, kept: slice) -> Floats:
         """The other side of `broadcast_rows`. Only one row is ever held whole."""

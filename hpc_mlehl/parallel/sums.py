@@ -17,6 +17,11 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 
 
+def edges_of(rows: Ints, operators: int) -> Ints:
+    """Where a stretch begins if its first patch is k, which has the operators `rows[k]`."""
+    return np.concatenate([[0], rows[:-1, 1], [operators]])
+
+
 @dataclass(frozen=True)
 class Stretches:
     edges: Ints  # rank r adds up the operators [edges[r], edges[r + 1])
@@ -25,9 +30,8 @@ class Stretches:
 
     @classmethod
     def of(cls, rows: Ints, bounds: Ints, operators: int) -> "Stretches":
-        """Patch k has the operators `rows[k]`, and rank r the patches from `bounds[r]` on."""
-        edges = np.concatenate([[0], rows[:, 1]])[bounds]
-        edges[-1] = operators
+        """Rank r has the patches from `bounds[r]` on."""
+        edges = edges_of(rows, operators)[bounds]
         rank_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
         lengths = np.maximum(edges[rank_of] - rows[:, 0], 0)
         overhangs = np.column_stack([rows[:, 0], rows[:, 0] + lengths])[lengths > 0]

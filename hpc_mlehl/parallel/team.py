@@ -6,20 +6,19 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import pairwise
+from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Ints, offsets_of
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
 from hpc_mlehl.parallel.jobs import Job
 from hpc_mlehl.parallel.launch import threads_chosen_by_user
-from hpc_mlehl.parallel.sums import Stretches
-from hpc_mlehl.parallel.workload import Done, Workload
-from hpc_mlehl.patches.layout import shares
+from hpc_mlehl.parallel.sums import PartialSum, Stretches
+from hpc_mlehl.parallel.workload import Allotment, Workload
 from hpc_mlehl.patches.patch import Share
 from hpc_mlehl.stopwatch import Stopwatch
 
@@ -49,6 +48,14 @@ class _Dismiss:
     error: BaseException | None
 
 
+@dataclass(frozen=True)
+class _Done:
+    sums: PartialSum
+    patches: int
+    top: float  # the largest of their figures
+    seconds: float
+
+
 class Team:
     """One rank's side of the job. Only the master calls `assign` and `run`."""
 
@@ -66,7 +73,7 @@ class Team:
         self.rank, self.size = (self._link.rank, self._link.size) if self._link else (0, 1)
         self.busy_seconds: dict[str, Floats] = defaultdict(lambda: np.zeros(self.size))
         self._workloads: dict[str, Workload] = {}
-        self._stretches: dict[str, Stretches] = {}
+        self._rows: dict[str, Ints] = {}  # the operators of every patch
 
     def stop_wanted(self) -> bool:
         return self._signalled() or self.stopwatch.elapsed() > self.deadline
@@ -87,40 +94,33 @@ class Team:
 
     def assign(self, part: str, whole: Share) -> None:
         """Deal out the patches on which the jobs of this part will run."""
-        bounds = shares(np.diff(whole.rows).ravel(), self.size)
-        stretches = self._stretches[part] = Stretches.of(whole.rows, bounds, len(whole.operators))
-        spans = list(pairwise(stretches.edges.tolist()))
+        self._rows[part] = whole.rows
         self._workloads.pop(part, None)
-        if self._link is None:
-            self._workloads[part] = Workload(0, whole, spans[0])
-            return
-        parts = [(whole.part(*bounds[rank : rank + 2]), spans[rank]) for rank in range(self.size)]
-        with self._in_step(), self.stopwatch.part("communication"):
-            self._order(_Assign(part))
-            self._workloads[part] = Workload(0, *self._link.scatter(parts))
+        allotments = Allotment.for_each(whole, self.size)
+        if self._link is not None:
+            with self._in_step(), self.stopwatch.part("communication"):
+                self._order(_Assign(part))
+                self._link.scatter(allotments)
+        self._workloads[part] = Workload(0, allotments[0])
 
     def run(self, job: Job, vectors: Floats) -> tuple[Floats, float]:
         """Broadcast the vectors; return the job's rows summed over patches, and its top figure."""
         poll()
-        link, stretches = self._link, self._stretches[job.part]
-        own = vectors[:, self._workloads[job.part].needed]
+        link, workload = self._link, self._workloads[job.part]
+        own = vectors[:, workload.needed]
         if link is None:
+            started = perf_counter()
             with self.stopwatch.part(job.part):
-                alone = self._workloads[job.part].carry_out(job, own)
-            self.busy_seconds[job.part] += alone.seconds
-            return alone.sums.stretch, alone.top
+                sums, top = workload.added_up(job, workload.carry_out(job, own, workload.own))
+            self.busy_seconds[job.part] += perf_counter() - started
+            return sums.stretch, top
 
         with self._in_step(), self.stopwatch.part("communication"):
             self._order(_Run(job, *vectors.shape))
             link.broadcast_rows(vectors)
-            done = self._carry_out(link, job, own)
-            if isinstance(done, Done):
-                total, overhangs, figures = _gathered(link, done, stretches)
-        if not isinstance(done, Done):
-            raise RankError(done[0]) if done else Interrupted
-        stretches.add_overhangs(total, overhangs)
-        self.busy_seconds[job.part] += figures[:, 1]
-        return total, float(figures[:, 0].max())
+            if isinstance(done := self._carry_out(link, job, own), _Done):
+                return self._collect(link, job, done, vectors.shape[1])
+        raise RankError(done[0]) if done else Interrupted
 
     def _serve(self) -> Any:
         link = self._link
@@ -128,12 +128,12 @@ class Team:
         with self._in_step():
             while not isinstance(order := self._order(None), _Dismiss):
                 if isinstance(order, _Assign):
-                    self._workloads[order.part] = Workload(self.rank, *link.scatter(None))
+                    self._workloads[order.part] = Workload(self.rank, link.scatter(None))
                     continue
                 needed = self._workloads[order.job.part].needed
                 own = link.receive_rows(order.vectors, order.operators, needed)
-                if isinstance(done := self._carry_out(link, order.job, own), Done):
-                    _gathered(link, done, None)
+                if isinstance(done := self._carry_out(link, order.job, own), _Done):
+                    _hand_in(link, done)
             link.close()
         if order.error is not None:
             raise order.error
@@ -151,23 +151,41 @@ class Team:
                 self._order(order)
                 self._link.close()
 
-    def _carry_out(self, link: "Link", job: Job, vectors: Floats) -> Done | list[str]:
+    def _carry_out(self, link: "Link", job: Job, vectors: Floats) -> _Done | list[str]:
         """This rank's results; or, if any rank stopped, the failures that were the cause."""
-        done, failures = None, []
+        workload, started = self._workloads[job.part], perf_counter()
+        pair = link.pair() if workload.pooled and job.movable else None
+        blocks, failures = None, []
         try:
             with self.stopwatch.part(job.part):
-                done = self._workloads[job.part].carry_out(job, vectors)
+                places = pair.turns(workload.patches) if pair else workload.own
+                blocks = workload.carry_out(job, vectors, places)
         except Interrupted:
             pass
         except RankError as error:
             failures = [str(error)]
             link.raise_alarm()
+        seconds = perf_counter() - started
         with self.stopwatch.part("waiting"):
             link.meet()
-        if link.any(done is None):
+        if pair:
+            workload.split_at(pair.settle())
+        if link.any(blocks is None) or blocks is None:
             return [text for texts in link.gather(failures) for text in texts]
-        assert done is not None
-        return done
+        sums, top = workload.added_up(job, blocks)
+        return _Done(sums, len(workload.own), top, seconds)
+
+    def _collect(self, link: "Link", job: Job, done: _Done, operators: int) -> tuple[Floats, float]:
+        """The master's side of `_hand_in`."""
+        patches, tops, seconds = link.gather_array(_figures(done), np.ones(self.size, int)).T
+        self.busy_seconds[job.part] += seconds
+        stretches = Stretches.of(self._rows[job.part], offsets_of(patches.astype(int)), operators)
+        total = np.empty((job.outputs, operators))
+        for row, into in zip(done.sums.stretch, total, strict=True):
+            link.gather_array(row, np.diff(stretches.edges), into)
+        overhangs = link.gather_array(done.sums.overhangs, stretches.overhang_counts)
+        stretches.add_overhangs(total, overhangs)
+        return total, float(tops.max())
 
     @contextmanager
     def _in_step(self) -> Iterator[None]:
@@ -182,19 +200,13 @@ class Team:
             raise
 
 
-def _gathered(
-    link: "Link", done: Done, stretches: Stretches | None
-) -> tuple[Floats, Floats, Floats]:
-    """On the master, which knows the stretches: the sums, the overhangs, each rank's figures."""
-    lengths, overhang_counts, ones = None, None, None
-    if stretches is not None:
-        lengths, overhang_counts = np.diff(stretches.edges), stretches.overhang_counts
-        ones = np.ones_like(lengths)
-    total = np.empty((len(done.sums.stretch), stretches.edges[-1] if stretches else 0))
-    for row, into in zip(done.sums.stretch, total, strict=True):
-        link.gather_array(row, lengths, into)
-    overhangs = link.gather_array(done.sums.overhangs, overhang_counts)
-    return total, overhangs, link.gather_array(np.array([[done.top, done.seconds]]), ones)
+def _hand_in(link: "Link", done: _Done) -> None:
+    for array in (_figures(done), *done.sums.stretch, done.sums.overhangs):
+        link.gather_array(array, None)
+
+
+def _figures(done: _Done) -> Floats:
+    return np.array([[done.patches, done.top, done.seconds]])
 
 
 def _portable(error: BaseException) -> BaseException:

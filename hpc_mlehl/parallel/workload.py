@@ -1,57 +1,97 @@
 """One rank's patches of one layout, and what it remembers of them between jobs."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
-from time import perf_counter
+from itertools import pairwise
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll
 from hpc_mlehl.parallel.jobs import Job, Whiteners
-from hpc_mlehl.parallel.sums import PartialSum
+from hpc_mlehl.parallel.sums import PartialSum, edges_of
+from hpc_mlehl.patches.layout import shares
 from hpc_mlehl.patches.patch import Patch, Share
+
+_FEWEST_TO_POOL = 6  # with fewer patches, a pair of ranks would seldom move one
+
+Blocks = dict[int, tuple[Floats, float]]  # a job's results, by the patch's place in the share
 
 
 @dataclass(frozen=True)
-class Done:
-    sums: PartialSum
-    top: float  # the largest of the patches' figures
-    seconds: float
+class Allotment:
+    """What a rank is sent: its own patches, or those of the pair of ranks that it belongs to."""
+
+    share: Share
+    edges: Ints  # of the stretches that the patches would add up, each on a rank of its own
+    pooled: bool
+
+    @classmethod
+    def for_each(cls, whole: Share, ranks: int) -> list["Allotment"]:
+        edges = edges_of(whole.rows, len(whole.operators))
+        if ranks == 1:
+            return [cls(whole, edges, pooled=False)]
+        bounds = shares(np.diff(whole.rows).ravel(), ranks).tolist()
+
+        def between(first: int, end: int, pooled: bool) -> "Allotment":
+            return cls(whole.part(first, end), edges[first : end + 1], pooled)
+
+        allotments = []
+        for rank in range(0, ranks, 2):
+            own = bounds[rank : rank + 3]
+            if len(own) == 3 and own[2] - own[0] >= _FEWEST_TO_POOL:
+                allotments += [between(own[0], own[2], True)] * 2
+            else:
+                allotments += [between(*span, False) for span in pairwise(own)]
+        return allotments
 
 
 class Workload:
-    def __init__(self, rank: int, share: Share, stretch: tuple[int, int]) -> None:
-        self._rank, self._share, self._stretch = rank, share, stretch
-        self._kept: dict[int, Whiteners] = defaultdict(dict)
-        rows = share.rows
+    def __init__(self, rank: int, allotment: Allotment) -> None:
+        self._rank, self._share, self._edges = rank, allotment.share, allotment.edges
+        rows = allotment.share.rows
+        self.pooled, self.patches = allotment.pooled, len(rows)
+        self.own = range(self.patches)
         self.needed = slice(int(rows[0, 0]), int(rows[-1, 1])) if len(rows) else slice(0, 0)
+        self._patches: dict[int, Patch] = {}
+        self._kept: dict[int, Whiteners] = defaultdict(dict)
 
-    @cached_property
-    def _patches(self) -> list[Patch]:
-        return self._share.patches()
+    def split_at(self, lower: int) -> None:
+        """The pair's lower rank now has so many patches, and the other one the rest."""
+        self.own = range(lower, self.patches) if self._rank % 2 else range(lower)
 
-    def carry_out(self, job: Job, vectors: Floats) -> Done:
+    def carry_out(self, job: Job, vectors: Floats, places: Iterable[int]) -> Blocks:
         """The vectors hold only the `needed` operators."""
-        started, first = perf_counter(), self.needed.start
-        sums, top = PartialSum(job.outputs, *self._stretch), 0.0
-        for patch in self._patches:
-            poll()
-            block = np.zeros((job.outputs, len(patch.inside)))
-            try:
-                if len(patch.operators):
-                    own = vectors[:, patch.rows.start - first : patch.rows.stop - first]
-                    kept = self._kept[patch.number]
-                    block[:, patch.inside], figure = job(patch, own[:, patch.inside], kept)
-                    top = max(top, figure)
-                if not np.isfinite(block).all():
-                    raise FloatingPointError("the result is not finite")
-            except Interrupted:
-                raise
-            except Exception as error:
-                cause = f"{type(error).__name__}: {error}"
-                raise RankError(f"rank {self._rank} failed on {patch}: {cause}") from error
-            sums.add(patch.rows, block)
-        return Done(sums, top, perf_counter() - started)
+        if job.movable:
+            self._kept.clear()
+        return {place: self._block(job, vectors, place) for place in places}
+
+    def added_up(self, job: Job, blocks: Blocks) -> tuple[PartialSum, float]:
+        """The sum over the `own` patches, and the largest of their figures."""
+        sums, top = PartialSum(job.outputs, *self._edges[[self.own.start, self.own.stop]]), 0.0
+        for place in self.own:
+            block, figure = blocks.pop(place)
+            sums.add(self._patches[place].rows, block)
+            top = max(top, figure)
+        return sums, top
+
+    def _block(self, job: Job, vectors: Floats, place: int) -> tuple[Floats, float]:
+        poll()
+        if place not in self._patches:
+            self._patches[place] = self._share.patch(place)
+        patch, first = self._patches[place], self.needed.start
+        block, figure = np.zeros((job.outputs, len(patch.inside))), 0.0
+        try:
+            if len(patch.operators):
+                own = vectors[:, patch.rows.start - first : patch.rows.stop - first]
+                block[:, patch.inside], figure = job(patch, own[:, patch.inside], self._kept[place])
+            if not np.isfinite(block).all():
+                raise FloatingPointError("the result is not finite")
+        except Interrupted:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise RankError(f"rank {self._rank} failed on {patch}: {cause}") from error
+        return block, figure

@@ -76,18 +76,13 @@ class Share:
             self.size, bounds, self.operators.take(needed).shifted(0), self._blocks(needed)
         )
 
-    def patches(self) -> list[Patch]:
-        patches = []
-        for number, site, core_start, core_stop, first, end in self.bounds.tolist():
-            rows = np.arange(first, end) - self._first_row
-            inside = self.operators.stop[rows] <= site + self.size
-            operators = self.operators.take(rows[inside]).shifted(-site)
-            core = core_start - site, core_stop - site
-            blocks = self._blocks(rows[inside])
-            patches.append(
-                Patch(number, site, self.size, core, slice(first, end), inside, operators, blocks)
-            )
-        return patches
+    def patch(self, place: int) -> Patch:
+        number, site, core_start, core_stop, first, end = self.bounds[place].tolist()
+        rows = np.arange(first, end) - self._first_row
+        inside = self.operators.stop[rows] <= site + self.size
+        operators = self.operators.take(rows[inside]).shifted(-site)
+        core, blocks = (core_start - site, core_stop - site), self._blocks(rows[inside])
+        return Patch(number, site, self.size, core, slice(first, end), inside, operators, blocks)
 
     def _blocks(self, rows: Ints) -> tuple[csr_array, ...]:
         span = slice(rows[0], rows[-1] + 1) if len(rows) else slice(0, 0)

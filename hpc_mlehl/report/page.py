@@ -83,7 +83,7 @@ def _facts(record: RunRecord) -> list[tuple[str, str]]:
         "Statistical error, relative": figure("statistical_error"),
         "True Δμ": figure("delta_mu"),
         "Goodness of fit": test
-        and f"p = {test['p_value']:.2g}, from a deviance of {test['deviance']:.1f} on "
+        and f"p = {test['p_value']:.2g}, with a deviance of {test['deviance']:.1f} on "
         f"{test['degrees_of_freedom']:.0f} degrees of freedom",
         "Cost": f"{summary['iterations']} iterations, {summary['seconds']:.1f} s, "
         f"ranks: {summary['ranks']}",

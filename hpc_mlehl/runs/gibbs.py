@@ -18,7 +18,7 @@ from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.parallel.chain import PatchedChain
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.cutting import choose_geometry
-from hpc_mlehl.runs.learner import Findings
+from hpc_mlehl.runs.learner import Findings, random_coefficients
 from hpc_mlehl.runs.settings import Settings
 
 _LARGEST_RANDOM_THETA = 1.5
@@ -60,7 +60,7 @@ class GibbsLearner:
         theta = np.zeros(len(self._basis.operators))
         if self._settings.start == "random":
             ties = np.arange(len(self._data)) if self._ansatz is None else self._ansatz.ties
-            values = np.random.default_rng(self._settings.seed).uniform(-1, 1, ties.max() + 1)
+            values = random_coefficients(self._settings.seed, ties.max() + 1)
             theta = self._basis.theta(self._settings.beta_or_one * values[ties])
             theta *= min(1.0, _LARGEST_RANDOM_THETA / self._fit.problem.peak(theta))
         return self._fit.begin(theta)
@@ -126,9 +126,7 @@ class GibbsLearner:
         problem = GeneralLikelihood(chain, basis, likelihood, True, widths, free)
         found = uncertainty.assess(problem, theta, means, data.correlations, data.held_out, fixed)
         summary = {"goodness_of_fit": asdict(found.test)} if found.test else {}
-        return Findings(
-            likelihood.residuals(means, True), found.variances, found.covariances, summary
-        )
+        return Findings(found.residuals, found.variances, found.covariances, summary)
 
     def _problem(self, estimated: float | None) -> Problem:
         widths = self._widths(self._basis, estimated)

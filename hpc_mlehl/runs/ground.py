@@ -19,7 +19,7 @@ from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs.learner import Findings, unscaled_summary
+from hpc_mlehl.runs.learner import Findings, random_coefficients, unscaled_summary
 from hpc_mlehl.runs.settings import Settings
 
 _USUAL_LANCZOS_SITES = 16  # up to here Lanczos beats DMRG even on a chain
@@ -106,8 +106,7 @@ class GroundLearner:
     def begin(self) -> FitState:
         theta = -self._likelihood.target  # the first step from H = 0
         if self._settings.start == "random":
-            rng = np.random.default_rng(self._settings.seed)
-            theta = self._basis.theta(rng.uniform(-1, 1, len(theta)))
+            theta = self._basis.theta(random_coefficients(self._settings.seed, len(theta)))
         if self._settings.method == "newton":
             theta = _admissible(theta, self._likelihood.target)
         if self._settings.method == "newton" or self._settings.start == "zero":

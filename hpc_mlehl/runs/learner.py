@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
+
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.learning.state import FitState
 
@@ -28,6 +30,12 @@ def unscaled_summary(engine: str, sites: int) -> dict[str, Any]:
         "patch_size": sites,
         "cutoff": 0,
     }
+
+
+def random_coefficients(seed: int, count: int) -> Floats:
+    """A stream of its own: the plain one of a seed is what simulations draw their truth from."""
+    stream = np.random.SeedSequence(seed, spawn_key=(1,))
+    return np.random.default_rng(stream).uniform(-1, 1, count)
 
 
 class Learner(Protocol):

@@ -1,0 +1,57 @@
+"""Whether the ansatz explains the data, judged by the deviance and by the largest residual.
+
+The deviance notices many small misfits. One missing term drowns in it as the chain grows, but
+stands out among the residuals.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.learning.likelihood import Likelihood
+
+_WEIGHT_OF_LARGEST = 0.1  # small, so that the joint p stays uniform although the tests overlap
+_LEAST_VARIANCE = 0.25  # what the fit leaves of an operator's noise is known only roughly
+
+
+@dataclass(frozen=True)
+class FitTest:
+    deviance: float
+    degrees_of_freedom: float
+    p_value: float  # of the two tests together
+    deviance_p_value: float
+    largest_residual_p_value: float
+
+
+def standardised_residuals(likelihood: Likelihood, means: Floats, shares: Floats) -> Floats:
+    """`shares` are the basis operators' expected shares of the deviance."""
+    offsets, projectors = likelihood.outcomes.offsets, abs(likelihood.projectors).sign()
+    entries = np.add.reduceat(projectors.sum(axis=1), offsets[:-1])
+    users = np.add.reduceat(projectors @ projectors.sum(axis=0), offsets[:-1])
+    own = np.add.reduceat(projectors @ shares, offsets[:-1]) / entries
+    # Only an operator with two outcomes and one basis operator to itself has that one's share.
+    variances = np.maximum(own, np.where(users == 4, _LEAST_VARIANCE, 1.0))
+    return np.asarray(likelihood.residuals(means, True) / np.sqrt(variances))
+
+
+def fit_test(
+    likelihood: Likelihood, means: Floats, residuals: Floats, mean: float, half_variance: float
+) -> FitTest:
+    """The deviance is held against the multiple of χ² that has this mean and variance."""
+    from scipy.special import chdtrc
+
+    deviance = likelihood.deviance(means)
+    scale, freedom = half_variance / mean, mean**2 / half_variance
+    overall = float(chdtrc(freedom, deviance / scale))
+    each = chdtrc(np.diff(likelihood.outcomes.offsets) - 1, residuals**2)
+    largest = _least_of(float(each.min()), len(each))
+    joint = min(
+        _least_of(overall, 1 / (1 - _WEIGHT_OF_LARGEST)), _least_of(largest, 1 / _WEIGHT_OF_LARGEST)
+    )
+    return FitTest(deviance, freedom, joint, overall, largest)
+
+
+def _least_of(p: float, tries: float) -> float:
+    """The chance that one of so many independent p-values is this small (Šidák)."""
+    return -float(np.expm1(tries * np.log1p(-p))) if p < 1 else 1.0
