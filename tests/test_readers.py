@@ -51,7 +51,7 @@ def test_a_rounded_outcome_names_its_eigenvalue(tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "no header"),
+        ("", "is empty"),
         ("op,value\nX0,1\n", "no header line with the columns"),
         ("operator,mean\n", "no rows"),
         ("operator,mean,mean\nX0,0,0\n", "line 1: the column 'mean' stands twice"),

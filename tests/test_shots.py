@@ -32,6 +32,7 @@ TEXTS = {
     "shadow": SHADOW,
     "typed shadow": "# run 7\n" + SHADOW.lower().replace("-", "−").replace(" 1", "\t+1"),
     "json": '{"bit_order": "qiskit", "counts": {"ZZX": {"110": 3, "0x0": 1}, "XZY": {"0 11": 2}}}',
+    "typed json": '{"Bit-Order": " Qiskit", "ZZX": {"110": 3, "000": 1}, "XZY": {"011": 2}}',
     "json with one basis twice": '{"bit_order": "qiskit-bits", "XZZ": {"110": 3}, '
     '"XZZ": {"000": 1}, "YZX": {"011": 2}}',
 }
@@ -177,3 +178,9 @@ def test_pennylanes_own_shadows():
     means = dict(zip(data.labels, data.means, strict=True))
     assert [means["Y0"], means["X1"], means["Y0 X1"]] == [-1, 1, -1]
     assert abs(means["Z0"]) < 0.15
+
+
+def test_an_odd_first_basis_is_blamed_itself(tmp_path):
+    (tmp_path / "shots.csv").write_text(TABLE.replace("XZZ", "XZZY", 1))
+    with pytest.raises(InputError, match="line 2: the basis 'XZZY' should have 3 characters"):
+        read_measurements(tmp_path / "shots.csv")

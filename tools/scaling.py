@@ -15,20 +15,29 @@ import harness
 from harness import Job, Row
 
 PARTS = ["engine", "preconditioner", "communication", "waiting", "serial", "io", "startup"]
+TOLERANCES = {1: 1e-4, 3: 1e-5}  # by β
 # Assumed of the modelled machine: a pipelined broadcast and a gather, each at the root's link rate.
 LINK_BYTES_PER_SECOND, LATENCY_SECONDS = 10e9, 1e-3
 VECTORS_MOVED, COLLECTIVE_ROUNDS = 22, 5  # in one iteration
 
 
-def measure(folder: Path, sites: int, ranks: int) -> Job:
-    record = folder / f"L{sites}-n{ranks}.json"
+def measure(folder: Path, sites: int, ranks: int, beta: float = 1, repeat: int = 0) -> Job:
+    record = folder / f"L{sites}-beta{beta}-n{ranks}-{repeat}.json"
     if not record.exists():
-        options = ["--model", "solvable", "--sites", sites, "--beta", 1]
-        case = harness.simulate(folder / f"L{sites}", *options, ranks=ranks)
+        options = ["--model", "solvable", "--sites", sites, "--beta", beta]
+        case = harness.simulate(folder / f"L{sites}-beta{beta}", *options, ranks=ranks)
         shutil.rmtree(run := case / f"run{ranks}", ignore_errors=True)
-        job = harness.learn(case, run, "--beta", 1, "--tol", 1e-4, ranks=ranks)
+        job = harness.learn(case, run, "--beta", beta, "--tol", TOLERANCES[beta], ranks=ranks)
         record.write_text(json.dumps(asdict(job)))
     return Job(**json.loads(record.read_text()))
+
+
+def medians(folder: Path, shapes: list[tuple[int, int]], repeats: int) -> list[Job]:
+    """For each (sites, ranks). They take turns, so that a slow spell of the machine hits all."""
+    rounds = [[measure(folder, *shape, repeat=k) for shape in shapes] for k in range(repeats)]
+    return [
+        sorted(jobs, key=lambda j: j.seconds)[repeats // 2] for jobs in zip(*rounds, strict=True)
+    ]
 
 
 def row_of(job: Job) -> Row:
@@ -49,8 +58,11 @@ def parallel_work(job: Job) -> float:
     return sum(map(sum, job.summary["rank_seconds"].values()))
 
 
-def modelled(job: Job, sites: int, ranks: int) -> Row:
-    """The measured parts, scaled to `sites`. The patches shrink to feed the ranks if they must."""
+def modelled(job: Job, longest: Job, sites: int, ranks: int) -> Row:
+    """The job's parts, scaled to `sites`. The patches shrink to feed the ranks if they must.
+
+    The master's costs for one site and iteration are those of the longest chain measured.
+    """
     summary, factor = job.summary, sites / job.summary["sites"]
     work, core = parallel_work(job) * factor, summary["sites"] / summary["patches"]
     overlap = summary["patch_size"] - core
@@ -59,11 +71,18 @@ def modelled(job: Job, sites: int, ranks: int) -> Row:
     rounds = summary["iterations"] + 1
     moved = VECTORS_MOVED * 8 * 12 * sites / LINK_BYTES_PER_SECOND
     communication = rounds * (moved + COLLECTIVE_ROUNDS * LATENCY_SECONDS * math.log2(ranks))
-    serial, io = (summary["master_seconds"][part] * factor for part in ("serial", "io"))
+    masters = sites / longest.summary["sites"] * rounds / (longest.summary["iterations"] + 1)
+    serial, io = (longest.summary["master_seconds"][part] * masters for part in ("serial", "io"))
     total = patches + communication + serial + io + summary["master_seconds"]["startup"]
     parts = {"patches": patches, "communication": communication, "serial": serial, "io": io}
     efficiency = (work + serial + io) / (ranks * total)
-    return {"ranks": ranks, "seconds": total, **parts, "efficiency": f"{efficiency:.0%}"}
+    return {
+        "β": summary["beta"],
+        "ranks": ranks,
+        "seconds": total,
+        **parts,
+        "efficiency": f"{efficiency:.0%}",
+    }
 
 
 def plot(lengths: list[Row], strong: list[Row], weak: list[Row], path: Path) -> None:
@@ -91,21 +110,25 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"))
     parser.add_argument("--ranks", type=int, default=os.cpu_count(), help="the most to use")
     parser.add_argument("--largest", type=int, default=10**5, help="the longest chain")
+    parser.add_argument("--repeats", type=int, default=3, help="the longest chain runs once")
     options = parser.parse_args()
-    folder, most = options.out, options.ranks
+    folder, most, repeats = options.out, options.ranks, options.repeats
     folder.mkdir(parents=True, exist_ok=True)
     print(harness.hardware())
 
     counts = sorted({min(2**k, most) for k in range(most.bit_length() + 1)})
     middle = min(10**4, options.largest)
-    strong = [row_of(measure(folder, middle, ranks)) for ranks in counts]
+    strong = [row_of(job) for job in medians(folder, [(middle, n) for n in counts], repeats)]
     harness.table("Strong scaling", strong, folder / "strong.csv")
-    weak = [row_of(measure(folder, middle // 2 * ranks, ranks)) for ranks in counts]
+    shapes = [(middle // 2 * ranks, ranks) for ranks in counts]
+    weak = [row_of(job) for job in medians(folder, shapes, repeats)]
     harness.table("Weak scaling", weak, folder / "weak.csv")
-    jobs = [measure(folder, 10**k, most) for k in range(2, len(str(options.largest)))]
+    *shapes, last = [(10**k, most) for k in range(2, len(str(options.largest)))]
+    jobs = [*medians(folder, shapes, repeats), measure(folder, *last)]
     lengths = [row_of(job) for job in jobs]
     harness.table("Longer chains", lengths, folder / "lengths.csv")
-    model = [modelled(jobs[-1], 10**6, ranks) for ranks in (100, 1000, 3000, 10000)]
+    cases = jobs[-1], measure(folder, min(1000, options.largest), most, beta=3)
+    model = [modelled(job, jobs[-1], 10**6, n) for job in cases for n in (100, 1000, 3000, 10000)]
     harness.table("A MODEL, not a measurement: 10⁶ sites", model, folder / "model.csv")
     plot(lengths, strong, weak, folder / "scaling.png")
 

@@ -3,7 +3,8 @@
 import io
 import json
 import re
-from typing import Any, Literal, get_args
+import statistics
+from typing import Any, Literal, cast, get_args
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -37,7 +38,8 @@ _EIGENVALUES = _codes({"P": 0, "M": 1})
 
 def from_table(table: Table, order: BitOrder | None) -> Shots:
     bases, outcomes = table.columns["basis"], table.columns["bitstring"]
-    sites = len(bases[0].translate(_SPREADSHEET_QUOTING))
+    # The usual length, so that an odd first row is blamed itself.
+    sites = statistics.mode(len(basis.translate(_SPREADSHEET_QUOTING)) for basis in bases[:25])
     if not 0 < sites <= MAX_SITES:
         raise table.error(0, f"a basis should have 1 to {MAX_SITES:,} letters")
     letters = _grid(table, "basis", bases, sites, _LETTERS, "the letters X, Y, Z and I")
@@ -87,7 +89,8 @@ def from_json(source: str, text: str, order: BitOrder | None) -> Shots:
         document = json.loads(text, object_pairs_hook=tuple)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{source} is not valid JSON: {error}") from None
-    stated = dict(document).get("bit_order") if isinstance(document, tuple) else None
+    fields = document if isinstance(document, tuple) else ()
+    stated = next((str(v).strip().lower() for key, v in fields if _is_order(key) and v), None)
     if stated is not None and stated not in get_args(BitOrder):
         raise InputError(f"{source}: bit_order should be one of {', '.join(get_args(BitOrder))}")
     if stated and order and stated != order:
@@ -97,7 +100,7 @@ def from_json(source: str, text: str, order: BitOrder | None) -> Shots:
         for basis, counts in _settings(source, document)
         for outcome, count in counts
     ]
-    if not (order := order or stated):
+    if not (order := order or cast(BitOrder | None, stated)):
         raise InputError(f"{source} does not say which bit is site 0. Give {_ORDERS}")
     if not rows:
         raise InputError(f"{source} has no shots")
@@ -222,7 +225,7 @@ def _settings(source: str, document: Any) -> list[tuple[str, Any]]:
             return _settings(source, ((fields["basis"], fields.get("counts")),))
         if "counts" in fields:
             return _settings(source, fields["counts"])
-        pairs = [pair for pair in document if pair[0] != "bit_order"]
+        pairs = [pair for pair in document if not _is_order(pair[0])]
         for basis, counts in pairs:
             if not isinstance(basis, str) or not isinstance(counts, tuple):
                 raise InputError(
@@ -233,6 +236,10 @@ def _settings(source: str, document: Any) -> list[tuple[str, Any]]:
     if isinstance(document, list):
         return [pair for item in document for pair in _settings(source, item)]
     raise InputError(f'{source} should hold bases with their counts, as in {{"XZ": {{"00": 17}}}}')
+
+
+def _is_order(key: object) -> bool:
+    return str(key).lower().replace("-", "_") == "bit_order"
 
 
 def _bitstring(outcome: str, sites: int) -> str:

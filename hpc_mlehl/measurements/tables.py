@@ -203,5 +203,7 @@ def _find_header(source: str, lines: list[str], layouts: Layouts) -> tuple[int, 
                 names.pop()
             if any(set(layout) <= set(names) for layout in layouts):
                 return number, delimiter, names
+    if not any(map(str.strip, lines)):
+        raise NoHeader(f"{source} is empty")
     expected = " or ".join(f"'{','.join(layout)}'" for layout in layouts)
     raise NoHeader(f"{source} has no header line with the columns {expected}")
