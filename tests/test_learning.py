@@ -188,3 +188,11 @@ def test_the_truth_only_adds_delta_mu(small, tmp_path):
     expected = 0.5 / np.linalg.norm([*small[1].values(), 0.5])
     assert told.summary["delta_mu"] == pytest.approx(expected)
     assert "delta_mu" not in blind.summary
+
+
+def test_a_hopeless_cutoff_is_blamed_before_the_coefficients_run_away(tmp_path):
+    case = support.simulated(tmp_path, "--sites", 24, "--beta", 3, "--tol", 1e-5)
+    result = learn(case / "measurements.csv", 3.0, patch_size=8, cutoff=1)
+    assert result.status == "stalled"
+    assert "the cut-off 1 limits the accuracy" in result.summary["reason"]
+    assert reference.distance(result.coefficients, truth_of(case)) < 0.5

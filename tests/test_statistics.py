@@ -62,6 +62,14 @@ def test_coefficients_and_error_bars_match_brute_force(tmp_path, engine, labels,
     np.testing.assert_allclose(result.stderr, np.sqrt(covariance.diagonal()), rtol=0.05)
 
 
+def test_cold_error_bars_on_patches_match_those_of_the_exact_response():
+    terms = reference.random_chain(7, seed=1)
+    means = reference.means(reference.gibbs(terms, 4), [*terms])
+    data = measurements_from_means([*terms], means, shots=10**10)
+    exact, patched = (learn(data, 4.0, engine=name).stderr for name in ("exact", "purification"))
+    assert np.linalg.norm(patched) == pytest.approx(np.linalg.norm(exact), rel=0.05)
+
+
 def test_uniform_ties_the_translates():
     data = sampled(TERMS, MEASURED, SHOTS, seed=0)
     best, _ = brute_force(data, ISING, np.array([0, 0, 0, 0, 1, 1, 1]))

@@ -20,6 +20,8 @@ import scipy.stats
 
 import hpc_mlehl
 
+COLD = (8, 16, 24, 32, 48)
+
 
 def solvable(folder: Path, sites: int, beta: float, seed: int, *options: object) -> Path:
     name = "-".join(map(str, [sites, beta, seed, *options]))
@@ -57,15 +59,17 @@ def converged(folder: Path, seeds: int) -> bool:
 
 def cold(folder: Path, _: int) -> bool:
     rows = []
-    for beta in (5, 8, 12, 16, 24):
-        case = solvable(folder, 30, beta, 0)
+    for (model, sites), beta in itertools.product([("random", 8), ("solvable", 16)], COLD):
+        case = harness.simulate(
+            folder / f"cold-{model}{beta}", "--model", model, "--sites", sites, "--beta", beta
+        )
         summary = hpc_mlehl.learn(
             case / "measurements.csv", beta, tol=1e-3, truth=case / "truth.csv"
         ).summary
-        names = ("status", "iterations", "delta_mu", "estimated_error", "seconds")
-        rows.append({"β": beta, **{name: summary[name] for name in names}})
-        print(f"β = {beta}: {summary['reason']}", flush=True)
-    harness.table("The solvable chain of 30 sites, --tol 1e-3", rows)
+        names = ("engine", "status", "iterations", "delta_mu", "estimated_error")
+        rows.append({"model": model, "L": sites, "β": beta, **{n: summary[n] for n in names}})
+        print(f"{model}, β = {beta}: {summary['reason']}", flush=True)
+    harness.table("--tol 1e-3", rows)
     return all(row["delta_mu"] <= 3e-3 for row in rows if row["status"] == "converged")
 
 

@@ -129,6 +129,10 @@ class Fit:
             return "unbounded", "edge"
         if floor > 0.9 * report.tol and errors.total - floor <= _BELOW_FLOOR * floor:
             return "stalled", limit
+        # Too narrow patches may match the means at no finite θ, which Newton would chase.
+        hopeless = limit == "cutoff" and errors.cutoff > max(1.0, errors.iteration)
+        if hopeless and not self._rule.can_diverge:
+            return "stalled", limit
         if self._rule.can_diverge and not next_peak <= _LARGEST_THETA:
             return "stalled", "diverged"
         if progress.runaway >= 3 or not next_peak <= _LARGEST_THETA:

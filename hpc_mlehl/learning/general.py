@@ -68,9 +68,13 @@ class GeneralLikelihood(Problem):
         rounding = self.model.correlate(ROUNDING * (self._weights @ self.signs)[None])
         self.rounding = self.solve(rounding)[0]
         if self._noisy:
-            draw = self.model.solve(self.signs[None], whitened=1)[0]
-            draw += self.signs[: len(self._shared_root)] @ self._shared_root
-            self.scatter = draw / np.sqrt(self.likelihood.mean_shots)
+            self.scatter = self.typical_error()
+
+    def typical_error(self) -> Floats:
+        """One draw of how far shot noise moves θ."""
+        draw = self.model.solve(self.signs[None], whitened=1)[0]
+        draw += self.signs[: len(self._shared_root)] @ self._shared_root
+        return np.asarray(draw / np.sqrt(self.likelihood.mean_shots))
 
     def curve(self, theta: Floats, couplings: Sequence[csr_array]) -> None:
         """The ranks invert the banded part. The few shared coefficients border it."""

@@ -6,8 +6,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.engines.base import Precision
 from hpc_mlehl.learning.general import GeneralLikelihood
 from hpc_mlehl.learning.goodness import FitTest, fit_test, standardised_residuals
+
+_TRUSTED_SHORTFALL = 1.15  # up to which the preconditioner's response is taken as it is
+_PROBE = 0.05  # the largest change of a θ
+_MOST_WIDENING = 2.0
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,12 @@ def assess(
     correlations: csr_array | None,
     held_out: Mask | None,
     chosen: int | None,
+    accuracy: tuple[Precision, int],
 ) -> Uncertainty:
-    """`correlations` are those between measured operators that were read from the same shots."""
+    """`correlations` are those between measured operators that were read from the same shots.
+
+    `accuracy` is the precision and the cut-off at which the means were evaluated.
+    """
     likelihood, basis, model = problem.likelihood, problem.basis, problem.model
     weights = likelihood.information(means, None if held_out is None else ~held_out)
     couplings, excess = [weights], csr_array(weights.shape)
@@ -58,7 +67,7 @@ def assess(
     covariances = None
     if chosen is not None:
         reader = np.eye(1, problem.size, basis.term_rows[chosen]) / basis.term_norms[chosen]
-        covariances = problem.coefficients(covariance_times(reader)[0]) / likelihood.mean_shots
+        covariances = problem.coefficients(covariance_times(reader)[0])
 
     residuals, test = likelihood.residuals(means, True), None
     if likelihood.freedom > problem.parameters:
@@ -68,4 +77,26 @@ def assess(
         residuals = standardised_residuals(likelihood, means, shares[0])
         test = fit_test(likelihood, means, residuals, mean, half_variance)
     variances = np.maximum(variances[basis.term_rows], 0) / basis.term_norms**2
-    return Uncertainty(variances / likelihood.mean_shots, covariances, residuals, test)
+    factor = _widening(problem, theta, weights, accuracy) ** 2 / likelihood.mean_shots
+    return Uncertainty(
+        variances * factor, None if covariances is None else covariances * factor, residuals, test
+    )
+
+
+def _widening(
+    problem: GeneralLikelihood, theta: Floats, weights: csr_array, accuracy: tuple[Precision, int]
+) -> float:
+    """By how much the error bars fall short, since the approximate response is too stiff when cold.
+
+    The engine gives the true response to one typical error of θ. A fit to that response recovers
+    only part of the error.
+    """
+    model, error = problem.model, problem.typical_error()
+    if problem.shortfall <= _TRUSTED_SHORTFALL**2:
+        return 1.0
+    step = error * (_PROBE / problem.peak(error))
+    above, below = (model.evaluate(theta + sign * step, *accuracy).means for sign in (1, -1))
+    responses = np.array([model.correlate(step[None])[0], (below - above) / 2])
+    gradients = model.correlate(responses @ weights) + problem.precision * step
+    assumed, true = map(problem.coefficients, problem.solve(gradients))
+    return 1 / float(np.clip(true @ assumed / (assumed @ assumed), 1 / _MOST_WIDENING, 1))

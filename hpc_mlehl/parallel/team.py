@@ -100,7 +100,7 @@ class Team:
         if self._link is not None:
             with self._in_step(), self.stopwatch.part("communication"):
                 self._order(_Assign(part))
-                self._link.scatter(allotments)
+                self._link.scatter([None, *allotments[1:]])
         self._workloads[part] = Workload(0, allotments[0])
 
     def run(self, job: Job, vectors: Floats) -> tuple[Floats, float]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -31,21 +31,22 @@ class Allotment:
     @classmethod
     def for_each(cls, whole: Share, ranks: int) -> list["Allotment"]:
         edges = edges_of(whole.rows, len(whole.operators))
-        if ranks == 1:
-            return [cls(whole, edges, pooled=False)]
         bounds = shares(np.diff(whole.rows).ravel(), ranks).tolist()
 
-        def between(first: int, end: int, pooled: bool) -> "Allotment":
-            return cls(whole.part(first, end), edges[first : end + 1], pooled)
-
-        allotments = []
+        spans: list[tuple[int, int, bool]] = []
         for rank in range(0, ranks, 2):
             own = bounds[rank : rank + 3]
             if len(own) == 3 and own[2] - own[0] >= _FEWEST_TO_POOL:
-                allotments += [between(own[0], own[2], True)] * 2
+                spans += [(own[0], own[2], True)] * 2
             else:
-                allotments += [between(*span, False) for span in pairwise(own)]
-        return allotments
+                spans += [(first, end, False) for first, end in pairwise(own)]
+        # The master has all operators anyway, so it needs no copy of its own.
+        parts = [replace(whole, bounds=whole.bounds[: spans[0][1]])]
+        parts += [whole.part(first, end) for first, end, _ in spans[1:]]
+        return [
+            cls(part, edges[first : end + 1], pooled)
+            for part, (first, end, pooled) in zip(parts, spans, strict=True)
+        ]
 
 
 class Workload:
@@ -61,6 +62,9 @@ class Workload:
     def split_at(self, lower: int) -> None:
         """The pair's lower rank now has so many patches, and the other one the rest."""
         self.own = range(lower, self.patches) if self._rank % 2 else range(lower)
+        self._patches = {
+            place: self._patches[place] for place in self.own if place in self._patches
+        }
 
     def carry_out(self, job: Job, vectors: Floats, places: Iterable[int]) -> Blocks:
         """The vectors hold only the `needed` operators."""

@@ -106,25 +106,26 @@ class GibbsLearner:
 
         data, basis, likelihood, chain = self._data, self._basis, self._likelihood, self._chain
         theta, means = state.best, state.best_means
+        assert state.best_report is not None
+        accuracy = state.best_report.accuracy
+        precision, cutoff = accuracy.precision(self._limits), accuracy.cutoff
         if len(data) > len(self._fitted):
-            assert state.best_report is not None
             basis, likelihood = formulate(data, self._ansatz)
             width = int((basis.operators.stop - basis.operators.start).max())
             geometry = replace(self.geometry, width=width, patch_size=None)
             if geometry.engine == "tenpy" or geometry.sites > geometry.layout(1).size:
                 geometry = replace(geometry, engine="purification")
             chain = PatchedChain(self._team, basis.operators, geometry)
-            theta, accuracy = basis.theta(self.coefficients(theta)), state.best_report.accuracy
-            cutoff = (
-                min(accuracy.cutoff, (geometry.sites - width) // 2)
-                if geometry.ring
-                else accuracy.cutoff
-            )
-            means = chain.evaluate(theta, accuracy.precision(self._limits), cutoff).means
+            theta = basis.theta(self.coefficients(theta))
+            if geometry.ring:
+                cutoff = min(cutoff, (geometry.sites - width) // 2)
+            means = chain.evaluate(theta, precision, cutoff).means
         widths = self._widths(basis, state.prior)
         free = np.ones(len(theta), dtype=bool) if basis.saturated and widths is None else None
         problem = GeneralLikelihood(chain, basis, likelihood, True, widths, free)
-        found = uncertainty.assess(problem, theta, means, data.correlations, data.held_out, fixed)
+        found = uncertainty.assess(
+            problem, theta, means, data.correlations, data.held_out, fixed, (precision, cutoff)
+        )
         summary = {"goodness_of_fit": asdict(found.test)} if found.test else {}
         return Findings(found.residuals, found.variances, found.covariances, summary)
 
