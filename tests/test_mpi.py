@@ -54,21 +54,22 @@ def test_any_number_of_ranks_gives_the_same_bits(chain, tmp_path, unbroken, rank
 )
 def test_a_slow_rank_leaves_patches_to_its_neighbour(tmp_path, slow, shots, options):
     program = f"""
-import atexit, time
+import os, time
+os.environ["OMP_NUM_THREADS"] = "1"  # NumPy is loaded here before main() can see to that
 from hpc_mlehl.cli.main import main
-from hpc_mlehl.parallel.launch import launched_as
-from hpc_mlehl.parallel.workload import Workload
-block, done = Workload._block, []
-def held_up(self, job, vectors, place):
-    time.sleep(0.3 * job.movable)
-    done.append(place / self.patches)
-    return block(self, job, vectors, place)
-if launched_as()[0] == {slow}:
-    Workload._block = held_up
-    atexit.register(lambda: print("from its end", sum(abs(at - {slow}) for at in done) / len(done)))
+from hpc_mlehl.parallel import launch, link, pair
+class HeldUp(pair.Pair):
+    def turns(self, patches):
+        for place in super().turns(patches):
+            print("took", "its end" if place == {slow} * (patches - 1) else "another", flush=True)
+            while self._partners_claims() < patches - 1:
+                time.sleep(0.01)
+            yield place
+if launch.launched_as()[0] == {slow}:
+    link.Pair = HeldUp
 main()
 """
-    model = ["--model", "solvable", "--sites", 400, "--beta", 0.3, *shots]
+    model = ["--model", "solvable", "--sites", 240, "--beta", 0.3, *shots]
     data = support.simulated(tmp_path / "case", *model) / "measurements.csv"
     options = [data, "--beta", 0.3, "--max-iterations", 1, "--patch-size", 30, *options]
     job = launch(
@@ -77,7 +78,8 @@ main()
     assert job.returncode == support.mlehl("learn", *options, "--out", tmp_path / "one"), job.stderr
     one, two = ((tmp_path / run / "coefficients.csv").read_bytes() for run in ("one", "two"))
     assert one == two
-    assert float(job.stdout.split("from its end")[1]) < 0.2
+    assert "took its end" in job.stdout
+    assert "took another" not in job.stdout
 
 
 @pytest.mark.parametrize(
