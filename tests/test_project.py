@@ -28,12 +28,13 @@ def blocks(page):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("page", ["tutorial.md", "reference.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "reference.md", "../README.md"])
 def test_the_examples_run(page, tmp_path):
     env = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     programs = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
     assert blocks(page)
     for language, code in blocks(page):
+        code = re.sub(r"(?m)^(tools/|pip ).*", "", code)  # the set-up that has led here
         job = subprocess.run(
             [*programs[language], code],
             cwd=tmp_path,
@@ -50,6 +51,13 @@ def test_the_example_files_are_read(tmp_path):
     assert Settings.checked({}, tmp_path / "toml").walltime == 11 * 3600 + 50 * 60
     data = hpc_mlehl.measurements_from_means(["X0", "X1", "Z0 Z1", "Z1 Z2"], [0.1, 0.2, 0.3, 0.4])
     assert len(set(hpc_mlehl.learn(data, ansatz=tmp_path / "csv").coefficients)) == 3
+
+
+def test_links_lead_to_files():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    links = [(p, to) for p in pages for to in re.findall(r"\]\(([^)#]+)", p.read_text("utf-8"))]
+    assert links
+    assert [to for page, to in links if not (page.parent / to).exists()] == []
 
 
 def test_the_reference_names_every_option_and_export():

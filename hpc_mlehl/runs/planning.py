@@ -24,8 +24,8 @@ from hpc_mlehl.stopwatch import Stopwatch
 _SAMPLE_SITES = 96
 _SAMPLE_SECONDS = 120.0
 # Per operator of the whole chain, from the peak memory of `tools/scaling.py`.
-_MASTER_BYTES, _BROADCAST_BYTES = 650, 8
-_PATCH_BYTES = 150  # per operator of a rank's share, besides its rows of the preconditioner
+_MASTER_BYTES, _BROADCAST_BYTES = 900, 8
+_PATCH_BYTES = 350  # per operator of a rank's share, besides its rows of the preconditioner
 
 
 @dataclass(frozen=True)
