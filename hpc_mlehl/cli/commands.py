@@ -16,6 +16,7 @@ from hpc_mlehl.errors import InputError, RankError, StorageError
 from hpc_mlehl.interruption import Interrupted
 from hpc_mlehl.measurements import ansatz as ansatze
 from hpc_mlehl.measurements import bases as packing
+from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import driver, planning, simulation
 from hpc_mlehl.runs.experiment import Experiment
@@ -196,7 +197,7 @@ def bases(ansatz: o.BasesAnsatz = "2-local", sites: o.BasesSites = None) -> None
             raise InputError(f"--ansatz {ansatz} needs --sites")
         grid = packing.for_locality(width, sites)
     else:
-        grid = packing.for_terms(ansatze.listed(ansatz, None).operators, sites or 0)
+        grid = packing.for_terms(ansatz_file.listed(ansatz, None).operators, sites or 0)
     display.say("\n".join(packing.as_text(grid, b"IXYZ")))
 
 

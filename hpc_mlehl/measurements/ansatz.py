@@ -3,16 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
-from hpc_mlehl.measurements.decoding import read_lines
-from hpc_mlehl.measurements.readers import independent_terms
-from hpc_mlehl.measurements.tables import NoHeader, Table, is_comment, parse_table
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.dependence import independent_expansion
@@ -45,24 +41,6 @@ def named(width: int, sites: range, arrangement: Arrangement) -> Ansatz:
     labels = translates(patterns(width), sites, bool(arrangement.ring))
     operators = parse_operators(labels, arrangement)
     return Ansatz(labels, operators, np.arange(len(labels)), origin=f"--ansatz {width}-local")
-
-
-def listed(choice: str | Sequence[str], arrangement: Arrangement | None) -> Ansatz:
-    """From a list of labels, or a file: one operator a line, or the columns operator and tie."""
-    if isinstance(choice, str):
-        if not Path(choice).exists():
-            raise InputError(f"--ansatz {choice} is neither a name such as 2-local nor a file")
-        table = _ansatz_table(choice, read_lines(Path(choice)))
-    else:
-        table = Table.of_arrays("the ansatz", choice, {})
-    terms = independent_terms(table, arrangement)
-    names = [
-        name.casefold() or row
-        for row, name in enumerate(table.columns.get("tie", [""] * len(terms)))
-    ]
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
-    ties = np.array([numbers[name] for name in names])
-    return Ansatz(terms.labels, terms.operators, ties, origin=terms.origin, lines=terms.lines)
 
 
 def of_measured(data: Terms) -> Ansatz:
@@ -106,13 +84,3 @@ def spanned_by(data: Measurements, ansatz: Ansatz, relabel: bool) -> Ansatz:
     labels = data.labels + ansatz.labels
     operators = data.operators.followed_by(ansatz.operators).take(rows)
     return replace(ansatz, labels=[labels[row] for row in rows.tolist()], operators=operators)
-
-
-def _ansatz_table(source: str, lines: list[str]) -> Table:
-    try:
-        return parse_table(source, lines, [["operator"]], optional=["tie"], may_be_blank=["tie"])
-    except NoHeader:
-        rows = [k for k, line in enumerate(lines) if line.strip(' \t,;"') and not is_comment(line)]
-    if not rows:
-        raise InputError(f"{source} lists no operators")
-    return Table(source, {"operator": [lines[k].strip(' \t,;"') for k in rows]}, np.array(rows) + 1)

@@ -27,6 +27,7 @@ class Terms:
     operators: Operators = field(repr=False)
     origin: str = field(default="the operators", kw_only=True)  # such as "data.csv, line"
     lines: Ints | None = field(default=None, repr=False, kw_only=True)
+    notes: tuple[str, ...] = field(default=(), repr=False, kw_only=True)  # warnings from reading
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -72,6 +73,7 @@ class Measurements(Terms):
             correlations=None if self.correlations is None else self.correlations[rows][:, rows],
             held_out=None if self.held_out is None else self.held_out[rows],
             origin=self.origin,
+            notes=self.notes,
             lines=None if self.lines is None else self.lines[rows],
         )
 

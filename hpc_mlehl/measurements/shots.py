@@ -26,6 +26,7 @@ class Shots:
     measured: Words  # (letter, site, word): the rows that measured this letter on this site
     negative: Words  # (site, word): the rows with the eigenvalue −1 on this site
     digits: Words  # (k, word): the rows whose count has the binary digit k
+    counted: bool = True  # False for bare frequencies, which tell nothing of the noise
 
     @classmethod
     def of(cls, letters: Bytes, bits: Bytes, counts: Ints) -> "Shots":

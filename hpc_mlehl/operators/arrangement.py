@@ -15,6 +15,7 @@ _SMALL_SYSTEM = 12  # nor does a system that can be diagonalised
 class Arrangement:
     ring: int = 0  # the number of sites, if the line is closed
     order: Ints | None = None  # the user's site at each position, if they are reordered
+    qiskit_labels: bool = False  # whether a dense label such as IXZ has site 0 at its right end
 
     def positions(self, sites: Ints) -> Ints:
         if self.order is None:

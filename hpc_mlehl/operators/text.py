@@ -97,6 +97,7 @@ def parse_operators(labels: Sequence[str], arrangement: Arrangement | None = Non
         sizes = np.bincount(owners, counts).astype(np.int64)
         arrangement = arrange(sites, sizes[sizes > 0]) if len(sites) else Arrangement()
     sites = arrangement.positions(sites)
+    refuse(sites < 0, np.repeat(owners, counts), "acts on a site that is not among those in use")
     if arrangement.ring:
         refuse(sites >= arrangement.ring, np.repeat(owners, counts), "lies outside the ring")
         sites = unrolled(sites, counts, arrangement.ring)

@@ -8,7 +8,7 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.pure import WINDOW, Request, System, load_pure_engine
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
-from hpc_mlehl.measurements.tables import Table
+from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.cutting import choose_geometry

@@ -10,9 +10,10 @@ from hpc_mlehl.engines import sampling
 from hpc_mlehl.engines.base import Hamiltonian
 from hpc_mlehl.engines.pure import Request, System, load_pure_engine
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements import ansatz, bases
+from hpc_mlehl.measurements import bases
 from hpc_mlehl.measurements.data import Terms
-from hpc_mlehl.measurements.readers import read_coefficients
+from hpc_mlehl.measurements.formats import ansatz_file
+from hpc_mlehl.measurements.formats.readers import read_coefficients
 from hpc_mlehl.models.chains import Model
 from hpc_mlehl.models.named import Lattice, named_model
 from hpc_mlehl.operators import spectra
@@ -73,7 +74,7 @@ class _Source:
             operators = parse_operators(self.model.labels)
         self.terms = self.measured = Terms(self.model.labels, operators, origin="the model")
         if experiment.measure:
-            self.measured = ansatz.listed(str(experiment.measure), operators.arrangement)
+            self.measured = ansatz_file.listed(str(experiment.measure), operators.arrangement)
 
     def means(self, features: Operators) -> Means:
         """Of operators of norm 1, the first of which are the measured ones."""

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import ansatz as ansatze
-from hpc_mlehl.measurements import readers, reduction, shot_readers
+from hpc_mlehl.measurements import reduction
 from hpc_mlehl.measurements.data import Ansatz, Measurements
-from hpc_mlehl.measurements.decoding import decoded_lines, is_json, read_bytes
-from hpc_mlehl.measurements.shot_readers import BitOrder
+from hpc_mlehl.measurements.formats import ansatz_file, readers, shot_readers
+from hpc_mlehl.measurements.formats.decoding import decoded_lines, is_json, read_bytes
+from hpc_mlehl.measurements.formats.shot_readers import BitOrder
+from hpc_mlehl.measurements.formats.tables import NoHeader, Table, parse_table
 from hpc_mlehl.measurements.shots import Shots
-from hpc_mlehl.measurements.tables import NoHeader, Table, parse_table
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.storage import foreign
@@ -80,7 +81,7 @@ def prepared(source: Source, settings: Settings) -> tuple[Measurements, Ansatz |
         ansatz = (
             ansatze.named(width, range(records.sites), Arrangement())
             if width
-            else ansatze.listed(choice or "", None)
+            else ansatz_file.listed(choice or "", None)
         )
         beside: reduction.Beside = "pairs" if settings.state == "gibbs" else "nothing"
         beside = "strings" if settings.method == "cm" else beside
@@ -91,7 +92,7 @@ def prepared(source: Source, settings: Settings) -> tuple[Measurements, Ansatz |
         ansatz = (
             ansatze.named(width, range(first, first + sites), arrangement)
             if width
-            else ansatze.listed(choice, arrangement)
+            else ansatz_file.listed(choice, arrangement)
         )
         ansatz = ansatze.spanned_by(data, ansatz, relabel=width is not None)
     elif settings.uniform:

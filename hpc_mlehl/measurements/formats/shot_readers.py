@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements.formats.tables import Table, is_comment
 from hpc_mlehl.measurements.shots import Bytes, Shots
-from hpc_mlehl.measurements.tables import Table, is_comment
 from hpc_mlehl.operators.text import MAX_SITES, plain_text, shown
 
 # Which of the basis and the bitstring have site 0 at their right end: neither, both, the bits.

@@ -7,8 +7,8 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints, Mask, owners_of, take_rows
 from hpc_mlehl.errors import OperatorError
 from hpc_mlehl.measurements.data import CoefficientTable, Measurements, Outcomes, Terms
-from hpc_mlehl.measurements.decoding import read_lines
-from hpc_mlehl.measurements.tables import Table, parse_table
+from hpc_mlehl.measurements.formats.decoding import read_lines
+from hpc_mlehl.measurements.formats.tables import Table, parse_table
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.dependence import dependent_operators

@@ -1,0 +1,41 @@
+"""The Hamiltonian's terms and their ties, from a file or a list."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements.data import Ansatz
+from hpc_mlehl.measurements.formats.decoding import read_lines
+from hpc_mlehl.measurements.formats.readers import independent_terms
+from hpc_mlehl.measurements.formats.tables import NoHeader, Table, is_comment, parse_table
+from hpc_mlehl.operators.arrangement import Arrangement
+
+
+def listed(choice: str | Sequence[str], arrangement: Arrangement | None) -> Ansatz:
+    """From a list of labels, or a file: one operator a line, or the columns operator and tie."""
+    if isinstance(choice, str):
+        if not Path(choice).exists():
+            raise InputError(f"--ansatz {choice} is neither a name such as 2-local nor a file")
+        table = _ansatz_table(choice, read_lines(Path(choice)))
+    else:
+        table = Table.of_arrays("the ansatz", choice, {})
+    terms = independent_terms(table, arrangement)
+    names = [
+        name.casefold() or row
+        for row, name in enumerate(table.columns.get("tie", [""] * len(terms)))
+    ]
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    ties = np.array([numbers[name] for name in names])
+    return Ansatz(terms.labels, terms.operators, ties, origin=terms.origin, lines=terms.lines)
+
+
+def _ansatz_table(source: str, lines: list[str]) -> Table:
+    try:
+        return parse_table(source, lines, [["operator"]], optional=["tie"], may_be_blank=["tie"])
+    except NoHeader:
+        rows = [k for k, line in enumerate(lines) if line.strip(' \t,;"') and not is_comment(line)]
+    if not rows:
+        raise InputError(f"{source} lists no operators")
+    return Table(source, {"operator": [lines[k].strip(' \t,;"') for k in rows]}, np.array(rows) + 1)
