@@ -23,4 +23,4 @@ class AxisShots:
 
     @property
     def sites(self) -> int:
-        return self.bits.shape[2]
+        return int(self.bits.shape[2])

@@ -6,6 +6,7 @@ from functools import cached_property
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints, Mask, take_rows
+from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.table import Operators
 
@@ -57,6 +58,9 @@ class Measurements(Terms):
     records: Shots | None = field(default=None, repr=False)
     correlations: csr_array | None = field(default=None, repr=False)  # above the diagonal
     held_out: Mask | None = field(default=None, repr=False)  # not fitted: they test the fit
+    readout: Readout | None = field(default=None, repr=False)  # the means are corrected for it
+    # Shots in Qiskit's order, with nothing said about the order of an ansatz's dense labels.
+    ambiguous_labels: bool = field(default=False, repr=False)
 
     def take(self, rows: Ints) -> "Measurements":
         outcomes = None
@@ -72,6 +76,7 @@ class Measurements(Terms):
             outcomes,
             correlations=None if self.correlations is None else self.correlations[rows][:, rows],
             held_out=None if self.held_out is None else self.held_out[rows],
+            readout=self.readout,
             origin=self.origin,
             notes=self.notes,
             lines=None if self.lines is None else self.lines[rows],
