@@ -13,12 +13,13 @@ from hpc_mlehl.errors import InputError
 if TYPE_CHECKING:
     from hpc_mlehl.api import learn, load_result, resume
     from hpc_mlehl.measurements.data import Measurements
-    from hpc_mlehl.runs.result import Result
-    from hpc_mlehl.runs.sources import (
+    from hpc_mlehl.measurements.formats.reading import (
         measurements_from_means,
         measurements_from_shots,
+        measurements_from_unitaries,
         read_measurements,
     )
+    from hpc_mlehl.runs.result import Result
 
 __all__ = [
     "InputError",
@@ -29,6 +30,7 @@ __all__ = [
     "load_result",
     "measurements_from_means",
     "measurements_from_shots",
+    "measurements_from_unitaries",
     "read_measurements",
     "resume",
 ]
@@ -37,7 +39,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Loaded on first use: the command must set BLAS threads and signal handlers before NumPy.
     if name in __all__:
-        homes = map(import_module, ["hpc_mlehl.api", "hpc_mlehl.runs.sources"])
+        homes = map(import_module, ["hpc_mlehl.api", "hpc_mlehl.measurements.formats.reading"])
         return next(getattr(home, name) for home in homes if hasattr(home, name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -21,8 +21,8 @@ from pydantic import (
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.schedule import Schedule
 from hpc_mlehl.measurements.ansatz import locality
+from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.decoding import read_lines
-from hpc_mlehl.measurements.formats.shot_readers import BitOrder
 from hpc_mlehl.operators.text import plain_text, shown
 
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

@@ -13,7 +13,7 @@ from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import bases
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats import ansatz_file
-from hpc_mlehl.measurements.formats.readers import read_coefficients
+from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
 from hpc_mlehl.models.chains import Model
 from hpc_mlehl.models.named import Lattice, named_model
 from hpc_mlehl.operators import spectra

@@ -7,7 +7,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
-from hpc_mlehl.measurements.formats.readers import read_coefficients
+from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
 from hpc_mlehl.operators.dependence import independent_expansion
 
 

@@ -1,14 +1,11 @@
 """From tables of operators to checked measurements and coefficients."""
 
-from pathlib import Path
-
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, Mask, owners_of, take_rows
 from hpc_mlehl.errors import OperatorError
-from hpc_mlehl.measurements.data import CoefficientTable, Measurements, Outcomes, Terms
-from hpc_mlehl.measurements.formats.decoding import read_lines
-from hpc_mlehl.measurements.formats.tables import Table, parse_table
+from hpc_mlehl.measurements.data import Measurements, Outcomes, Terms
+from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.dependence import dependent_operators
@@ -16,12 +13,6 @@ from hpc_mlehl.operators.text import parse_operators, shown
 
 _ROUNDING = 1e-12  # how far past its spectrum's end a mean may lie, relative to that spectrum
 _TYPED_EIGENVALUE = 1e-3  # how far an outcome may be from an eigenvalue, likewise
-
-
-def read_coefficients(path: Path, arrangement: Arrangement | None = None) -> CoefficientTable:
-    table = parse_table(str(path), read_lines(path), [("operator", "coefficient")])
-    terms = independent_terms(table, arrangement)
-    return CoefficientTable(**vars(terms), coefficients=table.numbers("coefficient"))
 
 
 def means_of(table: Table) -> Measurements:

@@ -4,19 +4,19 @@ import io
 import json
 import re
 import statistics
-from typing import Any, Literal, cast, get_args
+from typing import Any, cast, get_args
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.tables import Table, is_comment
 from hpc_mlehl.measurements.shots import Bytes, Shots
 from hpc_mlehl.operators.text import MAX_SITES, plain_text, shown
 
 # Which of the basis and the bitstring have site 0 at their right end: neither, both, the bits.
-BitOrder = Literal["site0-first", "qiskit", "qiskit-bits"]
 
 _ORDERS = (
     "--bit-order qiskit if site 0 is rightmost in both bases and bitstrings, qiskit-bits if it is "

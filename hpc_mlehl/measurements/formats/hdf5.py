@@ -3,8 +3,6 @@
 import io
 from typing import Any
 
-import h5py
-
 from hpc_mlehl.errors import InputError
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -12,6 +10,8 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def top_level_arrays(source: str, raw: bytes) -> dict[str, Any]:
     """By their names in lower case; text comes as lists of strings."""
+    import h5py  # slow to load, and seldom needed
+
     try:
         with h5py.File(io.BytesIO(raw), "r") as file:
             return {

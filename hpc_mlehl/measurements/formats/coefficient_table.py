@@ -1,0 +1,15 @@
+"""A Hamiltonian as a table of operators and coefficients."""
+
+from pathlib import Path
+
+from hpc_mlehl.measurements.data import CoefficientTable
+from hpc_mlehl.measurements.formats.decoding import read_lines
+from hpc_mlehl.measurements.formats.readers import independent_terms
+from hpc_mlehl.measurements.formats.tables import parse_table
+from hpc_mlehl.operators.arrangement import Arrangement
+
+
+def read_coefficients(path: Path, arrangement: Arrangement | None = None) -> CoefficientTable:
+    table = parse_table(str(path), read_lines(path), [("operator", "coefficient")])
+    terms = independent_terms(table, arrangement)
+    return CoefficientTable(**vars(terms), coefficients=table.numbers("coefficient"))
