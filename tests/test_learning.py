@@ -4,7 +4,7 @@ import reference
 import scipy.optimize
 import support
 
-from hpc_mlehl import learn
+from hpc_mlehl import learn, measurements_from_means
 
 
 def truth_of(case):
@@ -196,3 +196,23 @@ def test_a_hopeless_cutoff_is_blamed_before_the_coefficients_run_away(tmp_path):
     assert result.status == "stalled"
     assert "the cut-off 1 limits the accuracy" in result.summary["reason"]
     assert reference.distance(result.coefficients, truth_of(case)) < 0.5
+
+
+@pytest.mark.parametrize("method", ["qlg", "gd"])
+def test_the_default_rate_survives_a_change_of_the_cutoff(tmp_path, method):
+    """M jumps when the patches change, which is no reason to slow down."""
+    case = support.simulated(tmp_path, "--model", "solvable", "--sites", 30, "--beta", 1.2)
+    result = learn(case / "measurements.csv", 1.2, method=method, tol=1e-5, max_iterations=260)
+    assert len(set(result.history["cutoff"])) > 2
+    assert result.converged
+    assert reference.distance(result.coefficients, support.column(case / "truth.csv")) < 3e-5
+
+
+def test_a_default_rate_that_overshoots_is_lowered():
+    """In a ferromagnet a uniform field is far stiffer than at infinite temperature."""
+    terms = dict.fromkeys(reference.translates(6, "ZZ"), -1.0)
+    terms |= dict.fromkeys(reference.translates(6, "Z"), 0.05)
+    means = reference.means(reference.gibbs(terms, 1.0), list(terms))
+    result = learn(measurements_from_means(list(terms), means), 1.0, method="qlg", tol=1e-3)
+    assert result.converged
+    assert reference.distance(result.coefficients, terms) < 3e-3

@@ -94,7 +94,7 @@ def convergence(study: Study) -> None:
     figure, panels = harness.panels(3)
     for beta, (sites, axes) in enumerate(zip(size.chains, panels, strict=True), 1):
         case = study.case("--sites", sites, "--beta", beta)
-        limits = {"max_iterations": size.iterations if beta == 1 else size.costly_iterations}
+        limits = {"max_iterations": size.iterations}
         accuracy = {"tol": 1e-12 if beta == 1 else 1e-5, "engine": "purification"}
         row: Row = {"L": sites, "β": beta}
         for colour, (name, rule) in enumerate(RULES.items()):

@@ -14,6 +14,7 @@ from hpc_mlehl.learning.state import FitState, Memory
 _LARGEST_RADIUS = 2.0
 _LINEAR_STEP = 0.15  # longer steps say little about the curvature where they end
 _REMEMBERED_STEPS = 5
+_RATE_RECOVERY = 1.05  # a halved learning rate is back after 15 steps
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,12 @@ class Newton:
 class Descent:
     """Steps of a learning rate along a direction: the paper's R or R̃, or the gradient of log Z.
 
-    A schedule that the user chose is kept whatever happens. Our rate is halved whenever M rises.
+    A schedule that the user chose is kept whatever happens. Our own rate is halved when a step
+    overshoots, and then grows back.
+
+    M cannot judge a step. Soon it is mostly the error of the evaluation, and jumps whenever the
+    cut-off, the Trotter steps or a truncation change. The convex log Z + θ·(measured means) falls
+    along all three directions, and its slope along a step averages such errors out.
     """
 
     direction: Callable[[Point], Floats]
@@ -94,17 +100,20 @@ class Descent:
         self, problem: Problem, state: FitState, point: Point, _: Floats, comparable: bool
     ) -> Move:
         memory, best = state.memory, state.best_report
-        rise = point.relative_entropy / max(best.relative_entropy, 1e-300) if best else 0.0
+        step = point.theta - state.best
+        slope_before = float(step @ (problem.likelihood.target - state.best_means))
+        same_evaluation = best is not None and best.accuracy == state.accuracy
+        overshot = same_evaluation and slope_before + float(step @ point.gradient) > 0
         if self.schedule:
-            memory = replace(memory, stride=self.schedule.at(state.iteration))
-        elif comparable and rise > 1.1:
+            rate = self.schedule.at(state.iteration)
+        elif overshot:
             memory = replace(memory, stride=memory.stride / 2)
             return Move(state.best - memory.stride * memory.gradient, memory, accepted=False)
+        else:
+            rate = min(_RATE_RECOVERY * memory.stride, self.first_stride)
         gradient = self.direction(point)
-        accepted = rise <= 1 or not comparable
-        if accepted:
-            memory = replace(memory, gradient=gradient)
-        return Move(point.theta - memory.stride * gradient, memory, accepted)
+        memory = replace(memory, stride=rate, gradient=memory.gradient if overshot else gradient)
+        return Move(point.theta - rate * gradient, memory, accepted=not overshot)
 
 
 def _remember(problem: Problem, memory: Memory, step: Floats, change: Floats) -> Memory:
