@@ -2,26 +2,17 @@
 
 import base64
 import io
-from collections.abc import Iterable
 from html import escape
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+from matplotlib.figure import Figure
 
-from hpc_mlehl.report import plots
+from hpc_mlehl.report import plots, tables
+from hpc_mlehl.report.coefficients import MOST_MARKERS, MOST_PANELS, coefficients
+from hpc_mlehl.report.verdicts import Survey, survey
 from hpc_mlehl.storage.atomic import make_folder, replacing
 from hpc_mlehl.storage.record import RunRecord
 
-_MOST_ROWS = 150
-_SECTIONS = {
-    plots.convergence: "Convergence",
-    plots.coefficients: "Coefficients",
-    plots.residuals: "Residuals",
-    plots.error_budget: "Error budget",
-    plots.patches: "Patch layout",
-    plots.time_per_rank: "Time per rank",
-}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 60rem; margin: 2rem auto;
        padding: 0 1rem; }
@@ -29,6 +20,8 @@ h1 { font-size: 1.6rem; overflow-wrap: anywhere; } h2 { font-size: 1.2rem; margi
 img { max-width: 100%; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 td, th { padding: .15rem 1.5rem .15rem 0; text-align: left; border-bottom: 1px solid #eee; }
+th, td:not(:last-child) { white-space: nowrap; } td { vertical-align: top; }
+.table { overflow-x: auto; } .faint { color: #777; } .key { color: #555; font-size: .875rem; }
 .note { padding: .5rem .9rem; border-left: 4px solid #e69f00; background: #fdf6e7; }
 .converged { border-color: #009e73; background: #e9f6f1; }
 """
@@ -42,20 +35,27 @@ def write_report(record: RunRecord, run: Path, out: Path) -> Path:
     body += [
         f'<p class="note">{escape(text)}</p>' for text in summary["warnings"] if text != reason
     ]
-    body.append(_table([], _facts(record)))
-    for draw, heading in _SECTIONS.items():
-        if (figure := draw(record)) is None:
-            continue
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=130)
-        with replacing(out / "plots" / f"{draw.__name__}.png") as file:
-            file.write(image.getvalue())
-        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-        body.append(f'<h2>{heading}</h2><img alt="{heading}" src="{source}">')
-    if test := summary.get("goodness_of_fit"):
-        rows = [(worst["operator"], f"{worst['sigmas']:+.1f}") for worst in test["worst_fitted"]]
-        body += ["<h2>Worst-fitted operators</h2>", _table(["operator", "residual / σ"], rows)]
-    body.append(_coefficient_table(record))
+
+    def section(heading: str, name: str, figure: Figure | None, below: str = "") -> str:
+        if figure is None:
+            return ""
+        source = _saved(figure, out / "plots" / f"{name}.png")
+        return f'<h2>{heading}</h2><img alt="{heading}" src="{source}">{below}'
+
+    found = survey(record)
+    families = f'<p class="key">{_key(record, found)}</p>{tables.families(record, found)}'
+    body += [
+        tables.facts(record),
+        section("Coefficients", "coefficients", coefficients(found), families),
+        section("Convergence", "convergence", plots.convergence(record)),
+        section("Residuals", "residuals", plots.residuals(record)),
+        section("Readout errors", "readout", plots.readout(record), tables.readout(record)),
+        section("Error budget", "error_budget", plots.error_budget(record)),
+        section("Patch layout", "patches", plots.patches(record)),
+        section("Time per rank", "time_per_rank", plots.time_per_rank(record)),
+        tables.worst_fitted(record),
+        tables.coefficients(record),
+    ]
     page = (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -66,46 +66,30 @@ def write_report(record: RunRecord, run: Path, out: Path) -> Path:
     return out / "report.html"
 
 
-def _facts(record: RunRecord) -> list[tuple[str, str]]:
-    summary = record.summary
-
-    def figure(name: str, form: str = ".2e") -> str:
-        return "" if summary.get(name) is None else format(summary[name], form)
-
-    beta, test = figure("beta", ".6g"), summary.get("goodness_of_fit")
-    facts = {
-        "System": f"{summary['sites']:,} sites, {len(record.terms):,} terms, "
-        f"{len(record.data):,} measured operators",
-        "Fit": f"{summary['state']} state, method {summary['method']}, engine {summary['engine']}",
-        "β": f"{beta} ± {figure('beta_stderr', '.2g')}" if "beta_stderr" in summary else beta,
-        "Scale": summary.get("normalisation", ""),
-        "Numerical error, relative": figure("estimated_error"),
-        "Statistical error, relative": figure("statistical_error"),
-        "True Δμ": figure("delta_mu"),
-        "Goodness of fit": test
-        and f"p = {test['p_value']:.2g}, with a deviance of {test['deviance']:.1f} on "
-        f"{test['degrees_of_freedom']:.0f} degrees of freedom",
-        "Cost": f"{summary['iterations']} iterations, {summary['seconds']:.1f} s, "
-        f"ranks: {summary['ranks']}",
-    }
-    return [(name, text) for name, text in facts.items() if text]
+def _saved(figure: Figure, path: Path) -> str:
+    """Write the figure, and return it as an address that holds it."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130)
+    with replacing(path) as file:
+        file.write(image.getvalue())
+    return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
-def _coefficient_table(record: RunRecord) -> str:
-    values, stderr, labels = record.coefficients, record.stderr, record.terms.labels
-    heading, rows = "All coefficients", np.arange(len(values))
-    if len(values) > _MOST_ROWS:
-        rows = np.argsort(-abs(values), kind="stable")[:20]
-        heading = f"The {len(rows)} largest coefficients"
-    cells = [
-        (labels[k], f"{values[k]:+.6g}" + ("" if stderr is None else f" ± {stderr[k]:.2g}"))
-        for k in rows.tolist()
-    ]
-    return f"<h2>{heading}</h2>" + _table(["operator", "coefficient"], cells)
-
-
-def _table(header: list[str], rows: Iterable[Iterable[Any]]) -> str:
-    def line(cells: Iterable[Any], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    return "<table>" + line(header, "th") + "".join(line(row, "td") for row in rows) + "</table>"
+def _key(record: RunRecord, found: Survey) -> str:
+    """How to read the figure of the coefficients."""
+    text = "A family is one shape of term, moved along the chain; a dot in its name skips a site. "
+    if len(found.families) > MOST_PANELS:
+        text += f"Up to {MOST_PANELS} families that matter most have a panel. "
+    if found.families.sizes.max() > MOST_MARKERS:
+        text += "A line is the local mean, and the band around it holds every term. "
+    if found.errors is None:
+        return text + "This run does not know its errors well enough to say which terms are zero."
+    if record.summary["status"] != "converged":
+        text += "The run has not converged, so the verdicts are provisional. "
+    if record.summary.get("free_directions"):
+        text += "The data leave some coefficients free, which the verdicts do not allow for. "
+    return text + (
+        "Blue families are present, and grey ones are zero within their errors σ, statistical and "
+        f"numerical together. An orange term is more than {found.threshold:.1f}σ from the rest of "
+        "its family, which is rare by chance even among all the terms here."
+    )

@@ -1,7 +1,5 @@
 """The figures of a run. Each function returns None if the run has nothing to show for it."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,22 +7,23 @@ from matplotlib.ticker import MaxNLocator
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.patches.layout import lay_out, lay_out_ring
+from hpc_mlehl.report.canvas import COLOURS, blank, envelope, number_sites
 from hpc_mlehl.storage.record import RunRecord
 
-_MOST_POINTS = 1500  # beyond this a chain is shown as bands, with a close-up
-_CLOSE_UP_TERMS = 150
+_MOST_POINTS = 1500  # beyond this a chain is shown as bands
+_MOST_READOUT_MARKERS = 200
 _BINS = 200
+_FEWEST_IN_BIN = 20
 _MOST_PATCHES = 10
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666"]
 
 
 def convergence(record: RunRecord) -> Figure | None:
     history = record.history
     if len(history.get("iteration", ())) < 2:
         return None
-    figure, (errors, entropy) = _figure(columns=2)
+    figure, (errors, entropy) = blank(columns=2)
     curves = {"estimated_error": "estimated error", "delta_mu": "true Δμ"}
-    for (name, label), colour in zip(curves.items(), _COLOURS, strict=False):
+    for (name, label), colour in zip(curves.items(), COLOURS, strict=False):
         if (history[name] > 0).any():
             errors.semilogy(history["iteration"], history[name], ".-", label=label, color=colour)
     errors.axhline(record.summary["tol"], color="k", linestyle=":", label="tolerance")
@@ -34,33 +33,11 @@ def convergence(record: RunRecord) -> Figure | None:
         history["iteration"],
         np.maximum(history["relative_entropy"], 1e-40),
         ".-",
-        color=_COLOURS[0],
+        color=COLOURS[0],
     )
     entropy.set(xlabel="iteration", ylabel="relative entropy M − M₀")
     for axes in (errors, entropy):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return figure
-
-
-def coefficients(record: RunRecord) -> Figure:
-    operators, values, stderr = record.terms.operators, record.coefficients, record.stderr
-    sites, widths = operators.arrangement.sites(operators.start), operators.stop - operators.start
-    groups = [(widths == 1, "one-site terms"), (widths > 1, "terms on several sites")]
-    groups = [(np.flatnonzero(members), title) for members, title in groups if members.any()]
-    long = len(values) > _MOST_POINTS
-    figure, panels = _figure(rows=len(groups), columns=1 + long)
-    for line, ((rows, title), colour) in enumerate(zip(groups, _COLOURS, strict=False)):
-        axes = panels[line * (1 + long) :][: 1 + long]
-        rows = rows[np.argsort(sites[rows], kind="stable")]
-        if long:
-            _bands(axes[0], sites[rows], values[rows], colour)
-            axes[0].set(title=title, xlabel="first site", ylabel="coefficient")
-            rows, title = rows[:_CLOSE_UP_TERMS], "the first of them"
-        bars = None if stderr is None else stderr[rows]
-        style: dict[str, Any] = {"fmt": "o", "markersize": 2.5, "elinewidth": 0.8, "color": colour}
-        axes[-1].errorbar(_fanned(sites[rows]), values[rows], bars, **style)
-        axes[-1].set(title=title, xlabel="first site", ylabel="coefficient")
-        axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 
@@ -75,15 +52,32 @@ def residuals(record: RunRecord) -> Figure | None:
     sites = data.operators.arrangement.sites(data.operators.start)[known]
     standardised = data.shots is not None or (data.stderr is not None and data.stderr.any())
     label = "(measured − model) / σ" if standardised else "measured − model"
-    figure, (along, spread) = _figure(columns=2)
+    figure, (along, spread) = blank(columns=2)
     if len(values) > _MOST_POINTS:
         order = np.argsort(sites, kind="stable")
-        _bands(along, sites[order], values[order], _COLOURS[0])
+        _bands(along, sites[order], values[order], COLOURS[0])
     else:
-        along.plot(sites, values, "o", markersize=2.5, color=_COLOURS[0])
+        along.plot(sites, values, "o", markersize=2.5, color=COLOURS[0])
     along.set(xlabel="first site", ylabel=label)
-    spread.hist(values, bins=41, color=_COLOURS[0], log=len(values) > _MOST_POINTS)
+    spread.hist(values, bins=41, color=COLOURS[0], log=len(values) > _MOST_POINTS)
     spread.set(xlabel=label, ylabel="operators")
+    return figure
+
+
+def readout(record: RunRecord) -> Figure | None:
+    if (rates := record.data.readout) is None:
+        return None
+    figure, (axes,) = blank()
+    places = np.arange(len(rates.sites))
+    curves = {"0 read as 1": rates.flip_0_to_1, "1 read as 0": rates.flip_1_to_0}
+    for (label, flips), stderr, colour in zip(curves.items(), rates.stderr, COLOURS, strict=False):
+        if len(places) > _MOST_READOUT_MARKERS:
+            envelope(axes, places, 100 * flips, colour, label)
+        else:
+            axes.errorbar(places, 100 * flips, 100 * stderr, fmt="o", ms=4, c=colour, label=label)
+    number_sites(axes, rates.sites, ticks=12)
+    axes.set(xlabel="site", ylabel="rate in %", ylim=(0, None))
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return figure
 
 
@@ -93,13 +87,13 @@ def patches(record: RunRecord) -> Figure | None:
         return None
     cut = lay_out_ring if operators.arrangement.ring else lay_out
     layout = cut(summary["sites"], summary["patch_size"], summary["cutoff"], summary["widest_term"])
-    shown, first = np.arange(min(len(layout), _MOST_PATCHES)), operators.extent[0]
-    figure, (axes,) = _figure()
-    axes.barh(
-        shown, layout.size, left=first + layout.starts[shown], color="#bcd9ec", label="evaluated"
-    )
+    shown = np.arange(min(len(layout), _MOST_PATCHES))
+    figure, (axes,) = blank()
+    axes.barh(shown, layout.size, left=layout.starts[shown], color="#bcd9ec", label="evaluated")
     owned = np.diff(layout.seams)[shown]
-    axes.barh(shown, owned, left=first + layout.seams[shown], color=_COLOURS[0], label="owned")
+    axes.barh(shown, owned, left=layout.seams[shown], color=COLOURS[0], label="owned")
+    drawn = np.arange(min(layout.starts[shown].max() + layout.size, summary["sites"]))
+    number_sites(axes, operators.arrangement.sites(operators.extent[0] + drawn), ticks=12)
     part = f"the first {len(shown)} of " if len(shown) < len(layout) else ""
     axes.set(xlabel="site", ylabel="patch", yticks=shown, title=f"{part}{len(layout)} patches")
     axes.invert_yaxis()
@@ -112,11 +106,11 @@ def error_budget(record: RunRecord) -> Figure | None:
     budget = {name: value for name, value in (summary["error_budget"] or {}).items() if value > 0}
     if not budget:
         return None
-    figure, (axes,) = _figure()
-    bars = axes.barh(list(budget), list(budget.values()), color=_COLOURS[0], log=True)
+    figure, (axes,) = blank()
+    bars = axes.barh(list(budget), list(budget.values()), color=COLOURS[0], log=True)
     axes.bar_label(bars, fmt="%.1e", padding=3)
     if statistical := summary.get("statistical_error"):
-        bars = axes.barh(["shot noise"], [statistical], color=_COLOURS[1])
+        bars = axes.barh(["shot noise"], [statistical], color=COLOURS[1])
         axes.bar_label(bars, fmt="%.1e", padding=3)
     axes.axvline(summary["tol"], color="k", linestyle=":", label="tolerance")
     axes.set(xlabel="relative error of the coefficients", xmargin=0.15)
@@ -131,9 +125,9 @@ def time_per_rank(record: RunRecord) -> Figure:
     for name, seconds in summary["master_seconds"].items():
         if name not in parts and name != "waiting":
             parts[name] = seconds * np.eye(1, summary["ranks"])[0]
-    figure, (axes,) = _figure()
+    figure, (axes,) = blank()
     edges, below = np.arange(summary["ranks"] + 1) - 0.5, np.zeros(summary["ranks"])
-    for (name, seconds), colour in zip(parts.items(), _COLOURS, strict=False):
+    for (name, seconds), colour in zip(parts.items(), COLOURS, strict=False):
         axes.stairs(below + seconds, edges, baseline=below, fill=True, label=name, color=colour)
         below = below + seconds
     axes.set(xlabel="rank", ylabel="seconds, in the last job")
@@ -142,23 +136,10 @@ def time_per_rank(record: RunRecord) -> Figure:
     return figure
 
 
-def _figure(rows: int = 1, columns: int = 1) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(9.5, 0.4 + 2.8 * rows), layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False).ravel())
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-    return figure, panels
-
-
-def _fanned(sites: Ints) -> Floats:
-    """Sorted sites, with the terms of each side by side."""
-    _, first, counts = np.unique(sites, return_index=True, return_counts=True)
-    rank = np.arange(len(sites)) - np.repeat(first, counts)
-    return np.asarray(sites + 0.7 * ((rank + 0.5) / np.repeat(counts, counts) - 0.5))
-
-
 def _bands(axes: Axes, sites: Ints, values: Floats, colour: str) -> None:
-    groups = np.array_split(np.arange(len(sites)), min(_BINS, max(len(sites) // 20, 1)))
+    # Cut between sites only, since a wide ansatz has hundreds of operators on each.
+    cuts = np.unique(np.searchsorted(sites, sites[:: max(len(sites) // _BINS, _FEWEST_IN_BIN)]))
+    groups = np.split(np.arange(len(sites)), cuts[1:])
     middles = [sites[group].mean() for group in groups]
     low, lower, median, upper, high = np.array(
         [np.percentile(values[group], [0, 16, 50, 84, 100]) for group in groups]

@@ -1,0 +1,213 @@
+"""The figure of the coefficients: a panel for each family, and an overview if they are many."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from hpc_mlehl.arrays import Ints
+from hpc_mlehl.report.canvas import COLOURS, WIDTH, envelope, number_sites
+from hpc_mlehl.report.families import Families
+from hpc_mlehl.report.verdicts import Survey, Verdict
+
+MOST_PANELS = 12
+MOST_MARKERS = 200  # a larger family is drawn as a band
+_FEWEST_FOR_GRID = 7  # families, for the 3 + 3×3 layout to be worth its holes
+_MOST_IN_OVERVIEW = 1000
+_MOST_NAMED = 60  # families that the overview can name along its axis
+_MOST_EXCEPTIONS = 50
+_MOST_LABELLED = 3
+_LABEL_SPACING = 0.2  # as a share of the chain
+_FAINT = 0.1  # a family within this share of the common scale gets a scale of its own
+_LONGEST_TAG = 10  # characters of a name that fit above its point in the overview
+_ROW_HEIGHT, _OVERVIEW_HEIGHT, _LETTER_WIDTH = 1.35, 2.4, 0.065  # inches
+_PRESENT, _EXCEPTION, _ZERO, _UNJUDGED = COLOURS[0], COLOURS[1], "#8c8c8c", "#444444"
+_TINT = "#f1f7fb"
+
+Cells = dict[tuple[int, int], int]  # the family in each row and column
+
+
+def coefficients(survey: Survey) -> Figure:
+    shown, crowded = np.arange(len(survey.families)), len(survey.families) > MOST_PANELS
+    if crowded:
+        shown = np.sort(survey.ranked()[: min(survey.present.sum() or MOST_PANELS, MOST_PANELS)])
+    cells = layout(survey.families, shown)
+    rows, columns = (max(cell[k] for cell in cells) + 1 for k in (0, 1))
+    heights = [max(rows, 1.5) * _ROW_HEIGHT + 0.4]
+    if crowded:
+        named = range(len(survey.families) if len(survey.families) <= _MOST_NAMED else 0)
+        longest = max((len(survey.families.name(family)) for family in named), default=0)
+        heights.insert(0, _OVERVIEW_HEIGHT + _LETTER_WIDTH * longest)
+    figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).ravel()
+    if crowded:
+        _overview(parts[0].subplots(), survey, shown)
+    grid = parts[-1].add_gridspec(rows, columns)
+    common = _limits(survey, np.flatnonzero(np.isin(survey.families.family, shown)))
+    for (row, column), family in cells.items():
+        axes = parts[-1].add_subplot(grid[row, column])
+        _panel(axes, survey, family, common, columns)
+        axes.tick_params(labelbottom=(row + 1, column) not in cells)
+    parts[-1].supxlabel("first site of the term", fontsize=10)
+    parts[-1].supylabel("coefficient", fontsize=10)
+    return figure
+
+
+def layout(families: Families, shown: Ints) -> Cells:
+    """Fields above the 3×3 matrix of couplings, if these are such; otherwise row by row."""
+    cells: Cells = {}
+    for family in shown.tolist():
+        (_, string), *others = families.strings(family)
+        if not others and families.widths[family] <= 2:
+            *left, right = ("XYZ".index(letter) for letter in string.values())
+            cells[1 + left[0] if left else 0, right] = family
+    if len(cells) == len(shown) >= _FEWEST_FOR_GRID:
+        rows = sorted({row for row, _ in cells})
+        return {(rows.index(row), column): family for (row, column), family in cells.items()}
+    columns = 1 if len(shown) <= 3 else 2 if len(shown) == 4 else 3
+    return {divmod(k, columns): family for k, family in enumerate(shown.tolist())}
+
+
+def _panel(
+    axes: Axes, survey: Survey, family: int, common: tuple[float, float], columns: int
+) -> None:
+    families, members = survey.families, survey.families.members(family)
+    places, values = families.first[members], survey.values[members]
+    verdict, present = Verdict(survey.verdicts[family]), survey.present[family]
+    colour = {Verdict.UNJUDGED: _UNJUDGED, Verdict.ZERO: _ZERO}.get(verdict, _PRESENT)
+    length = len(families.sites)
+    axes.axhline(0, color="#bbbbbb", linewidth=0.6, zorder=0)
+    size = float(np.clip(330 / columns / length, 1.8, 3.5))
+    if len(members) > MOST_MARKERS:
+        envelope(axes, places, values, colour)
+    else:
+        bars = None if survey.errors is None else survey.errors[members]
+        axes.errorbar(places, values, bars, fmt="o", markersize=size, elinewidth=0.8, color=colour)
+        breaks = np.flatnonzero(np.diff(places) > 1) + 1
+        line = np.insert(np.array([places, values]), breaks, np.nan, axis=1)
+        axes.plot(*line, color=colour, linewidth=0.6, alpha=0.5)
+    own = _limits(survey, members)
+    magnified = present and own[1] - own[0] < _FAINT * (common[1] - common[0])
+    margin = max(0.5, 0.03 * length)
+    axes.set(xlim=(-margin, length - 1 + margin), ylim=own if magnified else common)
+    _mark_exceptions(axes, survey, family)
+
+    number_sites(axes, families.sites, ticks=15 // columns)
+    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+    axes.tick_params(labelsize=8, length=2, color="#999999")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color("#999999")
+    axes.set_facecolor(_TINT if present else "white")
+    name, ink = families.name(family), "black" if present else colour
+    caption = _caption(survey, family) + (", magnified" if magnified else "")
+    if len(name) + len(caption) > 105 / columns:  # characters that fit across the figure
+        name += "\n"
+    axes.set_title(name, loc="left", fontsize=10, weight="bold", color=ink, pad=3, parse_math=False)
+    ink = _EXCEPTION if survey.exceptional[members].any() else colour
+    axes.set_title(caption, loc="right", fontsize=8.5, color=ink, pad=3)
+
+
+def _caption(survey: Survey, family: int) -> str:
+    text, verdict = survey.word(family), survey.verdicts[family]
+    if verdict == Verdict.UNIFORM:
+        members = survey.families.members(family)
+        usual = survey.values[members[~survey.exceptional[members]]].mean()
+        text += f" at {usual:#.3g}".replace("-", "−").removesuffix(".")
+    if count := len(survey.exceptions(family)):
+        return f"{text}, with {count:,} outlier{'s' * (count > 1)}"
+    if verdict == Verdict.ZERO and survey.typical_error is not None:
+        return f"{text} (σ = {survey.typical_error[family]:.1g})"
+    return text
+
+
+def _mark_exceptions(axes: Axes, survey: Survey, family: int) -> None:
+    families, terms = survey.families, survey.exceptions(family)[:_MOST_EXCEPTIONS]
+    places, values = families.first[terms], survey.values[terms]
+    axes.plot(places, values, "o", markersize=4.5, color=_EXCEPTION, zorder=4)
+    labelled: list[float] = []
+    for term, place, value in zip(terms.tolist(), places, values, strict=True):
+        along = place / len(families.sites)
+        clear = all(abs(along - other) > _LABEL_SPACING for other in labelled)
+        if clear and len(labelled) < _MOST_LABELLED:
+            labelled.append(along)
+            axes.annotate(
+                families.where(term),
+                (place, value),
+                xytext=(-5 if along > 0.5 else 5, 0),
+                textcoords="offset points",
+                ha="right" if along > 0.5 else "left",
+                va="center",
+                fontsize=8,
+                color=_EXCEPTION,
+                bbox={"facecolor": _TINT, "alpha": 0.8, "linewidth": 0, "pad": 0.5},
+            )
+
+
+def _limits(survey: Survey, terms: Ints) -> tuple[float, float]:
+    """A range that holds these terms and zero. A huge error bar may run out of it."""
+    values = survey.values[terms]
+    bars = 0 if survey.errors is None else np.minimum(survey.errors[terms], abs(values).max())
+    low, high = min((values - bars).min(), 0), max((values + bars).max(), 0)
+    margin = 0.12 * (high - low) or 1
+    return float(low - margin), float(high + margin)
+
+
+def _overview(axes: Axes, survey: Survey, shown: Ints) -> None:
+    """Every family's size beside its error, on a scale on which both can be seen."""
+    families, chosen = survey.families, np.sort(survey.ranked()[:_MOST_IN_OVERVIEW])
+    sizes, present = np.hypot(survey.mean, survey.spread)[chosen], survey.present[chosen]
+    # Each width gets room by the root of its number, or the few short families would be crushed.
+    widths, kind, counts = np.unique(
+        families.widths[chosen], return_inverse=True, return_counts=True
+    )
+    named = len(chosen) <= _MOST_NAMED
+    room = np.ones(len(chosen)) if named else 1 / np.sqrt(counts[kind])
+    edges = np.concatenate([[0], np.cumsum(room)])
+    x, borders = edges[:-1] + room / 2, edges[np.concatenate([[0], np.cumsum(counts)])]
+    top = sizes.max() or 1
+    floor = sizes[sizes > 0].min(initial=top)
+    if survey.typical_error is not None:
+        errors = survey.typical_error[chosen]
+        floor, top = max(min(floor, errors.min()), errors.min() / 100), max(top, errors.max())
+        axes.stairs(errors, edges, baseline=floor / 2, fill=True, color="#e8e8e8", label="error")
+    sizes = np.maximum(sizes, floor)
+    uneven = np.bincount(families.family, survey.exceptional)[chosen] > 0
+    kinds = [
+        (present & ~uneven, _PRESENT, 5, "present"),
+        (uneven, _EXCEPTION, 5, "with outliers"),
+        (~present, _ZERO, 2.5, "not judged" if survey.errors is None else "zero"),
+    ]
+    for which, colour, size, label in kinds:
+        if which.any():
+            axes.plot(x[which], sizes[which], "o", color=colour, markersize=size, label=label)
+    axes.set(yscale="log", xlim=(0, edges[-1]), ylabel="rms coefficient")
+    axes.set_ylim(floor / 2, top * (2 if named else max(top / floor, 10) ** 0.3))
+    if named:
+        names = [families.name(family) for family in chosen.tolist()]
+        axes.set_xticks(x, names, rotation=90, parse_math=False)
+    else:
+        every = math.ceil(len(widths) / 10)
+        labels = [f"{width} site{'s' * (width > 1)}" for width in widths.tolist()]
+        axes.set_xticks((borders[:-1] + np.diff(borders) / 2)[::every], labels[::every])
+        for k in np.flatnonzero(np.isin(chosen, shown) & present).tolist():
+            name = families.name(chosen[k])
+            axes.annotate(
+                name if len(name) <= _LONGEST_TAG else "",
+                (x[k], sizes[k]),
+                xytext=(0, 5),
+                textcoords="offset points",
+                ha="center",
+                rotation=90,
+                fontsize=7,
+                parse_math=False,
+            )
+    for border in borders[1:-1]:
+        axes.axvline(border, color="#cccccc", linewidth=0.6)
+    axes.tick_params(labelsize=8)
+    axes.spines[["top", "right"]].set_visible(False)
+    part = f"{len(chosen):,} of" if len(chosen) < len(families) else "All"
+    axes.set_title(f"{part} {len(families):,} families", loc="left", fontsize=10, weight="bold")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, frameon=False, fontsize=8.5)

@@ -1,0 +1,180 @@
+"""Terms grouped into families, the translates of one shape: X, ZZ, X·Z, XX+YY+ZZ."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hpc_mlehl.arrays import Floats, Ints, offsets_of, owners_of
+from hpc_mlehl.operators.arrangement import spans, unrolled
+from hpc_mlehl.operators.table import Operators
+
+_MOST_DOTS = 3  # wider gaps, and those in sums, are written as distances
+_LONGEST_NAME, _SHORTEST_CUT = 30, 12  # characters
+
+
+@dataclass(frozen=True)
+class _Letters:
+    """Every X, Y and Z of every term, string by string."""
+
+    letter: Ints
+    position: Ints
+    of_string: Ints  # offsets, for the entries of `Operators.factors`
+    of_term: Ints  # offsets
+
+    @classmethod
+    def of(cls, operators: Operators) -> "_Letters":
+        strings = operators.terms
+        covered = offsets_of(strings.width)
+        string = owners_of(covered)
+        step = np.arange(len(string)) - covered[string]
+        letter = (strings.code[string] >> 2 * step) & 3
+        acts = letter > 0
+        of_string = offsets_of(np.bincount(string[acts]))
+        position = (strings.start[string] + step)[acts]
+        return cls(letter[acts], position, of_string, of_string[operators.factors.indptr])
+
+
+@dataclass(frozen=True)
+class Families:
+    """Families are numbered from the narrowest. Places count along the axis that they lie on."""
+
+    family: Ints  # of each term
+    first: Ints  # each term's first place
+    last: Ints
+    sites: Ints  # the user's site at each place
+    _operators: Operators
+    _letters: _Letters
+    _steps: Ints  # of each letter from its term's first place
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.family)
+
+    @cached_property
+    def examples(self) -> Ints:
+        """Each family's first term."""
+        return self._along[self._offsets[:-1]]
+
+    @cached_property
+    def widths(self) -> Ints:
+        return (self.last - self.first + 1)[self.examples]
+
+    def members(self, family: int) -> Ints:
+        """A family's terms, in order along the chain."""
+        return self._along[self._offsets[family] : self._offsets[family + 1]]
+
+    def stretches(self, parts: int) -> Ints:
+        """A number for each term, shared within one of so many equal parts of its family."""
+        firsts, sizes = self._offsets[self.family], self.sizes[self.family]
+        ranks = np.empty_like(self._along)
+        ranks[self._along] = np.arange(len(ranks))
+        return np.asarray(firsts + (ranks - firsts) * np.minimum(parts, sizes) // sizes)
+
+    def sums(self, values: Floats) -> Floats:
+        return np.asarray(np.bincount(self.family, values), dtype=np.float64)
+
+    def medians(self, values: Floats) -> Floats:
+        ordered = values[np.lexsort((values, self.family))]
+        firsts, sizes = self._offsets[:-1], self.sizes
+        return np.asarray((ordered[firsts + (sizes - 1) // 2] + ordered[firsts + sizes // 2]) / 2)
+
+    def where(self, term: int) -> str:
+        """A term's sites as the user numbers them, such as '17–18'."""
+        first, last = self.sites[np.array([self.first[term], self.last[term]]) % len(self.sites)]
+        return f"{first}" if first == last else f"{first}–{last}"
+
+    def strings(self, family: int) -> list[tuple[float, dict[int, str]]]:
+        """A family's shape: each string's factor, and its letters by their steps from the start."""
+        factors, letters, term = self._operators.factors, self._letters, self.examples[family]
+        found = []
+        for entry in range(factors.indptr[term], factors.indptr[term + 1]):
+            own = range(letters.of_string[entry], letters.of_string[entry + 1])
+            string = sorted((int(self._steps[k]), "IXYZ"[letters.letter[k]]) for k in own)
+            found.append((string, float(factors.data[entry])))
+        return [(factor, dict(string)) for string, factor in sorted(found)]
+
+    def name(self, family: int) -> str:
+        strings, width = self.strings(family), int(self.widths[family])
+        spins = all(abs(factor) == 0.5 ** len(string) for factor, string in strings)
+        steps = sorted({step for _, string in strings for step in string})
+        name, suffix = "", ""
+        if width - len(steps) > (_MOST_DOTS if len(strings) == 1 else 0):
+            suffix = f" (i, {', '.join(f'i+{step}' for step in steps[1:])})"
+        else:
+            steps = list(range(width))
+        for factor, string in strings:
+            name += "−" if factor < 0 else "+"
+            if spins:
+                string = {step: f"S{letter.lower()}" for step, letter in string.items()}
+            elif abs(factor) != 1:
+                name += f"{abs(factor):.4g} "
+            name += "".join(string.get(step, "·") for step in steps)
+        return (
+            shortened(name.removeprefix("+"), max(_LONGEST_NAME - len(suffix), _SHORTEST_CUT))
+            + suffix
+        )
+
+    @cached_property
+    def _along(self) -> Ints:
+        return np.lexsort((self.first, self.family))
+
+    @cached_property
+    def _offsets(self) -> Ints:
+        return offsets_of(self.sizes)
+
+
+def group(operators: Operators) -> Families:
+    letters, arrangement = _Letters.of(operators), operators.arrangement
+    origin, length = operators.extent
+    sites, places = arrangement.sites(origin + np.arange(length)), letters.position - origin
+    if arrangement.ring:
+        return _grouped(operators, letters, places, sites)
+    # A ladder repeats in the user's numbering, a path through a device in the engines' order.
+    ranks = np.argsort(np.argsort(sites))
+    axes = [(ranks[places], np.sort(sites))]
+    if (np.diff(sites) < 0).any():
+        axes.append((places, sites))
+    found = [_grouped(operators, letters, _closed(p, letters, length), s) for p, s in axes]
+    return min(found, key=len)
+
+
+def _closed(places: Ints, letters: _Letters, length: int) -> Ints:
+    """The engines treat a small ring as an open line, but its last bond belongs with the rest."""
+    counts = np.diff(letters.of_term)
+    if 2 * (widest := spans(places, counts).max()) <= length:
+        return places
+    around = unrolled(places, counts, length)
+    return around if 2 * spans(around, counts).max() <= widest else places
+
+
+def _grouped(operators: Operators, letters: _Letters, places: Ints, sites: Ints) -> Families:
+    starts, factors = letters.of_term[:-1], operators.factors
+    first = np.minimum.reduceat(places, starts)
+    steps = places - first[owners_of(letters.of_term)]
+    reach = np.maximum.reduceat(steps, starts)
+    # Sums of hashes name a shape whatever the order of its strings, which a ring's seam changes.
+    codes = (4 * steps + letters.letter).astype(np.uint64)
+    strings = np.add.reduceat(_hashed(codes), letters.of_string[:-1])
+    weighted = _hashed(strings + _hashed(factors.data.view(np.uint64)))
+    shapes = np.add.reduceat(weighted, factors.indptr[:-1])
+    _, examples, family = np.unique(shapes, return_index=True, return_inverse=True)
+    numbers = np.argsort(np.lexsort((examples, reach[examples])))
+    first %= len(sites)
+    return Families(numbers[family], first, first + reach, sites, operators, letters, steps)
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def _hashed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Multiplying spreads each bit upwards and shifting folds it down, so every bit counts."""
+    for odd in (0x9E3779B97F4A7C15, 0xD1342543DE82EF95, 0xA24BAED4963EE407):
+        words = words * np.uint64(odd)
+        words ^= words >> np.uint64(32)
+    return words
