@@ -1,6 +1,6 @@
 """Raw shots, packed 64 rows to a word, and their reduction to the means of Pauli strings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,25 +17,31 @@ Bytes = NDArray[np.uint8]
 _WORDS_AT_ONCE = 1 << 17  # keeps the temporaries in cache
 _CORRELATED_SITES = 6  # strings that start further apart count as uncorrelated
 _CORRELATION_WORDS = 2048  # enough rows to know a correlation to 1%
+_FRACTION_DIGITS = 52  # of the largest weight, which is all that a float holds
 
 
 @dataclass(frozen=True)
 class Shots:
-    """Rows of a basis and a bitstring, each of which came out some number of times."""
+    """Rows of a basis and a bitstring, each with a weight: how often it came out.
+
+    Weights may be fractional and negative, as probabilities and mitigated quasi-counts are.
+    """
 
     measured: Words  # (letter, site, word): the rows that measured this letter on this site
     negative: Words  # (site, word): the rows with the eigenvalue −1 on this site
-    digits: Words  # (k, word): the rows whose count has the binary digit k
+    digits: Words  # (k, word): the rows whose weight has the binary digit k
+    place_values: Floats  # (k,): what that digit adds to a weight
     counted: bool = True  # False for bare frequencies, which tell nothing of the noise
 
     @classmethod
-    def of(cls, letters: Bytes, bits: Bytes, counts: Ints) -> "Shots":
+    def of(
+        cls, letters: Bytes, bits: Bytes, counts: Ints | Floats, counted: bool = True
+    ) -> "Shots":
         """From arrays (row, site). The letter 0 marks a site that was not measured."""
         low, high = _packed(letters, 0), _packed(letters, 1)
         measured = np.array([~np.zeros_like(low), low & ~high, high & ~low, low & high])
-        places = range(int(counts.max()).bit_length())
-        digits = np.column_stack([(counts >> place).astype(np.uint8) for place in places])
-        return cls(measured, _packed(bits, 0), _packed(digits, 0))
+        digits, place_values = _binary_digits(counts)
+        return cls(measured, _packed(bits, 0), _packed(digits, 0), place_values, counted)
 
     @property
     def sites(self) -> int:
@@ -47,13 +53,17 @@ class Shots:
         for chunk in self._chunks(len(shots)):
             rows, signs = self._rows_of(operators, chunk)
             shots[chunk], negative[chunk] = self._total(rows), self._total(signs)
-        return shots, (shots - 2 * negative) / np.maximum(shots, 1)
+        means = np.divide(shots - 2 * negative, shots, out=np.zeros_like(shots), where=shots > 0)
+        # Quasi-counts add up to whole shots, but for rounding.
+        return np.where(
+            np.isclose(shots, shots.round(), rtol=1e-9, atol=0), shots.round(), shots
+        ), means
 
     def correlations(self, operators: Operators) -> csr_array:
         """Above the diagonal, the correlations between the estimated means of the strings."""
-        sample = self._thinned()
+        sample = self._positive()._thinned()
         shots, means = sample.reduced(operators)
-        scale = np.sqrt(shots * (1 - means**2))
+        scale = np.sqrt(shots * np.maximum(1 - means**2, 0))
         start = operators.strings.start
         ends = np.searchsorted(start, start + _CORRELATED_SITES, side="right")
         reach = int((ends - np.arange(len(start))).max())
@@ -72,19 +82,30 @@ class Shots:
                 # Σ (s_i − m_i)(s_j − m_j) over the shared shots, with s = 1 − 2·(sign bit)
                 p, q = 1 - means[i], 1 - means[j]
                 moment = n * p * q - 2 * a * q - 2 * b * p + 4 * ab
-                found.append((i, j, moment / np.maximum(scale[i] * scale[j], 1e-300)))
+                found.append(
+                    (i, j, moment / np.where(scale[i] * scale[j] > 0, scale[i] * scale[j], np.inf))
+                )
         if not found:
             return csr_array((len(start), len(start)), dtype=np.float32)
         i, j, values = map(np.concatenate, zip(*found, strict=True))
         return csr_array((values.astype(np.float32), (i, j)), shape=(len(start), len(start)))
 
+    def _positive(self) -> "Shots":
+        """Without the negative weights, with which correlations could exceed 1."""
+        kept = self.place_values > 0
+        if kept.all():
+            return self
+        digits, place_values = self.digits[kept], self.place_values[kept]
+        return replace(self, digits=digits, place_values=place_values)
+
     def _thinned(self) -> "Shots":
         """Every so-manyth word, provided that no single row carries much of the weight."""
         stride = self.digits.shape[1] // _CORRELATION_WORDS
-        if stride < 2 or 2 ** len(self.digits) > 1e-4 * self._count:
+        if stride < 2 or 2 * self.place_values.max() > 1e-4 * self._count:
             return self
         parts = (self.measured, self.negative, self.digits)
-        return Shots(*(np.ascontiguousarray(part[..., ::stride]) for part in parts))
+        measured, negative, digits = (np.ascontiguousarray(part[..., ::stride]) for part in parts)
+        return replace(self, measured=measured, negative=negative, digits=digits)
 
     @cached_property
     def _count(self) -> float:
@@ -111,9 +132,27 @@ class Shots:
 
     def _total(self, rows: Words) -> Floats:
         total = np.zeros(len(rows))
-        for place, digit in enumerate(self.digits):
-            total += 2.0**place * np.bitwise_count(rows & digit).sum(axis=1, dtype=np.uint32)
+        for value, digit in zip(self.place_values, self.digits, strict=True):
+            total += value * np.bitwise_count(rows & digit).sum(axis=1, dtype=np.uint32)
         return total
+
+
+def _binary_digits(weights: Ints | Floats) -> tuple[Bytes, Floats]:
+    """The weights in fixed point, as (row, digit), and each digit's value.
+
+    Negative weights have digits of their own, so that sums over rows stay counts of bits.
+    """
+    unit = 1.0
+    if weights.dtype.kind == "f" and (weights % 1).any():
+        unit = 2.0 ** (np.frexp(abs(weights).max())[1] - _FRACTION_DIGITS)
+    whole = np.rint(weights / unit).astype(np.int64)
+    digits, values = [], []
+    for sign in (1, -1):
+        sizes = np.maximum(sign * whole, 0)
+        for place in range(int(sizes.max()).bit_length()):
+            digits.append((sizes >> place).astype(np.uint8))
+            values.append(sign * unit * 2.0**place)
+    return np.column_stack(digits), np.array(values)
 
 
 def _packed(values: Bytes, place: int) -> Words:

@@ -5,9 +5,8 @@ labels at once, each distinct shape is parsed once, and arrays put the two toget
 """
 
 import re
-import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,23 +14,35 @@ from hpc_mlehl.arrays import Ints, Mask, offsets_of, owners_of, take_rows
 from hpc_mlehl.errors import OperatorError
 from hpc_mlehl.operators.arrangement import Arrangement, arrange, unrolled
 from hpc_mlehl.operators.pauli import MAX_WIDTH, PauliStrings
+from hpc_mlehl.operators.shapes import (
+    MAX_LENGTH,
+    MAX_SITES,
+    SITE,
+    has_dense_labels,
+    plain_text,
+    shapes_of,
+    shown,
+)
 from hpc_mlehl.operators.table import Operators
 
-MAX_SITES = 10**7
-MAX_LENGTH = 100_000
-_SITE_DIGITS = 9
+__all__ = [
+    "MAX_SITES",
+    "has_dense_labels",
+    "parse_operators",
+    "parse_with_identities",
+    "plain_text",
+    "shown",
+]
+
 _FACTOR_RANGE = (1e-100, 1e100)  # their squares must neither overflow nor vanish
 
-_SITE = "\0"  # stands for a site number in a shape
-_FACTOR = rf"(?:S_?[XYZ]|[IXYZ])_?{_SITE}"
+_FACTOR = rf"(?:S_?[XYZ]|[IXYZ])_?{SITE}"
 _TERM = re.compile(
     r"\s*(?P<sign>[+-])?\s*(?P<own_sign>[+-](?=[\d.]))?"
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)?\s*"
     rf"(?P<product>(?(number)\*?)\s*{_FACTOR}(?:\s*\*?\s*{_FACTOR})*)?\s*",
     re.ASCII,
 )
-_DENSE = re.compile(rb"(?<![A-Z\0])[IXYZ]{2,}(?![A-Z\0_])")  # such as IXZI
-_SIGNS = str.maketrans("−–‐·×", "---**")
 _HOW_TO_WRITE = "write it like 'X0 Z1', 'Sx0 Sz1' or 'X0 X1 + 0.5*Z0 Z1'"
 
 
@@ -41,35 +52,41 @@ class _Term:
     letters: list[int]
 
 
-def plain_text(text: str) -> str:
-    """Typographic minus signs, subscripts and spaces in their ASCII forms."""
-    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_SIGNS)
+def parse_operators(
+    labels: Sequence[str], arrangement: Arrangement | None = None, qiskit_labels: bool = False
+) -> Operators:
+    """Without an `arrangement` of the sites, the one that suits these operators is found.
+
+    With `qiskit_labels`, dense labels have site 0 rightmost. A given arrangement overrules it.
+    """
+    operators, identities = parse_with_identities(labels, arrangement, qiskit_labels)
+    if identities.any():
+        index = int(identities.argmax())
+        raise OperatorError(
+            f"the operator {shown(labels[index])} is a multiple of the identity, which has no "
+            "coefficient to learn",
+            index,
+        )
+    return operators
 
 
-def shown(text: str) -> str:
-    """A user's text, quoted and cut to fit a one-line message."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def parse_operators(labels: Sequence[str], arrangement: Arrangement | None = None) -> Operators:
-    """Without an `arrangement` of the sites, the one that suits these operators is found."""
+def parse_with_identities(
+    labels: Sequence[str], arrangement: Arrangement | None = None, qiskit_labels: bool = False
+) -> tuple[Operators, Mask]:
+    """Also marks the multiples of the identity, which the caller must `take` out."""
 
     def refuse(faulty: Mask, owners: Ints, cause: str) -> None:
         if faulty.any():
             index = int(owners[faulty.argmax()])
             raise OperatorError(f"the operator {shown(labels[index])} {cause}", index)
 
-    shapes, sites = _cut_out_sites(labels)
-    numbers = {shape: number for number, shape in enumerate(dict.fromkeys(shapes))}
-    if dense := {shape for shape in numbers if _DENSE.search(shape)}:
-        return parse_operators(
-            _spelled_out(labels, [shape in dense for shape in shapes]), arrangement
-        )
-    shape_of = np.fromiter(map(numbers.__getitem__, shapes), np.int64, len(shapes))
-    parsed = [_parse_shape(shape[:MAX_LENGTH].decode(errors="replace")) for shape in numbers]
+    if arrangement is not None:
+        qiskit_labels = arrangement.qiskit_labels
+    shapes, shape_of, sites = shapes_of(labels, qiskit_labels)
+    parsed = [_parse_shape(shape[:MAX_LENGTH].decode(errors="replace")) for shape in shapes]
     everyone = np.arange(len(labels))
     refuse(
-        np.array([len(shape) > MAX_LENGTH for shape in numbers])[shape_of],
+        np.array([len(shape) > MAX_LENGTH for shape in shapes])[shape_of],
         everyone,
         f"is longer than the limit of {MAX_LENGTH:,} characters",
     )
@@ -96,6 +113,7 @@ def parse_operators(labels: Sequence[str], arrangement: Arrangement | None = Non
     if arrangement is None:
         sizes = np.bincount(owners, counts).astype(np.int64)
         arrangement = arrange(sites, sizes[sizes > 0]) if len(sites) else Arrangement()
+        arrangement = replace(arrangement, qiskit_labels=qiskit_labels)
     sites = arrangement.positions(sites)
     refuse(sites < 0, np.repeat(owners, counts), "acts on a site that is not among those in use")
     if arrangement.ring:
@@ -111,56 +129,7 @@ def parse_operators(labels: Sequence[str], arrangement: Arrangement | None = Non
     strings = PauliStrings(start, np.add.reduceat(letters << 2 * places, firsts))
 
     operators = Operators.from_terms(owners, strings, factors, constants, arrangement)
-    trivial = np.diff(operators.factors.indptr) == 0
-    refuse(trivial, everyone, "is a multiple of the identity, which has no coefficient to learn")
-    return operators
-
-
-def _spelled_out(labels: Sequence[str], is_dense: list[bool]) -> list[str]:
-    """Dense words with site numbers, leftmost first: IXZI becomes I0 X1 Z2."""
-    lengths: set[int] = set()
-
-    def spell(word: re.Match[bytes]) -> bytes:
-        lengths.add(len(word[0]))
-        acting = re.finditer(rb"^.|[XYZ]", word[0])
-        return b" ".join(b"%s%d" % (letter[0], letter.start()) for letter in acting)
-
-    spelled = list(labels)
-    for index in np.flatnonzero(is_dense).tolist():
-        text = plain_text(labels[index]).encode(errors="replace").upper()
-        words = re.subn(rb"(?<![A-Z\d])[IXYZ]{2,}(?![A-Z\d_])", spell, text)
-        spelled[index] = words[0].decode() if words[1] else "?"
-        if len(lengths) > 1:
-            raise OperatorError(
-                f"the operator {shown(labels[index])} has another length than the dense strings "
-                "before it; give each a letter for every site",
-                index,
-            )
-    return spelled
-
-
-def _cut_out_sites(labels: Sequence[str]) -> tuple[list[bytes], Ints]:
-    """Each label with its site numbers replaced by a mark, and all those numbers in order."""
-    text = "\n".join(labels)
-    if text.count("\n") >= len(labels):
-        text = "\n".join(label.replace("\n", "?") for label in labels)
-    text = plain_text(text).replace(_SITE, "?")
-    chars = np.frombuffer(f" {text} ".encode(errors="replace").upper(), dtype=np.uint8).copy()
-    is_digit = (chars >= ord("0")) & (chars <= ord("9"))
-    edges = np.flatnonzero(is_digit[1:] != is_digit[:-1]) + 1
-    names_site = np.isin(chars[edges[::2] - 1], list(b"IXYZ_"))
-    begins, ends = edges[::2][names_site], edges[1::2][names_site]
-
-    lengths = ends - begins
-    sites = np.where(lengths > _SITE_DIGITS, MAX_SITES, 0)
-    for place in range(min(int(lengths.max(initial=0)), _SITE_DIGITS)):
-        digits = np.where(place < lengths, chars[np.maximum(ends - 1 - place, 0)] - ord("0"), 0)
-        sites += digits.astype(np.int64) * 10**place
-    switches = np.zeros(len(chars), dtype=np.int8)
-    switches[begins + 1] += 1
-    switches[ends] -= 1
-    chars[begins] = ord(_SITE)
-    return chars[np.cumsum(switches, dtype=np.int8) == 0][1:-1].tobytes().split(b"\n"), sites
+    return operators, np.diff(operators.factors.indptr) == 0
 
 
 def _parse_shape(shape: str) -> list[_Term]:

@@ -1,5 +1,6 @@
 """CSV tables at full precision."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
@@ -10,12 +11,13 @@ from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.storage.atomic import replacing
 
 _ROWS_AT_ONCE = 65536
+_SPECIAL = ',"\r\n'
 
 
 def write_table(path: Path, columns: Mapping[str, Sequence[str] | Tensor]) -> None:
-    """Text is written as it is: no operator that parses holds a comma, a quote or a line end."""
+    """One line a row. Text that holds a comma or a quote is quoted."""
     cells: list[Iterable[str]] = [
-        map(repr, column.tolist()) if isinstance(column, np.ndarray) else column
+        map(repr, column.tolist()) if isinstance(column, np.ndarray) else _quoted(column)
         for column in columns.values()
     ]
     lines = map(",".join, zip(*cells, strict=True))
@@ -23,3 +25,11 @@ def write_table(path: Path, columns: Mapping[str, Sequence[str] | Tensor]) -> No
         file.write(f"{','.join(columns)}\n".encode())
         while batch := list(islice(lines, _ROWS_AT_ONCE)):
             file.write(("\n".join(batch) + "\n").encode())
+
+
+def _quoted(cells: Sequence[str]) -> Sequence[str]:
+    text = "".join(cells)
+    if not any(character in text for character in _SPECIAL):
+        return cells
+    flat = [re.sub(r"\s*[\r\n]\s*", " ", cell).replace('"', '""') for cell in cells]
+    return [f'"{cell}"' if "," in cell or '"' in cell else cell for cell in flat]

@@ -7,13 +7,17 @@ import numpy as np
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Ansatz
+from hpc_mlehl.measurements.formats import unused
 from hpc_mlehl.measurements.formats.decoding import read_lines
-from hpc_mlehl.measurements.formats.readers import independent_terms
-from hpc_mlehl.measurements.formats.tables import NoHeader, Table, is_comment, parse_table
+from hpc_mlehl.measurements.formats.delimited import NoHeader, is_comment
+from hpc_mlehl.measurements.formats.tables import Table, parse_table
+from hpc_mlehl.measurements.formats.terms import independent_terms, without_identities
 from hpc_mlehl.operators.arrangement import Arrangement
 
 
-def listed(choice: str | Sequence[str], arrangement: Arrangement | None) -> Ansatz:
+def listed(
+    choice: str | Sequence[str], arrangement: Arrangement | None, qiskit_labels: bool = False
+) -> Ansatz:
     """From a list of labels, or a file: one operator a line, or the columns operator and tie."""
     if isinstance(choice, str):
         if not Path(choice).exists():
@@ -21,14 +25,16 @@ def listed(choice: str | Sequence[str], arrangement: Arrangement | None) -> Ansa
         table = _ansatz_table(choice, read_lines(Path(choice)))
     else:
         table = Table.of_arrays("the ansatz", choice, {})
-    terms = independent_terms(table, arrangement)
+    table, operators, _, notes = without_identities(table, arrangement, qiskit_labels)
+    notes += unused.note_on(table.source, "column", table.unused)
+    terms = independent_terms(table, operators, notes)
     names = [
         name.casefold() or row
         for row, name in enumerate(table.columns.get("tie", [""] * len(terms)))
     ]
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
     ties = np.array([numbers[name] for name in names])
-    return Ansatz(terms.labels, terms.operators, ties, origin=terms.origin, lines=terms.lines)
+    return Ansatz(**vars(terms), ties=ties)
 
 
 def _ansatz_table(source: str, lines: list[str]) -> Table:

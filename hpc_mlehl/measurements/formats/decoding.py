@@ -48,7 +48,3 @@ def decoded_lines(source: str, raw: bytes) -> list[str]:
             f"{source}, line {number}: longer than the limit of {MAX_LINE:,} characters"
         )
     return lines
-
-
-def is_json(lines: list[str]) -> bool:
-    return next((line.lstrip()[:1] for line in lines if line.strip()), "") in ("{", "[")

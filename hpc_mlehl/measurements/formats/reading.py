@@ -1,38 +1,38 @@
 """Measurements from any supported file, or from arrays."""
 
 from collections.abc import Sequence
-from os import PathLike
-from pathlib import Path
-from typing import get_args
+from dataclasses import replace
+from os import PathLike, fspath
 
 from numpy.typing import ArrayLike
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import reduction
 from hpc_mlehl.measurements.data import Measurements
-from hpc_mlehl.measurements.formats import hdf5, readers, shot_readers
+from hpc_mlehl.measurements.formats import means_table, shot_arrays
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
-from hpc_mlehl.measurements.formats.decoding import decoded_lines, is_json, read_bytes
-from hpc_mlehl.measurements.formats.tables import NoHeader, Table, parse_table
-from hpc_mlehl.measurements.shots import Shots
+from hpc_mlehl.measurements.formats.registry import read_file
+from hpc_mlehl.measurements.formats.request import Content, LabelOrder, Records, Request
+from hpc_mlehl.measurements.formats.shot_arrays import as_array
+from hpc_mlehl.measurements.formats.tables import Column, Table
 
-_LAYOUTS = [("operator", "outcome", "count"), ("operator", "mean"), ("basis", "bitstring", "count")]
+_SHOTS = "the shots"
 
 
 def read_measurements(
-    path: str | PathLike[str], *, bit_order: BitOrder | None = None
+    path: str | PathLike[str],
+    *,
+    bit_order: BitOrder | None = None,
+    label_order: LabelOrder | None = None,
 ) -> Measurements:
     """Read means, outcome counts or raw shots. The content tells the format, not the name.
 
-    `bit_order` says where site 0 is in bases and bitstrings; JSON has no default. Raises
-    `InputError`, naming the file, the line and the cause, if the file cannot be used.
+    `bit_order` says where site 0 is in bases and bitstrings; JSON has no default. `label_order`
+    says so for dense labels such as "IXZ", here and in an ansatz. Warnings are in the result's
+    `notes`. Raises `InputError`, naming the file, the line and the cause, if the file is unusable.
     """
-    if bit_order not in (None, *get_args(BitOrder)):
-        raise InputError(f"the bit order should be one of {', '.join(get_args(BitOrder))}")
-    found, ordered = _read(str(path), read_bytes(Path(path)), bit_order)
-    if bit_order not in (None, "site0-first") and not ordered:
-        raise InputError(f"--bit-order {bit_order} is for bitstrings, and {path} has none")
-    return reduction.two_local_means(str(path), found) if isinstance(found, Shots) else found
+    request = Request(fspath(path), bit_order, label_order)
+    return _measurements(request, read_file(request))
 
 
 def measurements_from_means(
@@ -41,10 +41,16 @@ def measurements_from_means(
     *,
     shots: ArrayLike | None = None,
     stderr: ArrayLike | None = None,
+    label_order: LabelOrder | None = None,
 ) -> Measurements:
-    """Measurements from labels such as "X0 Z1" and their expectation values."""
+    """Measurements from labels such as "X0 Z1" and their expectation values.
+
+    With `label_order="qiskit"`, dense labels such as "IXZ" have site 0 rightmost.
+    """
+    request = Request("the means", label_order=label_order)
     columns = {"mean": means, "shots": shots, "stderr": stderr}
-    return readers.means_of(Table.of_arrays("the means", operators, columns))
+    table = Table.of_arrays(request.source, operators, columns)
+    return _measurements(request, means_table.read(request, table))
 
 
 def measurements_from_shots(
@@ -52,50 +58,44 @@ def measurements_from_shots(
 ) -> Measurements:
     """Measurements from arrays of the shape (shots, sites), as PennyLane's shadows are.
 
-    Bit 0 is the eigenvalue +1, and the recipes 0, 1, 2 are X, Y, Z. `counts` repeats the rows.
+    Bit 0 is the eigenvalue +1, and the recipes 0, 1, 2 are X, Y, Z. `counts` weighs the rows,
+    and may hold quasi-counts or probabilities.
     """
-    records = shot_readers.from_arrays("the shots", bits, recipes, counts)
-    return reduction.two_local_means("the shots", records)
+    bits, recipes = as_array(_SHOTS, "bits", bits), as_array(_SHOTS, "recipes", recipes)
+    beside: dict[str, Column] = {}
+    if counts is not None:
+        beside["count"] = counts = as_array(_SHOTS, "counts", counts)
+        if counts.shape != bits.shape[:1] or counts.dtype.kind not in "biufc":
+            raise InputError(f"{_SHOTS}: counts should hold one number for each row of bits")
+    return _measurements(Request(_SHOTS), shot_arrays.from_recipes(_SHOTS, bits, recipes, beside))
 
 
 def measurements_from_unitaries(unitaries: ArrayLike, bits: ArrayLike) -> Measurements:
-    """Measurements along any axes: a site's unitary is applied, and then Z is read."""
-    raise InputError("shots along any axes cannot be read yet")
+    """Measurements along any axes, with `unitaries` of the shape (settings, sites, 2, 2).
+
+    `bits` has the shape (settings, shots, sites). A site's unitary U is applied and then Z is
+    read, so bit 0 is the eigenvalue +1 of U†ZU.
+    """
+    arrays = as_array(_SHOTS, "unitaries", unitaries), as_array(_SHOTS, "bits", bits)
+    return _measurements(Request(_SHOTS), shot_arrays.from_unitaries(_SHOTS, *arrays, {}))
 
 
-def _read(source: str, raw: bytes, order: BitOrder | None) -> tuple[Measurements | Shots, bool]:
-    """The content, and whether it had bitstrings."""
-    if raw.startswith(hdf5.SIGNATURE):
-        return _from_hdf5(source, raw), False
-    if raw.startswith(b"PK\x03\x04"):
-        return shot_readers.from_npz(source, raw), False
-    if clean := shot_readers.from_clean_table(raw, order):
-        return clean, True
-    lines = decoded_lines(source, raw)
-    del raw
-    try:
-        table = parse_table(source, lines, _LAYOUTS, optional=["shots", "stderr"])
-    except NoHeader:
-        if is_json(lines):
-            return shot_readers.from_json(source, "\n".join(lines), order), True
-        if shot_readers.is_shadow_text(lines):
-            return shot_readers.from_shadow_text(source, lines), False
-        raise
-    del lines
-    if "basis" in table:
-        return shot_readers.from_table(table, order), True
-    return readers.counts_of(table) if "count" in table else readers.means_of(table), False
-
-
-def _from_hdf5(source: str, raw: bytes) -> Measurements | Shots:
-    arrays = hdf5.top_level_arrays(source, raw)
-    if {"bits", "recipes"} <= arrays.keys():
-        return shot_readers.from_arrays(
-            source, arrays["bits"], arrays["recipes"], arrays.get("counts")
+def _measurements(request: Request, content: Content) -> Measurements:
+    """Reduce raw shots, and settle in which order an ansatz's dense labels are to be read."""
+    applied = content.bit_order if isinstance(content, Records) else "qiskit"
+    if request.bit_order not in (None, "site0-first", applied):
+        raise InputError(
+            f"--bit-order {request.bit_order} is for bitstrings, and {request.source} has none"
         )
-    if {"operator", "mean"} <= arrays.keys():
-        columns = {name: arrays.get(name) for name in ("mean", "shots", "stderr")}
-        return readers.means_of(Table.of_arrays(source, arrays["operator"], columns))
-    raise InputError(
-        f"{source} should have the datasets 'operator' and 'mean', or 'bits' and 'recipes'"
+    if isinstance(content, Measurements):
+        from_qiskit = content.labels[0].startswith(("Pauli(", "SparsePauliOp("))
+        unsaid = not (request.label_order or request.bit_order)
+        return replace(content, ambiguous_labels=from_qiskit and unsaid)
+    data = reduction.two_local_means(request.source, content.shots)
+    arrangement = replace(data.operators.arrangement, qiskit_labels=request.label_order == "qiskit")
+    return replace(
+        data,
+        operators=replace(data.operators, arrangement=arrangement),
+        notes=content.notes + data.notes,
+        ambiguous_labels=applied in ("qiskit", "qiskit-bits") and request.label_order is None,
     )

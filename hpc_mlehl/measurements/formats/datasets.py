@@ -1,0 +1,111 @@
+"""Measurements from named arrays, as HDF5 and .npz files hold them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+
+from hpc_mlehl.arrays import Tensor
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements.formats import means_table, names, shot_arrays, unused
+from hpc_mlehl.measurements.formats.request import Content, Request
+from hpc_mlehl.measurements.formats.tables import Column, Table
+
+LAYOUTS = [("bits", "recipes"), ("unitaries", "bits"), ("operator", "mean")]
+EXPECTED = "'operator' and 'mean', 'bits' and 'recipes', or 'unitaries' and 'bits'"
+
+_PLURALS = {"operators": "operator", "means": "mean"}
+# These change the result, so they must be readable and fit, where other arrays are only named.
+_OF_MEANS = "stderr|shots"
+_OF_SHOTS = "counts"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """An array that is read only if it is needed. `load` raises `InputError` if it cannot be."""
+
+    shape: tuple[int, ...] | None  # None if unknown
+    load: Callable[[], Tensor]
+
+    @classmethod
+    def of(cls, array: Tensor) -> "Dataset":
+        return cls(array.shape, lambda: array)
+
+    @classmethod
+    def unreadable(cls, message: str) -> "Dataset":
+        def load() -> Tensor:
+            raise InputError(message)
+
+        return cls(None, load)
+
+
+def layout_of(written: Iterable[str]) -> dict[str, str]:
+    """The first layout that these names fill, with the name as written of each of its arrays."""
+    known = {name.strip().lower(): name for name in written}
+    known = {_PLURALS[name]: known[name] for name in _PLURALS if name in known} | known
+    layout = next((layout for layout in LAYOUTS if set(layout) <= set(known)), ())
+    return {name: known[name] for name in layout}
+
+
+def read(request: Request, datasets: dict[str, Dataset], elsewhere: Iterable[str] = ()) -> Content:
+    """`datasets` must fill a layout. `elsewhere` names what else the file holds."""
+    source, layout = request.source, layout_of(datasets)
+    arrays = {name: datasets[written].load() for name, written in layout.items()}
+    others = {name: found for name, found in datasets.items() if name not in layout.values()}
+    content: Content
+    if "operator" in arrays:
+        labels = _column(np.atleast_1d(arrays["operator"].squeeze()))
+        means = np.atleast_1d(arrays["mean"].squeeze())
+        table = Table.of_arrays(source, list(labels), {"mean": means})
+        beside = _beside(source, others, len(table), _OF_MEANS)
+        content = means_table.read(request, replace(table, unused=beside, column_word="array"))
+    elif "recipes" in arrays:
+        beside = _beside(source, others, len(np.atleast_1d(arrays["bits"])), _OF_SHOTS)
+        content = shot_arrays.from_recipes(source, arrays["bits"], arrays["recipes"], beside)
+    else:
+        for name in names.matching(_OF_SHOTS, others):
+            raise InputError(
+                f"{source}: '{name}' cannot weigh shots along any axes; list each shot"
+            )
+        beside = _beside(source, others, len(np.atleast_1d(arrays["bits"])), _OF_SHOTS)
+        content = shot_arrays.from_unitaries(source, arrays["unitaries"], arrays["bits"], beside)
+    left = [*(name for name in others if name not in beside), *elsewhere]
+    return replace(content, notes=content.notes + unused.note_on(source, "array", left))
+
+
+def _beside(source: str, datasets: dict[str, Dataset], rows: int, vital: str) -> dict[str, Column]:
+    """The arrays with one entry a row, or one for all rows."""
+    columns = {}
+    for name, dataset in datasets.items():
+        shape, is_vital = dataset.shape, bool(names.matching(vital, [name]))
+        fits = (
+            shape is not None and prod(shape) in (1, rows) and prod(shape) == max(shape, default=1)
+        )
+        if not (fits or is_vital):
+            continue
+        try:
+            array = dataset.load()
+        except InputError:
+            if is_vital:
+                raise
+            continue
+        if not fits:
+            raise InputError(
+                f"{source}: {name} should hold {rows} numbers, but has the shape {shape}"
+            )
+        if vital == _OF_SHOTS and array.size < rows and not names.matching(names.SHOTS, [name]):
+            continue  # one number for all shots is neither their weight nor a sweep
+        column = _column(array.reshape(-1))
+        if array.size == 1:
+            column = column * rows if isinstance(column, list) else np.broadcast_to(column, rows)
+        columns[name] = column
+    return columns
+
+
+def _column(array: Tensor) -> Column:
+    if array.dtype.kind in "biufc":
+        return array
+    # Fixed-length strings may be padded with spaces, as Fortran's are.
+    texts = (a.decode(errors="replace") if isinstance(a, bytes) else str(a) for a in array.tolist())
+    return [text.strip() for text in texts]

@@ -1,0 +1,47 @@
+"""What a format's reader is given, and what it gives back."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements.axes import AxisShots
+from hpc_mlehl.measurements.data import Measurements
+from hpc_mlehl.measurements.formats.bitstrings import BitOrder
+from hpc_mlehl.measurements.shots import Shots
+
+LabelOrder = Literal["site0-first", "qiskit"]
+
+
+@dataclass(frozen=True)
+class Request:
+    source: str  # the file's path, or what messages call the arrays
+    bit_order: BitOrder | None = None
+    label_order: LabelOrder | None = None
+
+    def __post_init__(self) -> None:
+        orders = [("bit", self.bit_order, BitOrder), ("label", self.label_order, LabelOrder)]
+        for name, order, kind in orders:
+            if order not in (None, *get_args(kind)):
+                raise InputError(f"the {name} order should be one of {', '.join(get_args(kind))}")
+
+    @property
+    def qiskit_labels(self) -> bool:
+        """For a table of operators, where the bit order can only be meant for the labels."""
+        if (self.bit_order, self.label_order) == ("qiskit", "site0-first"):
+            raise InputError(
+                f"{self.source} has no bitstrings, so --bit-order qiskit speaks of its labels and "
+                "contradicts --label-order site0-first; give only one of them"
+            )
+        return "qiskit" in (self.bit_order, self.label_order)
+
+
+@dataclass(frozen=True)
+class Records:
+    """Raw shots, before their reduction to means."""
+
+    shots: Shots | AxisShots
+    notes: tuple[str, ...] = ()
+    bit_order: BitOrder | None = None  # the one applied; None for a format without bitstrings
+
+
+Content = Measurements | Records

@@ -1,0 +1,51 @@
+"""Raw shots as a table of bases, bitstrings and counts."""
+
+import re
+from functools import cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hpc_mlehl.measurements.formats import bitstrings, unused, weights
+from hpc_mlehl.measurements.formats.request import Records, Request
+from hpc_mlehl.measurements.formats.tables import Table
+
+COLUMNS = ("basis", "bitstring")
+
+
+def read(request: Request, table: Table) -> Records:
+    letters = bitstrings.letters_of(table)
+    bits, key_notes = bitstrings.bits_of(table, letters.shape[1])
+    bases = cache(lambda: weights.numbered_rows(letters))
+    outcomes = cache(lambda: weights.numbered_rows(np.hstack([letters, bits])))
+    table = weights.with_counts(table, bases, outcomes)
+    if "count" not in table:
+        weights.refuse_unknown_counts(table, outcomes)
+    counts = weights.of_shots(table, bases)
+    unused.refuse_sweeps(table, bases, rows_are_outcomes=True, one_pool=True)
+    shots = bitstrings.ordered(letters, bits, counts.values, request.bit_order, counts.counted)
+    notes = (*key_notes, *counts.notes, *unused.notes_on(table))
+    return Records(shots, notes, request.bit_order or "site0-first")
+
+
+def read_clean(request: Request, raw: bytes) -> Records | None:
+    """A shortcut for a large table as a program writes it; None at the first irregularity."""
+    first = re.match(rb"basis,bitstring,count(\r?\n)([XYZ]+),", raw)
+    if first is None or not raw.endswith(first[1]):
+        return None
+    sites, text = len(first[2]), np.frombuffer(raw, np.uint8)
+    breaks = np.flatnonzero(text == ord("\n"))
+    starts, ends = breaks[:-1] + 1, breaks[1:] + 1 - len(first[1])
+    lengths = ends - starts - (2 * sites + 2)
+    if lengths.min() < 1 or lengths.max() > 15 or (text[ends] != first[1][0]).any():
+        return None
+    rows = sliding_window_view(text, 2 * sites + 2)[starts]
+    letters, bits = rows[:, :sites] - ord("X"), rows[:, sites + 1 : -1] - ord("0")
+    places = np.arange(lengths.max())
+    digits = np.where(places < lengths[:, None], text[ends[:, None] - 1 - places] - ord("0"), 0)
+    separated = (rows[:, [sites, -1]] == ord(",")).all()
+    if not (separated and letters.max() < 3 and bits.max() < 2 and 0 < digits.max() < 10):
+        return None
+    letters += 1
+    shots = bitstrings.ordered(letters, bits, digits @ 10**places, request.bit_order)
+    return Records(shots, (), request.bit_order or "site0-first")

@@ -1,0 +1,146 @@
+"""Columns, keys and arrays that no reader uses: each is named, and a sweep is refused."""
+
+import re
+from collections.abc import Callable, Hashable, Iterable, Sequence
+
+import numpy as np
+
+from hpc_mlehl.arrays import Ints
+from hpc_mlehl.measurements.formats import names
+from hpc_mlehl.measurements.formats.tables import Column, Table
+from hpc_mlehl.operators.text import shown
+
+_MOST_NAMED = 30
+_MOSTLY_DISTINCT = 0.75  # of the rows; a sweep repeats each value for at least two outcomes
+_UNIX_TIME = 1e9  # seconds; any clock reading since 2001 is larger
+
+# Words in a name. The first kind sets the state, whatever its values look like.
+_STATE = re.compile(r"beta|β|temperature|temp|kt|field|coupling|detuning|h[xyz]?|j[xyz]?|g|sweep")
+# The second may do so: it is judged by its values, and never passes for an index.
+_PARAMETER = re.compile(
+    r"t|tau|time|duration|delay|steps?|depth|layers?|state|theta|phi|angle|delta|lambda|gamma|alpha|mu"
+    r"|scale|noise|param(?:eter)?s?|qubits?|sites?"
+)
+_BOOKKEEPING = re.compile(
+    r"i|index|idx|id|uuid|unnamed|row|line|no|nr|shot|job|batch|run|rep|repeat|repetition|trial"
+    r"|seed|setting|notes?|comments?|remarks?|description|status|user|author|file|name"
+    r"|parity|eigenvalue|percent|percentage|total|decimal|hex"
+)
+_CLOCK = re.compile(r"timestamp|stamp|date|datetime|created|clock|wall|elapsed|ts|unix|taken|utc")
+_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[./-]\d\d?[./-]\d{2,4}\b|\d:\d\d")
+_OF_THE_NOISE = "|".join(
+    [
+        names.STANDARD_ERROR,
+        names.ERROR,
+        names.DEVIATION,
+        names.VARIANCE,
+        names.SHOTS,
+        names.COUNT,
+        "prob.*",
+    ]
+)
+
+
+def note_on(source: str, word: str, unused: Iterable[str], ending: str = "") -> tuple[str, ...]:
+    """One sentence that names them all, or none."""
+    quoted = [shown(name) for name in unused]
+    if not quoted:
+        return ()
+    more = f" and {len(quoted) - _MOST_NAMED} more" if len(quoted) > _MOST_NAMED else ""
+    listed = ", ".join(quoted[:_MOST_NAMED]) + more
+    subject = f"the {word} {listed} is" if len(quoted) == 1 else f"the {word}s {listed} are"
+    return (f"{source}: {subject} not used{ending}.",)
+
+
+def notes_on(table: Table, ending: str = "") -> tuple[str, ...]:
+    varying = [name for name, cells in table.unused.items() if _varies(cells)]
+    if varying and not ending:
+        listed = ", ".join(map(shown, varying[:_MOST_NAMED]))
+        ending = f"; rows that differ in {listed} are taken for one state"
+    return note_on(table.source, table.column_word, table.unused, ending)
+
+
+def refuse_sweeps(
+    table: Table, pools: Callable[[], Ints], rows_are_outcomes: bool, one_pool: bool = False
+) -> None:
+    """Refuse a column that tells states apart among rows with the same number in `pools()`.
+
+    If the `rows_are_outcomes`, one state takes several rows, so a value of a sweep comes again.
+    With `one_pool`, as for raw shots, different pools also contribute to the same means.
+    """
+    for name, cells in table.unused.items():
+        if not _varies(cells):
+            continue
+        sets_state = _has_word(name, _STATE)
+        if not sets_state and is_bookkeeping(name, cells):
+            continue
+        values = _numbered_values(cells)
+        pool_of = np.zeros_like(values) if sets_state and one_pool else pools()
+        firsts = np.unique(pool_of, return_index=True)[1][pool_of]
+        differs = values != values[firsts]
+        if not differs.any():
+            continue
+        if rows_are_outcomes and not sets_state:
+            mixed = np.isin(pool_of, pool_of[differs])
+            distinct = len(np.unique((pool_of * len(values) + values)[mixed]))
+            if distinct > _MOSTLY_DISTINCT * mixed.sum():
+                continue
+        row = int(differs.argmax())
+        here, there = (shown(str(cells[k]).strip()) for k in (row, firsts[row]))
+        raise table.error(
+            row,
+            f"the {table.column_word} {shown(name)} is {here} here and {there} in {table.unit} "
+            f"{table.lines[firsts[row]]}, so different states may be pooled. Give each value a "
+            f"file of its own, or remove the {table.column_word} if the state is the same",
+        )
+
+
+def is_bookkeeping(name: str, cells: Column) -> bool:
+    """Whether a column is a running index, a clock, a remark, or follows from the counts."""
+    if _has_word(name, _CLOCK) or names.matching(_OF_THE_NOISE, [name]):
+        return True
+    if _has_word(name, _BOOKKEEPING) and not _has_word(name, _PARAMETER):
+        return True
+    numbers = [_as_number(cell) for cell in (cells if isinstance(cells, list) else cells.tolist())]
+    texts = [cell for cell in numbers if isinstance(cell, str)]
+    if texts and all(_DATE.search(text) for text in texts if text) and any(texts):
+        return True
+    if _has_word(name, _PARAMETER):
+        clock = "time" in name.lower() and not texts
+        return clock and bool(np.all(np.real(numbers) > _UNIX_TIME))
+    if texts:
+        return "" in texts and any(texts)  # remarks on some rows
+    return numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
+
+
+def numbered(cells: Sequence[Hashable]) -> Ints:
+    """The same number for equal cells, counted from 0 in the order of their first rows."""
+    numbers = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
+    return np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells))
+
+
+def _varies(cells: Column) -> bool:
+    if isinstance(cells, list):
+        return cells.count(cells[0]) < len(cells)
+    return bool((cells != cells[0]).any())
+
+
+def _has_word(name: str, words: re.Pattern[str]) -> bool:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).lower()
+    return any(map(words.fullmatch, re.findall(r"[^\W\d_]+", spaced)))
+
+
+def _numbered_values(cells: Column) -> Ints:
+    """0.2 and 0.20 are one value."""
+    if not isinstance(cells, list):
+        return np.unique(cells, return_inverse=True)[1]
+    return numbered([str(_as_number(cell)) for cell in dict.fromkeys(cells)])[numbered(cells)]
+
+
+def _as_number(cell: str | complex) -> str | complex:
+    if not isinstance(cell, str):
+        return cell
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return cell.strip()

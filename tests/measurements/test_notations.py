@@ -1,0 +1,95 @@
+"""Operators as other libraries print them."""
+
+import pytest
+
+from hpc_mlehl import measurements_from_means
+from hpc_mlehl.errors import OperatorError
+from hpc_mlehl.operators.text import has_dense_labels, parse_operators
+
+STRING, SUM = "X0 Z2", "0.5*X0 Z2 - 0.25*Y1 + 2"
+
+
+def assert_same(text, own):
+    for qiskit_labels in (False, True):
+        both = measurements_from_means([text], [0 if own == STRING else 2]).operators
+        both = both.followed_by(parse_operators([text, own], qiskit_labels=qiskit_labels))
+        assert (both.factors.toarray() == both.factors.toarray()[0]).all(), text
+        assert len(set(both.constants)) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "own"),
+    [
+        ("PauliX(wires=[0]) @ PauliZ(wires=[2]) @ Identity(wires=[1])", STRING),
+        ("qml.PauliX(0) @ qml.Z(wires=2)", STRING),
+        ("  (0.5) [X0 Z2]\n+ (-0.25) [Y1]\n+ (2) [I0]", SUM),
+        ("(1+0j)*X0Z2", STRING),
+        ("(0.5+0j)*X0*Z2 + (-0.25+0j)*Y1 + (2+0j)*I", SUM),
+        ("QubitOperator('X0 Z2', 1.0)", STRING),
+        ("X(q(0)) * Z(q(2))", STRING),
+    ],
+)
+def test_older_and_typed_forms(text, own):
+    assert_same(text, own)
+
+
+def test_pennylane():
+    import pennylane as qml
+
+    string = qml.X(0) @ qml.Z(2)
+    total = qml.dot([0.5 + 0j, -0.25, 2], [string, qml.Y(1), qml.I([0, 1])])
+    nested = 0.5 * (qml.X(0) @ (qml.Z(2) + qml.Y(1)) - qml.X(0) @ qml.Y(1)) - 0.25 * qml.Y(1) + 2
+    for show in (str, repr):
+        for operator in (string, qml.expval(string), string.pauli_rep):
+            assert_same(show(operator), STRING)
+        for operator in (total, total.pauli_rep, nested):
+            assert_same(show(operator), SUM)
+
+
+def test_qiskit():
+    from qiskit.quantum_info import Pauli, SparseObservable, SparsePauliOp
+
+    terms = [("ZIX", 0.5), ("IYI", -0.25), ("III", 2)]
+    assert_same(repr(Pauli("ZIX")), STRING)
+    assert_same(repr(SparsePauliOp.from_list(terms)), SUM)
+    assert_same(repr(SparseObservable.from_list(terms)), SUM)
+
+
+def test_openfermion_and_cirq():
+    import cirq
+    from openfermion import QubitOperator
+
+    total = QubitOperator("X0 Z2", 0.5 + 0j) - QubitOperator("Y1", 0.25) + QubitOperator("", 2)
+    assert_same(str(total), SUM)
+    assert_same(str(next(iter(total.terms))), STRING)
+    a, b, c = cirq.LineQubit.range(3)
+    string = cirq.X(a) * cirq.Z(c)
+    assert_same(repr(cirq.DensePauliString("XIZ")), STRING)
+    for show in (str, repr):
+        assert_same(show(string), STRING)
+        assert_same(show(0.5 * string - 0.25 * cirq.Y(b) + 2), SUM)
+
+
+@pytest.mark.parametrize(
+    ("label", "cause"),
+    [
+        ("X('a')", "not a number"),
+        ("(0.5+0.5j) [X0]", "not real"),
+        ("Pauli('XXX...')", "cut short"),
+        ("X(0) @ Y(0)", "twice"),
+        *(
+            (label, "unknown")
+            for label in ["Z0 (2)", "X(0", "X(q(0, 1))", "RX(0)", "X(0.5)", "(" * 999]
+        ),
+    ],
+)
+def test_faults_are_named_with_the_label_as_written(label, cause):
+    with pytest.raises(OperatorError, match=cause) as caught:
+        parse_operators(["Z0", label])
+    assert caught.value.index == 1
+    assert label[:20] in str(caught.value)
+
+
+def test_which_labels_are_dense():
+    assert has_dense_labels(["X0", "0.5*IZ"])
+    assert not has_dense_labels(["X0 Z1", "Pauli('IZ')", "PauliX(wires=[0])"])
