@@ -74,13 +74,11 @@ def test_openfermion_and_cirq():
     ("label", "cause"),
     [
         ("X('a')", "not a number"),
+        ("X(q(0, 1))", "not a number"),
         ("(0.5+0.5j) [X0]", "not real"),
         ("Pauli('XXX...')", "cut short"),
         ("X(0) @ Y(0)", "twice"),
-        *(
-            (label, "unknown")
-            for label in ["Z0 (2)", "X(0", "X(q(0, 1))", "RX(0)", "X(0.5)", "(" * 999]
-        ),
+        *((label, "unknown") for label in ["Z0 (2)", "X(0", "RX(0)", "X(0.5)", "(" * 999]),
     ],
 )
 def test_faults_are_named_with_the_label_as_written(label, cause):

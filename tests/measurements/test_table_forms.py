@@ -141,8 +141,8 @@ def test_a_symmetric_matrix_counts_once(read):
         ("operator,outcome,probability,shots / Z0,1,0.75,80 / Z0,-1,0.25,80", [80]),
         ("operator,outcome,probability / Z0,1,0.75 / Z0,-1,0.25", None),
         (
-            "operator,outcome,count / Z0 + Z1,2,35.5 / Z0 + Z1,0,-1 / Z0 + Z1,-2,15.5 / Z0 + Z1,0,30",
-            None,
+            "operator,outcome,count / Z0+Z1,2,50.5 / Z0+Z1,0,-1 / Z0+Z1,-2,30.5",
+            [80],
         ),
     ],
 )
