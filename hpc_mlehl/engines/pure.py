@@ -27,13 +27,19 @@ class System:
     factors: csr_array  # (operator, product)
 
     @classmethod
-    def of(cls, operators: Operators) -> "System":
+    def of(cls, operators: Operators, acting: int | None = None) -> "System":
+        """If H has only the first `acting` operators, strings on any other site count as zero."""
         along = Arrangement(operators.arrangement.ring)
         products = replace(operators, arrangement=along).products()
+        factors = operators.factors
+        if acting is not None:
+            reached = {site for k in factors[:acting].indices for site in products[k][1]}
+            kept = [k for k, (_, sites) in enumerate(products) if reached.issuperset(sites)]
+            products, factors = [products[k] for k in kept], factors[:, kept]
         used = sorted({site for _, sites in products for site in sites})
         place = {site: k for k, site in enumerate(used)}  # a site without terms is a free spin
         products = [(text, [place[site] for site in sites]) for text, sites in products]
-        return cls(len(used), products, operators.factors)
+        return cls(len(used), products, factors)
 
     def neighbours(self) -> csr_array:
         """1 between operators that share a site."""

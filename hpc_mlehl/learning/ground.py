@@ -10,6 +10,7 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.pure import WINDOW, Levels, PureEngine, Request
 from hpc_mlehl.learning.accuracy import Accuracy, ErrorBudget
 from hpc_mlehl.learning.fit import Goal, default_tol
+from hpc_mlehl.learning.ground_misfit import Judgement, Misfit, Readings
 from hpc_mlehl.learning.ground_model import FREE, Linearisation, linearise
 from hpc_mlehl.learning.likelihood import Likelihood
 from hpc_mlehl.learning.schedule import Schedule
@@ -43,14 +44,19 @@ class GroundFit:
     to_terms: Floats  # weighs θ into the coefficient vector
     neighbours: csr_array  # 1 between operators that share a site
     goal: Goal
-    noisy: bool
+    readings: Readings
     rule: PaperRule | None
     polish: float  # the fit goes on to this fraction of the tolerance, for as long as it gains
 
-    def linearised(self, theta: Floats, accuracy: Accuracy, state: FitState) -> Linearisation:
+    def request(self, accuracy: Accuracy, state: FitState) -> Request:
         window, max_bond = WINDOW * accuracy.temperature, self.goal.limits.max_bond
-        request = Request(window, accuracy.threshold, max_bond, state.warm_start)
-        levels = self.engine.levels(theta, request)
+        return Request(window, accuracy.threshold, max_bond, state.warm_start)
+
+    def misfit(self, theta: Floats, here: Linearisation) -> Misfit:
+        return Misfit(theta, here, self.likelihood.target, self.readings)
+
+    def linearised(self, theta: Floats, accuracy: Accuracy, state: FitState) -> Linearisation:
+        levels = self.engine.levels(theta, self.request(accuracy, state))
         return linearise(theta, levels, accuracy.temperature, self.likelihood)
 
     def advance(self, state: FitState) -> FitState:
@@ -64,20 +70,27 @@ class GroundFit:
             memory, accepted = state.memory, best is None or entropy <= best.relative_entropy
         else:
             trial, memory, accepted = _damped_newton(state, here, scales)
-        errors, tol = self._budget(theta, here, accuracy.temperature)
+        errors, tol = self._budget(theta, here)
         report = Report(state.iteration, entropy, errors, accuracy, here.levels.largest_bond, tol)
 
         mixed = accepted and _is_mixture(here, errors, memory.objectives, scales)
         streak = state.progress.runaway + mixed if mixed or not accepted else 0
         progress = replace(state.progress.after(report, 0.95), runaway=streak)
-        status, cause = self._verdict(report, progress)
+        # A small step says that θ is the best there is, and not yet that it is any good.
+        misfit = self.misfit(theta, here)
+        judgement = misfit.judged(tol) if errors.total <= tol else None
+        status, cause = self._verdict(report, progress, judgement)
+        if status not in ("running", "converged") and cause != "mixed" and misfit.is_certain(tol):
+            status, cause = "stalled", "misfit"
         if accepted:
             state = replace(state, anchor=theta)
         # Steps towards imitating a mixture lead away from the best ground space.
-        if (accepted and (not streak or best is None)) or status == "converged":
+        if (accepted and (not streak or best is None)) or (judgement and status != "running"):
             state = replace(state, best=theta, best_means=here.means, best_report=report)
         if accepted or self.rule:
             accuracy = _refined(report, self.polish * tol, here.levels, cooling=not mixed)
+        if judgement == "undecided":
+            accuracy = _sharpened(accuracy)
         return replace(
             state,
             iteration=state.iteration + 1,
@@ -91,13 +104,9 @@ class GroundFit:
             cause=cause,
         )
 
-    def _budget(
-        self, theta: Floats, here: Linearisation, temperature: float
-    ) -> tuple[ErrorBudget, float]:
+    def _budget(self, theta: Floats, here: Linearisation) -> tuple[ErrorBudget, float]:
         levels, norm = here.levels, np.linalg.norm
         relative = here.inverse * self.to_terms[:, None] / norm(theta * self.to_terms)
-        heights = (levels.energies - levels.energies @ here.weights) / temperature
-        thermal_drift = levels.diagonals @ (here.weights * heights)
         # A misfit along a free direction is mended only by a level crossing, some way off.
         misfit = float(norm(here.gradient @ here.free))
         stranded = min(100 * misfit, 1.0) if misfit > 1e-6 + 10 * levels.error else 0.0
@@ -110,18 +119,24 @@ class GroundFit:
             * float(np.sqrt(np.trace(here.inverse)) / norm(theta)),
             cutoff=0.0,
             rounding=1e-15 * float(norm(relative)),
-            degeneracy=_SAFETY * float(norm(relative @ thermal_drift)),
+            degeneracy=_SAFETY * float(norm(relative @ here.drift)),
         )
         scatter = float(norm(relative * np.sqrt(here.variances / self.likelihood.mean_shots)))
-        return errors, self.goal.tol or default_tol(scatter if self.noisy else 0.0)
+        noisy = self.readings.shots is not None
+        return errors, self.goal.tol or default_tol(scatter if noisy else 0.0)
 
-    def _verdict(self, report: Report, progress: Progress) -> tuple[Status, str]:
+    def _verdict(
+        self, report: Report, progress: Progress, judgement: Judgement | None
+    ) -> tuple[Status, str]:
         errors = report.errors
         spent = progress.idle > 1 or report.iteration >= self.goal.max_iterations
-        if errors.total <= report.tol * (1 if spent else self.polish):
+        if judgement == "misfit":
+            return "stalled", "misfit"
+        if judgement == "fits" and (spent or errors.total <= report.tol * self.polish):
             return "converged", ""
         capped = report.largest_bond >= self.goal.limits.max_bond and errors.truncation > report.tol
         limit = "truncation" if capped else "rounding" if errors.rounding > report.tol else ""
+        limit = limit or ("misfit" if judgement == "undecided" else "")
         if not self.rule and progress.runaway >= 3:
             return "stalled", "mixed"
         if not self.rule and progress.idle >= _PATIENCE:
@@ -158,6 +173,15 @@ def _refined(report: Report, aim: float, levels: Levels, cooling: bool) -> Accur
         temperature /= 4
     threshold, temperature = max(threshold, _FINEST_THRESHOLD), max(temperature, _LAST_TEMPERATURE)
     return replace(accuracy, threshold=threshold, temperature=temperature)
+
+
+def _sharpened(accuracy: Accuracy) -> Accuracy:
+    """For a misfit that may be the evaluation's own, which the budget of θ does not show."""
+    return replace(
+        accuracy,
+        threshold=max(accuracy.threshold / 4, _FINEST_THRESHOLD),
+        temperature=max(accuracy.temperature / 4, _LAST_TEMPERATURE),
+    )
 
 
 def _damped_newton(

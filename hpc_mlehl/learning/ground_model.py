@@ -25,6 +25,7 @@ class Linearisation:
     """Within the changes of θ that keep its normalisation."""
 
     levels: Levels
+    temperature: float
     weights: Floats  # of the levels
     means: Floats
     variances: Floats  # of each measured mean, times mean(N)
@@ -49,6 +50,13 @@ class Linearisation:
         return np.asarray((directions[:, stiff] / values[stiff]) @ directions[:, stiff].T)
 
     @property
+    def drift(self) -> Floats:
+        """How the means follow the logarithm of the temperature."""
+        energies = self.levels.energies
+        heights = (energies - energies @ self.weights) / self.temperature
+        return np.asarray(self.levels.diagonals @ (self.weights * heights))
+
+    @property
     def free(self) -> Floats:
         """As columns, the directions that the means do not fix."""
         return self.modes[1][:, self.modes[0] < FREE]
@@ -60,14 +68,14 @@ def linearise(
     weights, target = levels.weights(temperature), likelihood.target
     means = levels.diagonals @ weights
     variances = 1 / likelihood.information(means).diagonal()
-    response = levels.outer_response(weights) + _inner_response(levels, temperature)
+    response = response_of(levels, temperature)
     excess = float(theta @ (target - means))
     objective = excess - temperature * float(weights @ np.log(np.maximum(weights, 1e-300)))
 
     def keeping(normal: Floats, likeliest: bool) -> Linearisation:
         gradient = target - means - normal * excess / (theta @ normal)
         tangent = scipy.linalg.null_space(normal[None])
-        state = levels, weights, means, variances, objective, excess
+        state = levels, temperature, weights, means, variances, objective, excess
         return Linearisation(*state, gradient, tangent, tangent.T @ response @ tangent, likeliest)
 
     likeliest = keeping(variances * theta, True)
@@ -81,6 +89,11 @@ def linearise(
     softest = plain.modes[0][plain.modes[0] >= FREE].min(initial=np.inf)
     convex = abs(excess) * variances.max() / (variances @ theta**2) < 0.3 * softest
     return likeliest if differs and near and convex else plain
+
+
+def response_of(levels: Levels, temperature: float) -> Floats:
+    """−∂(means)/∂θ."""
+    return levels.outer_response(levels.weights(temperature)) + _inner_response(levels, temperature)
 
 
 def _inner_response(levels: Levels, temperature: float) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import eye_array
+from scipy.sparse import csr_array, diags_array, eye_array
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.pure import MAX_LANCZOS_SITES, PureEngineName, System, load_pure_engine
@@ -13,12 +13,14 @@ from hpc_mlehl.learning.accuracy import Limits
 from hpc_mlehl.learning.basis import effective_shots, formulate
 from hpc_mlehl.learning.fit import Goal
 from hpc_mlehl.learning.ground import GroundFit, PaperRule, first_state
+from hpc_mlehl.learning.ground_misfit import Readings
 from hpc_mlehl.learning.schedule import Schedule
 from hpc_mlehl.learning.state import FitState
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.runs.ground_checks import checked
 from hpc_mlehl.runs.learner import Findings, random_coefficients, unscaled_summary
 from hpc_mlehl.runs.settings import Settings
 
@@ -60,7 +62,9 @@ class GroundLearner:
         self._team, self._data, self._settings = team, data, settings
         self._labels = (ansatz or data).labels
         self._ties = np.arange(len(data)) if ansatz is None else ansatz.ties
-        fitted = replace(data, outcomes=None) if ansatz is None else _summed(data, ansatz)
+        fitted, recipes = replace(data, outcomes=None), eye_array(len(data), format="csr")
+        if ansatz is not None:
+            fitted, recipes = _summed(data, ansatz)
         if len(fitted) > _MOST_COEFFICIENTS:
             raise InputError(
                 f"a ground state's fit takes {_MOST_COEFFICIENTS} coefficients, not {len(fitted)}"
@@ -70,7 +74,9 @@ class GroundLearner:
             raise InputError(
                 f"{data.place(0)}: all means are zero, which no ground state of these terms has"
             )
-        self._noisy = effective_shots(fitted) is not None
+        normalised = diags_array(1 / self._basis.term_norms) @ recipes
+        self._readings = Readings(data, csr_array(normalised)[np.argsort(self._basis.term_rows)])
+        self._noisy = self._readings.shots is not None
         self._system = System.of(self._basis.operators)
         self._engine_name = choose_pure_engine(self._system, settings.engine)
         self._built: GroundFit | None = None
@@ -97,7 +103,7 @@ class GroundLearner:
                 to_terms,
                 self._system.neighbours(),
                 goal,
-                self._noisy,
+                self._readings,
                 rule,
                 polish,
             )
@@ -159,28 +165,34 @@ class GroundLearner:
                 f"{terms}: along them the coefficients are arbitrary. See free_directions in "
                 "summary.json"
             )
-        residuals = np.full(len(self._data), np.nan)
-        if len(self._data) == len(theta) and self._labels is self._data.labels:
-            residuals = self._likelihood.residuals(here.means, self._noisy)
-        if not self._noisy:
-            return Findings(residuals, summary=summary, warnings=warnings)
-        if self._engine_name == "dmrg":
-            warnings.append(
-                "DMRG knows the response too roughly for standard errors, so none are given"
-            )
-            return Findings(residuals, summary=summary, warnings=warnings)
-        slopes = (inverse * np.sqrt(here.variances / self._likelihood.mean_shots))[rows] * (
-            unit / norms[:, None]
+        misfit, variances, covariances, linear = self._fit.misfit(theta, here), None, None, False
+        if self._noisy:
+            slopes = inverse[rows] * (unit / norms[:, None])
+            slopes -= np.outer(coefficients, coefficients @ slopes) / len(coefficients)
+            spread = slopes @ misfit.covariance
+            squares = np.maximum(np.vecdot(spread, slopes), 0)
+            linear = occupied.sum() == 1 and gap**2 >= squares.sum()
+            if self._engine_name == "dmrg":
+                warnings.append(
+                    "DMRG knows the response too roughly for standard errors, so none are given"
+                )
+            elif not linear:
+                warnings.append(
+                    "shot noise can close this Hamiltonian's gap, so the data may fit quite "
+                    "different ones as well, and no standard errors are given"
+                )
+            else:
+                variances, covariances = squares, None if fixed is None else spread @ slopes[fixed]
+        request, tol = self._fit.request(accuracy, state), state.best_report.tol
+        with self._team.stopwatch.part("engine"):
+            found = checked(misfit, self._basis.operators, self._engine_name, request, tol, linear)
+        return Findings(
+            found.residuals,
+            variances,
+            covariances,
+            {**summary, **found.summary},
+            warnings + found.warnings,
         )
-        slopes -= np.outer(coefficients, coefficients @ slopes) / len(coefficients)
-        if occupied.sum() > 1 or gap < np.linalg.norm(slopes):
-            warnings.append(
-                "shot noise can close this Hamiltonian's gap, so the data may fit quite different "
-                "ones as well, and no standard errors are given"
-            )
-            return Findings(residuals, summary=summary, warnings=warnings)
-        covariances = None if fixed is None else slopes @ slopes[fixed]
-        return Findings(residuals, np.vecdot(slopes, slopes), covariances, summary, warnings)
 
     def _named(self, direction: Floats, coefficients: Floats) -> dict[str, float]:
         """Its main terms, largest first, less the multiple of H that leaves it simplest."""
@@ -202,8 +214,11 @@ def _admissible(theta: Floats, means: Floats) -> Floats:
     return np.asarray(theta + along * max(0.5 * np.linalg.norm(theta) - theta @ along, 0))
 
 
-def _summed(data: Measurements, ansatz: Ansatz) -> Measurements:
-    """One operator for each coefficient, with the mean and the error that the data imply."""
+def _summed(data: Measurements, ansatz: Ansatz) -> tuple[Measurements, csr_array]:
+    """One operator for each coefficient, with the mean and the error that the data imply.
+
+    Also how those means are summed from the measured ones.
+    """
     ties = eye_array(ansatz.ties.max() + 1, format="csr")[ansatz.ties].T
     recipes = (
         ties @ independent_expansion(data.operators.followed_by(ansatz.operators))[1][len(data) :]
@@ -214,4 +229,4 @@ def _summed(data: Measurements, ansatz: Ansatz) -> Measurements:
     if (shots := effective_shots(data)) is not None:
         low, high = spectra.extremes(data.operators).T
         stderr = np.sqrt(recipes.power(2) @ ((high - data.means) * (data.means - low) / shots))
-    return Measurements([""] * len(means), operators, means, stderr=stderr)
+    return Measurements([""] * len(means), operators, means, stderr=stderr), csr_array(recipes)

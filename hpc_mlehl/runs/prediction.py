@@ -38,7 +38,7 @@ def predict(
     both = terms.operators.followed_by(wanted)
     theta = np.append(coefficients * terms.operators.norms, np.zeros(len(wanted)))
     if pure:
-        system = System.of(both.normalised())
+        system = System.of(both.normalised(), acting=len(terms))
         engine = load_pure_engine(choose_pure_engine(System.of(terms.operators), "auto"), system)
         levels = engine.levels(theta, Request(WINDOW * temperature, tol, settings.max_bond))
         means = levels.diagonals @ levels.weights(temperature)
