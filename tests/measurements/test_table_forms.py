@@ -166,3 +166,8 @@ def test_labels_with_commas_survive_a_table(tmp_path):
     assert len((tmp_path / "h.csv").read_text().splitlines()) == 4
     assert table.labels == [" ".join(label.split()) for label in labels[:2]]
     assert table.coefficients.tolist() == [1, 2]
+
+
+def test_deviations_at_the_limits_of_telling(read):
+    assert read("operator,mean,std / Z0,0.999,0.04").stderr.tolist() == [0.04]
+    assert read("operator,mean,variance,shots / X0 + Z1,0,2,1000").stderr is None

@@ -46,10 +46,11 @@ def letters_of(table: Table) -> Bytes:
     """The column `basis` as an array (row, site)."""
     cells = table.columns["basis"]
     # The usual length, so that an odd first row is blamed itself.
-    sites = statistics.mode(len(bare(basis)) for basis in cells[:25])
+    sample = list(map(bare, cells[:25]))
+    sites = statistics.mode(map(len, [b for b in sample if not b.strip("IXYZixyz")] or sample))
     if not 0 < sites <= MAX_SITES:
         raise table.error(0, f"a basis should have 1 to {MAX_SITES:,} letters")
-    if (_lengths(cells) != sites).any():
+    if (_lengths(cells) != sites).any() or not all(map(str.isascii, cells)):
         cells = list(map(bare, cells))
         table.refuse(_lengths(cells) != sites, "basis", _one_each(sites))
     return _grid(table, "basis", cells, LETTERS, "the letters X, Y, Z and I")

@@ -99,5 +99,6 @@ def find_header(source: str, lines: list[str], layouts: Layouts) -> tuple[int, s
                 return number, delimiter, names
     if not any(map(str.strip, lines)):
         raise NoHeader(f"{source} is empty")
-    expected = " or ".join(f"'{','.join(layout)}'" for layout in layouts)
+    fullest = [a for a in layouts if not any(set(a) < set(b) for b in layouts)]
+    expected = " or ".join(f"'{','.join(layout)}'" for layout in fullest)
     raise NoHeader(f"{source} has no header line with the columns {expected}")

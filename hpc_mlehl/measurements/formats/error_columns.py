@@ -9,6 +9,8 @@ from hpc_mlehl.measurements.formats.tables import Table
 
 # A deviation is compared with that of single shots, which is √(1 − mean²) for a Pauli string.
 _LIKE_SINGLE_SHOTS = (0.8, 1.25)
+_LARGE = 0.3  # of the largest spread; the mean of a dozen shots has a smaller error
+_SAME = 0.02
 _LIKE_SHOT_NOISE = 3.0  # times the largest standard error that the shots can explain
 
 
@@ -63,7 +65,16 @@ def _with_stderr(
     deviations = np.sqrt(stderr) if is_variance else stderr
     telling = is_string & (spread > 0)
     ratio = np.median(deviations[telling] / spread[telling]) if telling.any() else np.nan
-    if _LIKE_SINGLE_SHOTS[0] < ratio < _LIKE_SINGLE_SHOTS[1]:
+    of_single_shots = _LIKE_SINGLE_SHOTS[0] < ratio < _LIKE_SINGLE_SHOTS[1]
+    like_shot_noise = False
+    if shots is not None:
+        like_shot_noise = bool((deviations * shots**0.5 <= _LIKE_SHOT_NOISE * spread).all())
+        if not (telling.any() or like_shot_noise):
+            of_single_shots = bool((deviations >= _LARGE * spread).all())
+    elif not is_variance:
+        # Near ±1, an error of the mean may have that size by chance, but not to two digits.
+        of_single_shots &= deviations.max() > _LARGE or abs(ratio - 1) < _SAME
+    if of_single_shots:
         ending = (
             "Without 'shots' it gives no errors, so the data count as exact"
             if shots is None
@@ -72,10 +83,7 @@ def _with_stderr(
         return claimed, None, (f"{subject} holds the spread of single shots. {ending}.",)
     if shots is None and not is_variance:
         return claimed, deviations, ()
-    like_shot_noise = (
-        shots is not None and (deviations * shots**0.5 <= _LIKE_SHOT_NOISE * spread).all()
-    )
-    if not (ratio < _LIKE_SINGLE_SHOTS[0] / 2 or like_shot_noise):
+    if not (ratio < _LARGE or like_shot_noise):
         raise InputError(
             f"{subject} may describe the mean or single shots. Give the standard error of the "
             "mean under the name 'stderr', or only the 'shots'"

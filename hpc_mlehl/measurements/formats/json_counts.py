@@ -20,9 +20,11 @@ _ORDERS = (
     "--bit-order qiskit if site 0 is rightmost in both bases and bitstrings, qiskit-bits if it is "
     "so in the bitstrings only, or site0-first"
 )
+_COMMENTS = ("#", "//", "```")  # no line of JSON begins so
 _EXAMPLE = '{"XZ": {"00": 17, "10": 3}}'
 # Keys under which the outcomes stand, the most trusted first.
-_CONTAINERS = ["counts", names.COUNT, names.PROBABILITY, names.FREQUENCY, "results?|data"]
+_CONTAINERS = ["counts", names.COUNT, names.PROBABILITY, names.FREQUENCY]
+_WRAPPERS = "results?|data"  # may hold anything, so they count only where nothing else does
 _METADATA = "meta(?:data)?|param(?:eter)?s|header|config"
 
 # An object is kept as a tuple of pairs, so that a basis measured twice counts twice.
@@ -37,6 +39,7 @@ class _Entry:
 
 
 def read(request: Request, lines: list[str]) -> Records | None:
+    lines = ["" if line.lstrip().startswith(_COMMENTS) else line for line in lines]
     if next((line.lstrip()[:1] for line in lines if line.strip()), "") not in ("{", "["):
         return None
     source = request.source
@@ -80,7 +83,7 @@ def _entries(source: str, node: Any, basis: Any, outer: dict[str, Any]) -> Itera
     stated = [value for key, value in words if names.squeezed(key) == "basis"]
     if len(stated) > 1:
         raise InputError(f"{source}: the key 'basis' stands twice in one object")
-    if basis is not None and not inside:
+    if basis is not None and not (inside or names.matching(_WRAPPERS, nested)):
         shots = names.matching(names.SHOTS, dict(words))
         outcomes = tuple(pair for pair in node if pair[0] not in shots)
         yield _Entry(basis, outcomes, outer | {key: dict(words)[key] for key in shots})
@@ -89,6 +92,8 @@ def _entries(source: str, node: Any, basis: Any, outer: dict[str, Any]) -> Itera
     if isinstance(basis, list) and all(isinstance(letter, str) for letter in basis):
         basis = "".join(basis)
     bases = {key for key, value in node if basis is None and _is_basis(key, value)}
+    if not (inside or bases):
+        inside = names.matching(_WRAPPERS, nested)
     rest = [(k, v) for k, v in node if k not in bases and k not in inside]
     metadata = outer | dict(_flattened([(k, v) for k, v in rest if names.squeezed(k) != "basis"]))
     if node and not (inside or bases):
@@ -104,7 +109,8 @@ def _is_basis(key: str, value: Any) -> bool:
     """A mistyped basis counts too, so that it is refused instead of passing for metadata."""
     letters = bitstrings.bare(key).upper()
     if re.fullmatch("[IXYZ]+", letters):
-        return isinstance(value, tuple | list) or len(letters) > 1
+        objects = value if isinstance(value, list) else [value]
+        return any(isinstance(item, tuple) for item in objects) or (key.isupper() and len(key) > 1)
     has_outcomes = isinstance(value, tuple) and value and all(k[:1].isdigit() for k, _ in value)
     return bool(has_outcomes) and re.match("[IXYZ]{2}|.?[XYZ].?$|.*[XYZ]{2}", letters) is not None
 

@@ -9,7 +9,9 @@ import numpy as np
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats.tables import Table
 
-_OF_THE_MEAN = "(?:mean|value|expval|ev|stat|statistical|y)?(?:{})s?(?:(?:of)?(?:the)?mean)?"
+_OF_THE_MEAN = (
+    "(?:mean|value|expval|ev|stat|statistical|y)?(?:{})s?(?:(?:of)?(?:the)?mean)?(?:1σ|1sigma)?"
+)
 _NUMBER_OF = "(?:n|no|nr|nb|num|number|total)?(?:of)?"
 
 # Each pattern stands for the names that match it in lower case, without separators.

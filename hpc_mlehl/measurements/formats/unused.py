@@ -24,8 +24,9 @@ _PARAMETER = re.compile(
 _BOOKKEEPING = re.compile(
     r"i|index|idx|id|uuid|unnamed|row|line|no|nr|shot|job|batch|run|rep|repeat|repetition|trial"
     r"|seed|setting|notes?|comments?|remarks?|description|status|user|author|file|name"
-    r"|parity|eigenvalue|percent|percentage|total|decimal|hex"
+    r"|parity|eigenvalue|decimal|hex"
 )
+_SHARE = re.compile(r"percent|percentage|total")
 _CLOCK = re.compile(r"timestamp|stamp|date|datetime|created|clock|wall|elapsed|ts|unix|taken|utc")
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[./-]\d\d?[./-]\d{2,4}\b|\d:\d\d")
 _OF_THE_NOISE = "|".join(
@@ -72,7 +73,7 @@ def refuse_sweeps(
         if not _varies(cells):
             continue
         sets_state = _has_word(name, _STATE)
-        if not sets_state and is_bookkeeping(name, cells):
+        if not sets_state and (_follows_the_counts(name) or is_bookkeeping(name, cells)):
             continue
         values = _numbered_values(cells)
         pool_of = np.zeros_like(values) if sets_state and one_pool else pools()
@@ -96,8 +97,8 @@ def refuse_sweeps(
 
 
 def is_bookkeeping(name: str, cells: Column) -> bool:
-    """Whether a column is a running index, a clock, a remark, or follows from the counts."""
-    if _has_word(name, _CLOCK) or names.matching(_OF_THE_NOISE, [name]):
+    """Whether a column is a running index, a clock or a remark."""
+    if _has_word(name, _CLOCK):
         return True
     if _has_word(name, _BOOKKEEPING) and not _has_word(name, _PARAMETER):
         return True
@@ -117,6 +118,12 @@ def numbered(cells: Sequence[Hashable]) -> Ints:
     """The same number for equal cells, counted from 0 in the order of their first rows."""
     numbers = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
     return np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells))
+
+
+def _follows_the_counts(name: str) -> bool:
+    if names.matching(_OF_THE_NOISE, [name]):
+        return True
+    return _has_word(name, _SHARE) and not _has_word(name, _PARAMETER)
 
 
 def _varies(cells: Column) -> bool:

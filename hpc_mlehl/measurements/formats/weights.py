@@ -68,7 +68,7 @@ def with_counts(table: Table, settings: Settings, outcomes: Callable[[], Ints]) 
 def refuse_unknown_counts(table: Table, outcomes: Callable[[], Ints]) -> None:
     """Rows without a count are single shots, unless they look like a histogram."""
     for name, cells in table.unused.items():
-        numeric = names.holds_numbers(table, name)
+        numeric = names.holds_numbers(table, name) and not names.matching(names.SHOTS, [name])
         if numeric and not unused.is_bookkeeping(name, cells) and _is_histogram(outcomes):
             raise InputError(
                 f"{table.source} has no column 'count', but lists each outcome once. If "
