@@ -198,14 +198,15 @@ def test_a_hopeless_cutoff_is_blamed_before_the_coefficients_run_away(tmp_path):
     assert reference.distance(result.coefficients, truth_of(case)) < 0.5
 
 
-@pytest.mark.parametrize("method", ["qlg", "gd"])
-def test_the_default_rate_survives_a_change_of_the_cutoff(tmp_path, method):
-    """M jumps when the patches change, which is no reason to slow down."""
-    case = support.simulated(tmp_path, "--model", "solvable", "--sites", 30, "--beta", 1.2)
-    result = learn(case / "measurements.csv", 1.2, method=method, tol=1e-5, max_iterations=260)
-    assert len(set(result.history["cutoff"])) > 2
-    assert result.converged
-    assert reference.distance(result.coefficients, support.column(case / "truth.csv")) < 3e-5
+def test_the_default_rate_survives_a_finer_evaluation(tmp_path):
+    """M jumps when the evaluation is refined, which is no reason to slow down."""
+    case = support.simulated(tmp_path, "--sites", 20, "--beta", 3, "--seed", 2, "--tol", 1e-5)
+    options = {"method": "qlg", "max_iterations": 100, "truth": case / "truth.csv"}
+    own, fixed = (learn(case / "measurements.csv", 3, rate=r, **options) for r in (None, 1 / 3))
+    entropies = own.history["relative_entropy"]
+    assert (entropies[1:] > 1.1 * entropies[:-1]).any()
+    assert own.summary["delta_mu"] <= 1.01 * fixed.summary["delta_mu"]
+    assert own.summary["delta_mu"] < 0.9 * own.history["delta_mu"][65]
 
 
 def test_a_default_rate_that_overshoots_is_lowered():

@@ -20,7 +20,11 @@ ROOT = Path(__file__).parent.parent
 LAYERS = (
     "cli report api runs storage learning parallel patches engines measurements models operators"
 )
-SOLE_IMPORTERS = {"h5py": {"storage"}, "tenpy": {"engines"}, "mpi4py": {"parallel", "api"}}
+SOLE_IMPORTERS = {
+    "h5py": {"storage", "measurements"},
+    "tenpy": {"engines"},
+    "mpi4py": {"parallel", "api"},
+}
 
 
 def blocks(page):

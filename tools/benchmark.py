@@ -5,8 +5,9 @@ learning  whole commands on 2 ranks, in units of one whole-chain evaluation by s
 profile   the share of one command's time inside BLAS and LAPACK (needs py-spy)
 lanczos   the Lanczos engine beside QuSpin on the 4×4 chiral spin liquid
 reading   10⁶ shots on 100 sites beside pandas.read_csv
+readout   learning from those shots with and without --readout
 
-All but `learning` need the extra `benchmark`.
+All but `learning` and `readout` need the extra `benchmark`.
 """
 
 import argparse
@@ -224,8 +225,24 @@ def reading(folder: Path) -> None:
     harness.table("Seconds for 10⁶ shots on 100 sites", [row])
 
 
+def readout(folder: Path) -> None:
+    lines = [f"{site},0.02,0.05,10000" for site in range(100)]
+    (folder / "rates.csv").write_text("\n".join(["site,flip_0_to_1,flip_1_to_0,shots", *lines]))
+    model = ["--sites", 100, "--beta", 1, "--raw", "--shots", 10**6 // 9]
+    case = harness.simulate(folder / "misread", *model, "--readout", folder / "rates.csv")
+    options = {"without": [], "with": ["--readout", case / "readout.csv"]}
+    row = dict.fromkeys(options, np.inf)
+    for k, name in itertools.product(range(3), options):
+        job = harness.learn(case, case / f"{name}{k}", "--beta", 1, *options[name], ranks=2)
+        row[name] = min(row[name], job.seconds)
+    row["ratio"] = row["with"] / row["without"]
+    harness.table("Seconds to learn from 10⁶ shots on 100 sites, with --readout", [row])
+
+
 def main() -> None:
-    studies = {study.__name__: study for study in (engines, learning, profile, lanczos, reading)}
+    studies = {
+        study.__name__: study for study in (engines, learning, profile, lanczos, reading, readout)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -3,14 +3,18 @@
 converged  true Δμ against --tol, over seeds, temperatures and tolerances
 cold       how the default method ends as β grows
 coverage   how often the truth lies within one and two standard errors
+devices    the same with misread bits, a noisy calibration, and random axes
 shots      Δμ against the number of shots, beside the Cramér-Rao bound
 fit        the goodness of fit with a complete ansatz, and with a term left out
 """
 
 import argparse
 import itertools
+import logging
+import shutil
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import harness
@@ -73,31 +77,58 @@ def cold(folder: Path, _: int) -> bool:
     return all(row["delta_mu"] <= 3e-3 for row in rows if row["status"] == "converged")
 
 
-def coverage(folder: Path, seeds: int) -> bool:
+def covered(title: str, kinds: dict[str, Callable[[int], Path]], beta: float, seeds: int) -> bool:
+    """Each kind makes a case from a seed."""
     rows = []
-    kinds = {
-        "means, β = 1": (1, 10**5, []),
-        "raw shots, β = 1": (1, 10**5, ["--raw"]),
-        "means, β = 3": (3, 10**8, []),
-    }
-    for name, (beta, shots, options) in kinds.items():
+    for name, make in kinds.items():
         scores, p_values = [], []
-        for seed in range(seeds):
-            case = solvable(folder, 50, beta, seed, "--shots", shots, *options)
+        for case in map(make, range(seeds)):
+            (data,), rates = case.glob("measurements.*"), next(case.glob("readout.csv"), 0)
             # The truth's file is also an ansatz: its operators, in its order and units.
-            result = hpc_mlehl.learn(case / "measurements.csv", beta, ansatz=case / "truth.csv")
-            scores.append(
-                abs(result.coefficients - harness.column(case / "truth.csv")) / result.stderr
-            )
-            p_values += [
-                test["p_value"] for test in [result.summary.get("goodness_of_fit")] if test
-            ]
-            (case / "measurements.csv").unlink()
+            result = hpc_mlehl.learn(data, beta, ansatz=case / "truth.csv", readout=rates)
+            errors = abs(result.coefficients - harness.column(case / "truth.csv"))
+            scores.append(errors / result.stderr)
+            if test := result.summary.get("goodness_of_fit"):
+                p_values.append(test["p_value"])
+            shutil.rmtree(case)
         within = {f"within {k}σ, %": 100 * float(np.mean(np.array(scores) < k)) for k in (1, 2)}
         uniform = float(scipy.stats.kstest(p_values, "uniform").pvalue) if p_values else ""
         rows.append({"data": name, "sets": seeds, **within, "p that p is uniform": uniform})
-    harness.table("The solvable chain of 50 sites", rows)
+    harness.table(title, rows)
     return all(abs(r["within 1σ, %"] - 68) <= 3 and abs(r["within 2σ, %"] - 95) <= 2 for r in rows)
+
+
+def coverage(folder: Path, seeds: int) -> bool:
+    def chains(beta: float, *options: object) -> Callable[[int], Path]:
+        return lambda seed: solvable(folder, 50, beta, seed, "--shots", *options)
+
+    warm = {"means": chains(1, 10**5), "raw shots": chains(1, 10**5, "--raw")}
+    return covered("The solvable chain of 50 sites, β = 1", warm, 1, seeds) & covered(
+        "The same at β = 3", {"means": chains(3, 10**8)}, 3, seeds
+    )
+
+
+def devices(folder: Path, seeds: int) -> bool:
+    def chains(sites: int, calibration: str | None, *options: object) -> Callable[[int], Path]:
+        def make(seed: int) -> Path:
+            rates, misread = folder / "rates.csv", []
+            if calibration is not None:
+                drawn = np.sort(np.random.default_rng(seed).uniform(0.01, 0.06, (sites, 2)))
+                lines = [f"{k},{up},{down},{calibration}" for k, (up, down) in enumerate(drawn)]
+                rates.write_text("\n".join(["site,flip_0_to_1,flip_1_to_0,shots", *lines]))
+                misread = ["--readout", rates]
+            model = ["--sites", sites, "--beta", 1, "--seed", seed]
+            return harness.simulate(folder / "device", *model, *options, *misread)
+
+        return make
+
+    bases, axes = ["--raw", "--shots", 20000], ["--unitaries", 500, "--shots", 150]
+    kinds = {}
+    for sites in (8, 50):
+        kinds[f"{sites} sites, rates known"] = chains(sites, "", *bases)
+        kinds[f"{sites} sites, calibrated by 1000 shots"] = chains(sites, "1000", *bases)
+        kinds[f"{sites} sites, random axes"] = chains(sites, None, *axes)
+    return covered("The paper's random chain, β = 1; rates of 1 to 6%", kinds, 1, seeds)
 
 
 def shots(folder: Path, seeds: int) -> bool:
@@ -187,13 +218,14 @@ def fit(folder: Path, seeds: int) -> bool:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (converged, cold, coverage, shots, fit)}
+    studies = {study.__name__: study for study in (converged, cold, coverage, devices, shots, fit)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--seeds", type=int, default=20)
     options = parser.parse_args()
+    logging.disable(logging.WARNING)  # every fit would say that the truth has a further column
     with tempfile.TemporaryDirectory() as folder:
         failed = [
             name for name in options.studies if not studies[name](Path(folder), options.seeds)

@@ -1,7 +1,6 @@
 """The subcommands, and the exit code for each way that they can end."""
 
 import json
-import logging
 import traceback
 from dataclasses import asdict
 from pathlib import Path
@@ -38,9 +37,9 @@ app = typer.Typer(
 
 def run(team: Team, arguments: list[str]) -> int:
     display.prepare_streams()
-    logging.basicConfig(format="warning: %(message)s")
     try:
-        typer.main.get_command(app).main(arguments, prog_name="mlehl", obj=team)
+        with display.logged_warnings():
+            typer.main.get_command(app).main(arguments, prog_name="mlehl", obj=team)
     except SystemExit as ending:
         return int(ending.code or 0)
     except InputError as error:
@@ -83,6 +82,9 @@ def learn(
     prior: o.Prior = None,
     objective: o.Objective = None,
     bit_order: o.BitOrder = None,
+    label_order: o.LabelOrder = None,
+    readout: o.Readout = None,
+    sites: o.Subsystem = None,
     method: o.Method = None,
     rate: o.Rate = None,
     schedule: o.Schedule = None,
@@ -144,6 +146,9 @@ def plan(
     uniform: o.Uniform = False,
     prior: o.Prior = None,
     bit_order: o.BitOrder = None,
+    label_order: o.LabelOrder = None,
+    readout: o.Readout = None,
+    sites: o.Subsystem = None,
     method: o.Method = None,
     engine: o.Engine = None,
     patch_size: o.PatchSize = None,
@@ -177,6 +182,8 @@ def simulate(
     shots: o.Shots = None,
     counts: o.Counts = False,
     raw: o.Raw = False,
+    unitaries: o.Unitaries = None,
+    readout: o.Readout = None,
     noise_seed: o.NoiseSeed = None,
     tol: o.MeanTol = None,
     engine: o.Engine = None,
@@ -197,7 +204,10 @@ def bases(ansatz: o.BasesAnsatz = "2-local", sites: o.BasesSites = None) -> None
             raise InputError(f"--ansatz {ansatz} needs --sites")
         grid = packing.for_locality(width, sites)
     else:
-        grid = packing.for_terms(ansatz_file.listed(ansatz, None).operators, sites or 0)
+        terms = ansatz_file.listed(ansatz, None)
+        grid = packing.for_terms(terms.operators, sites or 0)
+        for note in terms.notes:
+            display.warn(note)
     display.say("\n".join(packing.as_text(grid, b"IXYZ")))
 
 

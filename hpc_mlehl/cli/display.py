@@ -1,6 +1,7 @@
 """All that the command prints."""
 
 import io
+import logging
 import math
 import os
 import sys
@@ -27,8 +28,30 @@ def say(text: str, stream: TextIO | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
+class _Warnings(logging.Handler):
+    """Says each warning once, though it is logged when found and listed in the result too."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (text := record.getMessage()) not in self._said:
+            self._said.add(text)
+            say(f"warning: {text}", sys.stderr)
+
+
+@contextmanager
+def logged_warnings() -> Iterator[None]:
+    logging.root.addHandler(handler := _Warnings())
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
+
+
 def warn(text: str) -> None:
-    say(f"warning: {text}", sys.stderr)
+    logging.getLogger(__name__).warning(text)
 
 
 def fail(text: str, code: int) -> int:
@@ -67,8 +90,7 @@ def _line(row: dict[str, float]) -> str:
 def conclusion(result: Result, folder: Path) -> None:
     summary = result.summary
     for warning in result.warnings:
-        # The reason is printed below, and damage was reported when it was found.
-        if warning != summary["reason"] and " is damaged " not in warning:
+        if warning != summary["reason"]:  # which is printed below
             warn(warning)
     say(f"{status(summary)}\ncoefficients: {folder / 'coefficients.csv'}")
 
@@ -97,6 +119,8 @@ def status(summary: dict[str, Any]) -> str:
     if summary["beta"] is not None and summary.get("beta_source") == "fix":
         error = f" +- {summary['beta_stderr']:.2g}" if "beta_stderr" in summary else ""
         lines.append(f"beta {summary['beta']:.6g}{error}")
+    if "purity" in summary:
+        lines.append(f"entropy {summary['entropy']:.4g}, purity {summary['purity']:.4g}")
     return "\n".join(lines)
 
 

@@ -62,6 +62,19 @@ BitOrder = Annotated[
     str | None,
     _option("site0-first, qiskit (bases and bits reversed) or qiskit-bits (bits only).", "NAME"),
 ]
+LabelOrder = Annotated[
+    str | None,
+    _option("site0-first, or qiskit if dense labels such as IZ have site 0 rightmost.", "NAME"),
+]
+Readout = Annotated[
+    str | None,
+    _option(
+        "Rates of misread bits: one for all, or a table site,flip_0_to_1,flip_1_to_0, optionally "
+        "with the calibration's shots.",
+        "P|FILE",
+    ),
+]
+Subsystem = Annotated[str | None, _option("Fit these sites alone, as in 0-2,7.", "LIST")]
 Schedule = Annotated[str | None, _option("Later rates, as in 490:0.05,900:0.01.", "LIST")]
 Method = Annotated[str | None, _option("newton (default), qlg, qlg-plain, gd or cm.", "NAME")]
 Rate = Annotated[
@@ -111,6 +124,9 @@ Ring = Annotated[bool, typer.Option("--ring", help="Close the chain.")]
 Parameter = Annotated[list[str] | None, _option("Of the model; may be repeated.", "NAME=X")]
 Measure = Annotated[Path | None, _option("The operators to measure. Default: the terms.", "FILE")]
 Raw = Annotated[bool, typer.Option("--raw", help="Write basis,bitstring,count; --shots a basis.")]
+Unitaries = Annotated[
+    int | None, _option("Write measurements.npz: so many random settings, of --shots each.", "N")
+]
 Sites = Annotated[int | None, _option("The model's number of sites.", "L")]
 Coefficients = Annotated[
     Path | None, _option("An operator,coefficient table, in place of a model.", "FILE")

@@ -3,13 +3,15 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Tensor
 from hpc_mlehl.engines.base import Hamiltonian
 from hpc_mlehl.engines.pauli_mps import PauliMPS
 from hpc_mlehl.engines.sweep import Sweeper
 from hpc_mlehl.engines.trotter import Staircase
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.pauli import PAULI
+
+PAULI_EIGENVECTORS = np.linalg.eigh(-PAULI)[1]  # by letter; the eigenvalue +1 comes first
 
 _SHOTS_AT_ONCE = 4096
 _MOST_STEPS = 4096
@@ -34,17 +36,16 @@ def purification(
 
 
 def sample(
-    tensors: list[Floats], basis: NDArray[np.uint8], shots: int, rng: np.random.Generator
+    tensors: list[Floats], eigenvectors: Tensor, shots: int, rng: np.random.Generator
 ) -> NDArray[np.uint8]:
-    """Bits (shot, site), 0 for the eigenvalue +1 of the site's letter in `basis`.
+    """Bits (shot, site): which of the two columns of `eigenvectors[site]` each site is found in.
 
     The ancillas are measured too, which leaves each shot a vector rather than a matrix.
     """
-    eigenvectors = np.linalg.eigh(-PAULI)[1]
     readings = np.einsum("lis,aij,ljt->lsta", eigenvectors.conj(), PAULI, eigenvectors) / np.sqrt(2)
     amplitudes = [
-        (readings[letter].reshape(4, 4) @ tensor).reshape(len(tensor), -1).astype(np.complex64)
-        for letter, tensor in zip(basis, tensors, strict=True)
+        (reading.reshape(4, 4) @ tensor).reshape(len(tensor), -1).astype(np.complex64)
+        for reading, tensor in zip(readings, tensors, strict=True)
     ]
     bits = np.empty((shots, len(tensors)), dtype=np.uint8)
     for batch in np.array_split(bits, -(-shots // _SHOTS_AT_ONCE)):

@@ -12,6 +12,7 @@ from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.likelihood import Likelihood
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes
+from hpc_mlehl.measurements.noise import effective_shots as effective_shots
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.projectors import spectral_features
@@ -113,17 +114,6 @@ def formulate(data: Measurements, ansatz: Ansatz | None = None) -> tuple[Basis, 
     )
     matched = None if matched is None else matched[order]
     return basis, replace(likelihood, projectors=_renumbered(projectors, rows), matched=matched)
-
-
-def effective_shots(data: Measurements) -> Floats | None:
-    """N_i: as given, or the number of two-outcome shots that would give the standard error."""
-    if data.outcomes is not None or data.stderr is None or not data.stderr.any():
-        return data.shots
-    low, high = spectra.extremes(data.operators).T
-    # An error of zero means that one outcome was never seen, not that the mean is exact.
-    errors = np.where(data.stderr > 0, data.stderr, data.stderr[data.stderr > 0].min())
-    variances = np.maximum((high - data.means) * (data.means - low), errors * (high - low))
-    return np.asarray(variances / errors**2)
 
 
 def _two_outcomes(data: Measurements) -> Outcomes:

@@ -32,9 +32,9 @@ def locality(choice: str | Sequence[str]) -> int | None:
     return None
 
 
-def named(width: int, sites: range, arrangement: Arrangement) -> Ansatz:
-    """All Pauli strings on up to `width` consecutive sites."""
-    if arrangement.order is not None:
+def named(width: int, sites: Sequence[int], arrangement: Arrangement) -> Ansatz:
+    """All Pauli strings on up to `width` consecutive ones of these sites."""
+    if not arrangement.along_chain:
         raise InputError("these sites do not lie along a chain; list the terms with --ansatz FILE")
     if len(sites) * 3 * 4 ** (width - 1) > MAX_TERMS:
         raise InputError(f"--ansatz {width}-local has more than the limit of {MAX_TERMS:,} terms")
@@ -52,7 +52,7 @@ def of_measured(data: Terms) -> Ansatz:
 def uniform(ansatz: Ansatz) -> Ansatz:
     """Tie every term to its translates."""
     operators = ansatz.operators
-    if operators.arrangement.order is not None or ansatz.ties.max() + 1 < len(ansatz):
+    if not operators.arrangement.along_chain or ansatz.ties.max() + 1 < len(ansatz):
         raise InputError(
             "--uniform needs sites along a chain and no other ties; "
             "give all ties in the column 'tie' of an --ansatz file"

@@ -1,11 +1,14 @@
 """Measured data, whatever file it came from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints, Mask, take_rows
+from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.table import Operators
@@ -41,6 +44,13 @@ class Terms:
         """Where an operator stands, for messages."""
         return self.origin if self.lines is None else f"{self.origin} {self.lines[index]}"
 
+    def _terms_in(self, rows: Ints) -> dict[str, Any]:
+        return {
+            "labels": [self.labels[row] for row in rows.tolist()],
+            "operators": self.operators.take(rows),
+            "lines": None if self.lines is None else self.lines[rows],
+        }
+
 
 @dataclass(frozen=True)
 class Measurements(Terms):
@@ -48,14 +58,15 @@ class Measurements(Terms):
 
     `labels` holds the operators as the user wrote them and `means` their expectation values.
     `shots` and `stderr` are None unless the data give them. For raw shots, the operators are
-    those of the 2-local ansatz that were measured. The other fields are internal.
+    those of the 2-local ansatz that were measured. `notes` holds the warnings from reading. The
+    other fields are internal.
     """
 
     means: Floats
     shots: Floats | None = None
     stderr: Floats | None = None
     outcomes: Outcomes | None = field(default=None, repr=False)
-    records: Shots | None = field(default=None, repr=False)
+    records: Shots | AxisShots | None = field(default=None, repr=False)
     correlations: csr_array | None = field(default=None, repr=False)  # above the diagonal
     held_out: Mask | None = field(default=None, repr=False)  # not fitted: they test the fit
     readout: Readout | None = field(default=None, repr=False)  # the means are corrected for it
@@ -67,19 +78,16 @@ class Measurements(Terms):
         if (whole := self.outcomes) is not None:
             offsets, entries = take_rows(whole.offsets, rows)
             outcomes = Outcomes(offsets, whole.values[entries], whole.counts[entries])
-        return Measurements(
-            [self.labels[row] for row in rows.tolist()],
-            self.operators.take(rows),
-            self.means[rows],
-            None if self.shots is None else self.shots[rows],
-            None if self.stderr is None else self.stderr[rows],
-            outcomes,
+        return replace(
+            self,
+            **self._terms_in(rows),
+            means=self.means[rows],
+            shots=None if self.shots is None else self.shots[rows],
+            stderr=None if self.stderr is None else self.stderr[rows],
+            outcomes=outcomes,
+            records=None,
             correlations=None if self.correlations is None else self.correlations[rows][:, rows],
             held_out=None if self.held_out is None else self.held_out[rows],
-            readout=self.readout,
-            origin=self.origin,
-            notes=self.notes,
-            lines=None if self.lines is None else self.lines[rows],
         )
 
 
@@ -87,9 +95,16 @@ class Measurements(Terms):
 class CoefficientTable(Terms):
     coefficients: Floats
 
+    def take(self, rows: Ints) -> "CoefficientTable":
+        return replace(self, **self._terms_in(rows), coefficients=self.coefficients[rows])
+
 
 @dataclass(frozen=True)
 class Ansatz(Terms):
     """The Hamiltonian's terms. Those with the same number in `ties` share one coefficient."""
 
     ties: Ints
+
+    def take(self, rows: Ints) -> "Ansatz":
+        ties = np.unique(self.ties[rows], return_inverse=True)[1]
+        return replace(self, **self._terms_in(rows), ties=ties)

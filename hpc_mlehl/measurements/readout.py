@@ -11,9 +11,11 @@ Sites are misread independently, so Π (s − offset) / contrast estimates a Pau
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements.shots import Bytes
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,39 @@ class Readout:
         # Half a flip more, since a calibration that saw none has not shown that there are none.
         rates = (rates * self.shots + 0.5) / (self.shots + 1)
         return np.asarray(np.sqrt(rates * (1 - rates) / self.shots))
+
+    @classmethod
+    def uniform(cls, rate: float, sites: Ints) -> "Readout":
+        return cls(sites, np.full(len(sites), rate), np.full(len(sites), rate))
+
+    def rows_of(self, sites: Ints) -> Ints:
+        """Where each site's rates stand; anywhere for a site that has none."""
+        return np.searchsorted(self.sites, sites).clip(max=len(self.sites) - 1)
+
+    def slopes(
+        self, strings: Ints, sites: Ints, means: Floats, without: Floats, count: int
+    ) -> csr_array:
+        """How far one standard error of each rate moves the corrected means of `count` strings.
+
+        Each entry is a site of a string, that string's mean, and its mean `without` that site.
+        """
+        rows = self.rows_of(sites)
+        values = np.array([means + without, means - without]) / self.contrast[rows]
+        places = np.tile(strings, 2), np.concatenate([2 * rows, 2 * rows + 1])
+        shape = count, 2 * len(self.sites)
+        return csr_array(((values * self.stderr[:, rows]).ravel(), places), shape=shape)
+
+    def misread(self, bits: Bytes, rng: np.random.Generator) -> Bytes:
+        """The bits (…, site) of all its sites, as such a device would record them."""
+        rates = np.where(bits, self.flip_1_to_0, self.flip_0_to_1)
+        return np.asarray(bits ^ (rng.random(bits.shape) < rates))
+
+    def calibrated(self, rng: np.random.Generator) -> "Readout":
+        """What a calibration with its `shots` might find."""
+        if self.shots is None:
+            return self
+        flips = rng.binomial(self.shots.astype(np.int64), [self.flip_0_to_1, self.flip_1_to_0])
+        return Readout(self.sites, flips[0] / self.shots, flips[1] / self.shots, self.shots)
 
     def on(self, sites: Ints) -> "Readout":
         """The rates of just these sites, which rise too."""

@@ -1,66 +1,123 @@
 """From raw shots to the means that an ansatz needs. Every shot counts wherever it can."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-from scipy.sparse import eye_array
 
+from hpc_mlehl.arrays import Mask
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements import correction, noise
+from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shots import Shots
-from hpc_mlehl.operators.families import patterns, translates
+from hpc_mlehl.operators.families import patterns, sites_along, translates
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators, shown
 
 _FEWEST_TEST_SHOTS = 30  # for a deviance to be χ²-distributed
 _WIDEST_TEST = 4
 
+Records = Shots | AxisShots
 # Nearby pairs test a fit; the correlation-matrix method wants all nearby strings.
 Beside = Literal["nothing", "pairs", "strings"]
 
 
-def two_local_means(source: str, records: Shots) -> Measurements:
+def two_local_means(source: str, records: Records) -> Measurements:
+    """The means of the 2-local ansatz, as far as the shots measure it."""
     labels = translates(patterns(2), range(records.sites))
     operators = parse_operators(labels)
-    shots, means = (values[operators.factors.indices] for values in records.reduced(operators))
-    seen = np.flatnonzero(shots)
+    by_string = _estimated(records, operators)
+    seen = np.flatnonzero(measured(records, operators, by_string))
     if not len(seen):
-        raise InputError(f"{source} measures no site: every basis is all I")
-    labels = [labels[row] for row in seen.tolist()]
+        cause = "every basis is all I" if isinstance(records, Shots) else "it has too few settings"
+        raise InputError(f"{source} measures no site: {cause}")
+    data = correction.within_spectra(by_string.take(operators.factors.indices[seen]))
+    labels, operators = [labels[row] for row in seen.tolist()], operators.take(seen)
+    shots = data.shots if _counted(records) else None
     return Measurements(
-        labels, operators.take(seen), means[seen], shots[seen], records=records, origin=source
+        labels, operators, data.means, shots, data.stderr, records=records, origin=source
     )
 
 
-def means_for(source: str, records: Shots, ansatz: Ansatz, beside: Beside) -> Measurements:
+def measured(records: Records, operators: Operators, found: Measurements | None = None) -> Mask:
+    """Which operators the shots determine; `found` are their strings' estimates, if at hand."""
+    shots = (found or _estimated(records, operators)).shots
+    return np.asarray(abs(operators.factors) @ (shots == 0) == 0)
+
+
+def means_for(
+    source: str, records: Records, ansatz: Ansatz, beside: Beside, readout: Readout | None
+) -> Measurements:
     """The ansatz's strings, and those beside them that the shots also measure."""
-    everything = terms = ansatz.operators
-    if beside != "nothing" and terms.arrangement.order is None:
-        width = min(max(int((terms.stop - terms.start).max()) + 1, 3), _WIDEST_TEST)
-        shapes = patterns(width, 2) if beside == "pairs" else patterns(_WIDEST_TEST)
-        first, sites = terms.extent
-        pairs = translates(shapes, range(first, first + sites), bool(terms.arrangement.ring))
-        everything = terms.followed_by(parse_operators(pairs, terms.arrangement))
-    shots, means = records.reduced(everything)
-    needs = everything.factors[: len(terms)]
-    unmeasured = np.flatnonzero(abs(needs) @ (shots == 0))
-    if len(unmeasured):
-        more = f", nor {len(unmeasured) - 1} more" if len(unmeasured) > 1 else ""
-        raise InputError(
-            f"{source}: no basis measures the term {shown(ansatz.labels[unmeasured[0]])}{more}. "
-            "Measure the bases that `mlehl bases` lists, or leave such terms out with --ansatz FILE"
+    terms, correlated = ansatz.operators, beside != "strings"
+    wanted = terms.followed_by(_beside(terms, beside))
+    if readout is not None:
+        readout = readout.on(wanted.sites_in_use[wanted.sites_in_use < records.sites])
+        wanted = wanted.followed_by(correction.with_substrings(wanted))
+    data = _estimated(records, wanted, readout, correlated)
+    assert data.shots is not None
+    needs = abs(wanted.factors[: len(terms)])
+    if len(unmeasured := np.flatnonzero(needs @ (data.shots == 0))):
+        raise InputError(f"{source}: {_unmeasured(records, ansatz, unmeasured.tolist())}")
+    needed, seen = np.bincount(needs.indices, minlength=len(data)) > 0, data.shots > 0
+    testing = data.shots >= _FEWEST_TEST_SHOTS if _counted(records) else seen
+    kept = (needed if beside == "nothing" else needed | testing)[seen]
+
+    data = replace(data, held_out=~needed, readout=readout, origin=source)
+    data = data.take(np.flatnonzero(seen))
+    data = replace(data, labels=data.operators.string_labels())
+    if isinstance(records, Shots):
+        if not records.counted:
+            data = replace(data, shots=None)
+        elif correlated:
+            data = replace(data, correlations=records.correlations(data.operators))
+        data = data if readout is None else correction.corrected(data, readout)
+    return correction.within_spectra(data if kept.all() else data.take(np.flatnonzero(kept)))
+
+
+def _counted(records: Records) -> bool:
+    return isinstance(records, AxisShots) or records.counted
+
+
+def _estimated(
+    records: Records, operators: Operators, readout: Readout | None = None, correlated: bool = False
+) -> Measurements:
+    """Each of the operators' strings, unlabelled.
+
+    Least squares along axes corrects the readout and correlates the strings as it goes.
+    """
+    strings = Operators.of_strings(operators.strings, operators.arrangement)
+    labels = [""] * len(strings)
+    if isinstance(records, Shots):
+        shots, means = records.reduced(strings)
+        return Measurements(labels, strings, means, shots)
+    found = records.estimates(strings, readout, correlated)
+    data = Measurements(labels, strings, found.means, found.shots)
+    return noise.with_covariance(data, found.covariance)
+
+
+def _beside(terms: Operators, beside: Beside) -> Operators:
+    arrangement = terms.arrangement
+    if beside == "nothing" or not arrangement.along_chain:
+        return terms
+    width = min(max(int((terms.stop - terms.start).max()) + 1, 3), _WIDEST_TEST)
+    shapes = patterns(width, 2) if beside == "pairs" else patterns(_WIDEST_TEST)
+    labels = translates(shapes, sites_along(arrangement, *terms.extent), bool(arrangement.ring))
+    return parse_operators(labels, arrangement)
+
+
+def _unmeasured(records: Records, ansatz: Ansatz, rows: list[int]) -> str:
+    term = shown(ansatz.labels[rows[0]]) + (f", nor {len(rows) - 1} more" if rows[1:] else "")
+    if (last := ansatz.operators.take(np.array(rows[:1])).sites_in_use[-1]) >= records.sites:
+        return f"no basis measures the term {term}: the shots have no site {last}"
+    if isinstance(records, AxisShots):
+        return (
+            f"the {len(records.axes)} settings do not determine the term {term}. A term on k sites "
+            "takes at least 3^k settings with independent axes; choose a smaller --ansatz"
         )
-    needed = np.bincount(needs.indices, minlength=len(shots)) > 0
-    kept = np.flatnonzero(needed | (shots >= _FEWEST_TEST_SHOTS))
-    identity = eye_array(len(kept), format="csr")
-    strings = Operators(everything.strings[kept], identity, np.zeros(len(kept)), terms.arrangement)
-    labels = [" ".join(map("{}{}".format, *product)) for product in strings.products()]
-    return Measurements(
-        labels,
-        strings,
-        means[kept],
-        shots[kept],
-        correlations=records.correlations(strings) if beside == "pairs" else None,
-        held_out=~needed[kept],
-        origin=source,
+    return (
+        f"no basis measures the term {term}. Measure the bases that `mlehl bases` lists, or leave "
+        "such terms out with --ansatz FILE"
     )

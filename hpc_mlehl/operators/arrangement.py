@@ -1,6 +1,6 @@
 """How the user's sites lie along the line that engines sweep: in order, as a ring, reordered."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,23 +14,44 @@ _SMALL_SYSTEM = 12  # nor does a system that can be diagonalised
 @dataclass(frozen=True)
 class Arrangement:
     ring: int = 0  # the number of sites, if the line is closed
-    order: Ints | None = None  # the user's site at each position, if they are reordered
+    order: Ints | None = None  # the user's site at each position, unless that is the position
     qiskit_labels: bool = False  # whether a dense label such as IXZ has site 0 at its right end
 
+    @property
+    def along_chain(self) -> bool:
+        """Whether the positions follow the user's numbers, but for gaps and a ring's seam."""
+        return self.order is None or int((np.diff(self.order) < 0).sum()) <= 1
+
     def positions(self, sites: Ints) -> Ints:
+        """−1 for a site that `order` skips. Sites past all of its own continue the line."""
         if self.order is None:
             return sites
         known = np.argsort(self.order)
-        return np.where(sites < len(known), known[np.minimum(sites, len(known) - 1)], sites)
+        found = known[np.searchsorted(self.order, sites, sorter=known).clip(max=len(known) - 1)]
+        beyond = sites - self.order.max() - 1
+        unlisted = np.where(beyond >= 0, len(known) + beyond, -1)
+        return np.where(self.order[found] == sites, found, unlisted)
 
     def sites(self, positions: Ints) -> Ints:
         """The user's sites at positions, which on a ring may run past its end."""
         if self.ring:
-            return positions % self.ring
+            positions = positions % self.ring
         if self.order is None:
             return positions
-        inside = np.minimum(positions, len(self.order) - 1)
-        return np.where(positions < len(self.order), self.order[inside], positions)
+        beyond = positions - len(self.order)
+        inside = self.order[np.minimum(positions, len(self.order) - 1)]
+        return np.where(beyond < 0, inside, self.order.max() + 1 + beyond)
+
+    def restricted(self, sites: Ints) -> "Arrangement":
+        """The same line with only these sites, closed up. A ring is opened at a gap."""
+        positions = np.sort(self.positions(sites))
+        if len(positions) == self.ring:
+            return self
+        if self.ring:
+            gaps = np.diff(positions, prepend=positions[-1] - self.ring)
+            positions = np.roll(positions, -gaps.argmax())
+        order = self.sites(positions)
+        return replace(self, ring=0, order=None if (np.diff(order) == 1).all() else order)
 
 
 def spans(positions: Ints, counts: Ints) -> Ints:
@@ -49,22 +70,30 @@ def unrolled(positions: Ints, counts: Ints, ring: int) -> Ints:
 
 def arrange(sites: Ints, counts: Ints) -> Arrangement:
     """The arrangement that makes the operators, given as groups of sites, narrowest."""
-    widths, length = spans(sites, counts), int(sites.max()) + 1
-    if widths.max() <= _LOCAL_WIDTH or length <= _SMALL_SYSTEM:
+    widths, used = spans(sites, counts), np.unique(sites)
+    if widths.max() <= _LOCAL_WIDTH or used[-1] - used[0] < _SMALL_SYSTEM:
         return Arrangement()
-    candidates = [(widths.max(), Arrangement())]
-    if sites.min() == 0:
-        candidates.append(
-            (spans(unrolled(sites, counts, length), counts).max(), Arrangement(length))
-        )
+    if len(used) <= _SMALL_SYSTEM:
+        return Arrangement(order=used)
+    candidates = [Arrangement()]
+    if used[0] == 0:
+        candidates.append(Arrangement(ring=int(used[-1]) + 1))
+    if len(used) <= used[-1]:  # numbered from 1, or a few of a device's qubits
+        candidates += [Arrangement(order=used), Arrangement(len(used), used)]
     # A few long terms are a chain's own. Many mean a ladder numbered leg by leg, or the like.
-    if np.count_nonzero(widths > _LOCAL_WIDTH) >= len(np.unique(sites)) / 4:
+    if np.count_nonzero(widths > _LOCAL_WIDTH) >= len(used) / 4:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        touches = csr_array((np.ones(len(sites)), sites, offsets_of(counts)))
+        touches = csr_array((np.ones(len(sites)), np.searchsorted(used, sites), offsets_of(counts)))
         order = reverse_cuthill_mckee((touches.T @ touches).tocsr(), symmetric_mode=True)
-        reordered = Arrangement(order=order.astype(np.int64))
-        candidates.append((spans(reordered.positions(sites), counts).max(), reordered))
+        candidates.append(Arrangement(order=used[order]))
+
+    def width(candidate: Arrangement) -> int:
+        positions = candidate.positions(sites)
+        if candidate.ring:
+            positions = unrolled(positions, counts, candidate.ring)
+        return int(spans(positions, counts).max())
+
     # Another arrangement has to halve the width to be worth hiding the user's own.
-    width, best = min(candidates, key=lambda candidate: candidate[0])
-    return best if 2 * width <= widths.max() else Arrangement()
+    best = min(candidates, key=width)
+    return best if 2 * width(best) <= widths.max() else Arrangement()

@@ -1,7 +1,11 @@
 """Families of Pauli strings, as labels."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import product
+
+import numpy as np
+
+from hpc_mlehl.operators.arrangement import Arrangement
 
 
 def patterns(width: int, max_weight: int | None = None) -> list[str]:
@@ -12,7 +16,12 @@ def patterns(width: int, max_weight: int | None = None) -> list[str]:
     return [p for p in found if max_weight is None or len(p) - p.count("I") <= max_weight]
 
 
-def translates(shapes: Iterable[str], sites: range, ring: bool = False) -> list[str]:
+def sites_along(arrangement: Arrangement, first: int, count: int) -> list[int]:
+    """The user's sites at so many consecutive positions."""
+    return list(arrangement.sites(first + np.arange(count)).tolist())
+
+
+def translates(shapes: Iterable[str], sites: Sequence[int], ring: bool = False) -> list[str]:
     """Labels for the patterns at every position where they fit, by width and then by site."""
     by_width: dict[int, list[str]] = {}
     for shape in shapes:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, eye_array, vstack
 
 from hpc_mlehl.arrays import Floats, Ints, owners_of, take_rows
 from hpc_mlehl.operators.arrangement import Arrangement, unrolled
@@ -42,6 +42,12 @@ class Operators:
         matrix.eliminate_zeros()
         return cls(distinct, matrix, constants, arrangement)
 
+    @classmethod
+    def of_strings(cls, strings: PauliStrings, arrangement: Arrangement) -> "Operators":
+        """One operator for each string. They must be distinct and in order."""
+        factors = eye_array(len(strings), format="csr")
+        return cls(strings, factors, np.zeros(len(strings)), arrangement)
+
     def __len__(self) -> int:
         return len(self.constants)
 
@@ -74,6 +80,22 @@ class Operators:
     def norms(self) -> Floats:
         """Hilbert-Schmidt norms without the constants; 1 for a Pauli string."""
         return np.sqrt(np.add.reduceat(self.factors.data**2, self.factors.indptr[:-1]))
+
+    def letters_and_sites(self) -> tuple[Ints, Ints]:
+        """A row for each string: its letters from its first site on, and the user's sites there."""
+        positions = self.strings.start[:, None] + np.arange(self.strings.width.max())
+        return self.strings.letters_on(positions), self.arrangement.sites(positions)
+
+    @cached_property
+    def sites_in_use(self) -> Ints:
+        """The user's sites that any operator acts on, rising."""
+        start, code, found = self.strings.start, self.strings.code, []
+        for place in range(int(self.strings.width.max())):
+            found.append(np.unique(start[(code >> 2 * place) & 3 > 0]) + place)
+        return np.unique(self.arrangement.sites(np.concatenate(found)))
+
+    def string_labels(self) -> list[str]:
+        return [" ".join(map("{}{}".format, *product)) for product in self.products()]
 
     def products(self) -> list[tuple[str, list[int]]]:
         """Each string as its letters and the user's sites, such as ("XZ", [4, 6])."""

@@ -9,12 +9,12 @@ from scipy.sparse import eye_array
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.accuracy import Accuracy, ErrorBudget
-from hpc_mlehl.learning.basis import effective_shots
 from hpc_mlehl.learning.commutators import constraints, null_vector
 from hpc_mlehl.learning.fit import default_tol
 from hpc_mlehl.learning.state import FitState, Report
 from hpc_mlehl.measurements.ansatz import of_measured
 from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.operators.families import patterns, translates
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators

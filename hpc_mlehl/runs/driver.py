@@ -1,5 +1,6 @@
 """The master's loop: iterate, record, checkpoint, and write the result however the run ends."""
 
+import logging
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -12,8 +13,9 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
 from hpc_mlehl.learning.state import FitState, Progress
 from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs import history
+from hpc_mlehl.runs import entropy, history
 from hpc_mlehl.runs.correlation import CorrelationLearner
 from hpc_mlehl.runs.gibbs import GibbsLearner
 from hpc_mlehl.runs.ground import GroundLearner
@@ -22,7 +24,7 @@ from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.settings import Continuation, Settings
 from hpc_mlehl.runs.sources import Source, prepared
-from hpc_mlehl.runs.summary import summarise, worst_fitted
+from hpc_mlehl.runs.summary import about_input, summarise, worst_fitted
 from hpc_mlehl.runs.truth import aligned_truth, distance
 from hpc_mlehl.storage.folder import RunFolder
 from hpc_mlehl.storage.record import RunRecord
@@ -49,8 +51,10 @@ def fit(
     """Nothing is written until all input has been checked."""
     folder = RunFolder(settings.out) if settings.out else None
     with team.stopwatch.part("io"):
-        truth = aligned_truth(settings.truth, ansatz or data) if settings.truth else None
+        truth = aligned_truth(settings, ansatz or data)
     learner = _learner(team, data, ansatz, settings)
+    for note in data.notes:
+        logging.getLogger(__name__).warning(note)
     state = learner.begin()
     summary = {"seconds": 0.0}
     record = RunRecord(settings.stored(), data, ansatz, truth, state, {}, summary, state.best)
@@ -162,9 +166,9 @@ class _Session:
             **(findings.summary if findings else {}),
             **scaling,
         }
-        particulars["warnings"] = (findings.warnings if findings else []) + scaling.get(
-            "warnings", []
-        )
+        found = findings.warnings if findings else []
+        particulars["warnings"] = [*record.data.notes, *found, *scaling.get("warnings", [])]
+        particulars |= about_input(record)
         if findings and (test := particulars.get("goodness_of_fit")):
             test["worst_fitted"] = worst_fitted(record.data.labels, findings.residuals)
         if stderr is not None and coefficients.any():
@@ -173,9 +177,13 @@ class _Session:
             )
         if record.truth is not None:
             particulars["delta_mu"] = self._delta_mu(state.best)
+        summary = summarise(state, particulars, self._settings, self._team, self._seconds())
+        if findings and len(sites := entropy.fitted_sites(record)) <= entropy.MOST_SITES_UNASKED:
+            hamiltonian = PauliSum.of(record.terms.operators, coefficients)
+            summary |= entropy.entropy_and_purity(hamiltonian, sites, summary)
         self._record = replace(
             record,
-            summary=summarise(state, particulars, self._settings, self._team, self._seconds()),
+            summary=summary,
             coefficients=coefficients,
             stderr=stderr,
             residuals=findings.residuals if findings else None,

@@ -12,6 +12,7 @@ from hpc_mlehl.runs.settings import (
     Count,
     EngineChoice,
     Options,
+    ReadoutChoice,
     Tolerance,
     check_engine,
 )
@@ -34,6 +35,8 @@ class Experiment(Options):
     shots: Annotated[int, Field(ge=1, le=10**15)] | None = None
     counts: bool = False
     raw: bool = False
+    unitaries: Annotated[int, Field(ge=1)] | None = None
+    readout: ReadoutChoice | None = None
     noise_seed: Count = 0
     tol: Tolerance | None = None
     engine: EngineChoice = "auto"
@@ -54,8 +57,9 @@ class Experiment(Options):
             and self.state != "mid-spectrum",
             "give --noise or --shots, not both": self.noise and self.shots,
             "--counts and --raw need --shots": (self.counts or self.raw) and not self.shots,
-            "give --counts or --raw, not both": self.counts and self.raw,
-            "--raw shots are drawn from Gibbs states only": self.raw and not thermal,
+            "--unitaries needs --shots": self.unitaries and not self.shots,
+            "give --counts or --raw, not both": self.counts and self.writes_bits,
+            "--raw shots are drawn from Gibbs states only": self.writes_bits and not thermal,
         }
         for message, present in faults.items():
             if present:
@@ -77,8 +81,13 @@ class Experiment(Options):
         return values
 
     @property
+    def writes_bits(self) -> bool:
+        return self.raw or self.unitaries is not None
+
+    @property
     def wanted_error(self) -> float:
-        noise = self.noise or (self.shots**-0.5 if self.shots else 0.0)
-        if self.raw:  # every digit costs the sampler dearly
+        shots = (self.shots or 0) * (self.unitaries or 1)
+        noise = self.noise or (shots**-0.5 if shots else 0.0)
+        if self.writes_bits:  # every digit costs the sampler dearly
             return self.tol or min(0.03 * noise, 1e-3)
         return self.tol or min(max(1e-9, 1e-3 * noise), 1e-5)

@@ -8,13 +8,14 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning import uncertainty
-from hpc_mlehl.learning.basis import Basis, effective_shots, formulate
+from hpc_mlehl.learning.basis import Basis, formulate
 from hpc_mlehl.learning.fit import Fit, Goal
 from hpc_mlehl.learning.general import GeneralLikelihood, Projection
 from hpc_mlehl.learning.problem import MomentMatching, Problem
 from hpc_mlehl.learning.rules import Descent, Newton, Rule
 from hpc_mlehl.learning.state import FitState
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
+from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.parallel.chain import PatchedChain
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.cutting import choose_geometry

@@ -65,7 +65,7 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
 
     length = max(_SAMPLE_SITES, 3 * (settings.patch_size or 0) // 2)
     sample, its_terms = _middle(data, ansatz, length)
-    changes = {"out": None, "truth": None, "fix": None, "walltime": _SAMPLE_SECONDS}
+    changes = {"out": None, "truth": None, "fix": None, "sites": None, "walltime": _SAMPLE_SECONDS}
     trial = settings.model_copy(update=changes)
     alone = Team(None, team.stop_wanted, Stopwatch())
     result = alone.perform(lambda own: driver.fit(own, sample, its_terms, trial, None))
@@ -143,12 +143,8 @@ def _middle(
     data = replace(data, operators=data.operators.shifted(0))
     if ansatz is None:
         return data, None
-    rows = within(ansatz.operators)
-    labels, ties = (
-        [ansatz.labels[row] for row in rows],
-        np.unique(ansatz.ties[rows], return_inverse=True)[1],
-    )
-    return data, Ansatz(labels, ansatz.operators.take(rows).shifted(0), ties)
+    ansatz = ansatz.take(within(ansatz.operators))
+    return data, replace(ansatz, operators=ansatz.operators.shifted(0))
 
 
 def _sites(layout: Layout) -> int:

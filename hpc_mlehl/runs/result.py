@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.operators.sparse import PauliSum
+from hpc_mlehl.runs import entropy
 from hpc_mlehl.runs.prediction import predict
 from hpc_mlehl.storage.record import RunRecord
 
@@ -33,12 +35,13 @@ class Result:
     summary: dict[str, Any] = field(repr=False)
     history: dict[str, Floats] = field(repr=False)
     _terms: Terms = field(repr=False)
+    _sites: Ints = field(repr=False)
 
     @classmethod
     def of(cls, record: RunRecord) -> "Result":
         terms = Terms(record.terms.labels, record.terms.operators)
         numbers = record.coefficients, record.stderr, record.summary, record.history
-        return cls(record.state.status, terms.labels, *numbers, terms)
+        return cls(record.state.status, terms.labels, *numbers, terms, entropy.fitted_sites(record))
 
     @property
     def converged(self) -> bool:
@@ -64,6 +67,27 @@ class Result:
         return self._figure("estimated_error")
 
     @property
+    def sites(self) -> list[int]:
+        """The sites of the learned state, under the user's numbers."""
+        return list(self._sites.tolist())
+
+    @property
+    def entropy(self) -> float | None:
+        """−tr ρ log ρ of the learned state, in nats; None past 12 sites."""
+        return self._mixedness.get("entropy")
+
+    @property
+    def purity(self) -> float | None:
+        """tr ρ² of the learned state; None past 12 sites."""
+        return self._mixedness.get("purity")
+
+    @cached_property
+    def _mixedness(self) -> dict[str, float]:
+        if "purity" in self.summary or len(self._sites) > entropy.MOST_SITES:
+            return self.summary
+        return entropy.entropy_and_purity(self._pauli_sum(None), self._sites, self.summary)
+
+    @property
     def warnings(self) -> list[str]:
         return list(self.summary["warnings"])
 
@@ -77,43 +101,44 @@ class Result:
             temperature = size * self.summary.get("ground_space", {}).get("temperature", 1e-8)
         return predict(self._terms, self.coefficients, temperature, pure, operators, tol)
 
-    def to_sparse(self) -> csr_array:
-        """H as a SciPy matrix, with site 0 the most significant bit."""
-        hamiltonian = self._pauli_sum()
+    def to_sparse(self, sites: Sequence[int] | None = None) -> csr_array:
+        """H as a SciPy matrix, with site 0 the most significant bit.
+
+        Every export counts the sites from 0, or takes just those in `sites`, in that order:
+        `result.to_sparse(result.sites)` leaves out the unused ones.
+        """
+        hamiltonian = self._pauli_sum(sites)
         if hamiltonian.sites > _MOST_SPARSE_SITES:
+            remedy = f"; result.to_sparse(result.sites) takes only the {len(self._sites)} in use"
             raise InputError(
                 f"a matrix is limited to {_MOST_SPARSE_SITES} sites, not {hamiltonian.sites}"
+                + (remedy if len(self._sites) <= _MOST_SPARSE_SITES else "")
             )
         return hamiltonian.matrix()
 
-    def to_qiskit(self) -> Any:
+    def to_qiskit(self, sites: Sequence[int] | None = None) -> Any:
         """H as a `qiskit.quantum_info.SparsePauliOp`, with site k on qubit k. Needs Qiskit."""
         from qiskit.quantum_info import SparsePauliOp
 
-        hamiltonian = self._pauli_sum()
+        hamiltonian = self._pauli_sum(sites)
         terms = [
             (*product, c)
             for product, c in zip(hamiltonian.products, hamiltonian.coefficients, strict=True)
         ]
         return SparsePauliOp.from_sparse_list(terms, num_qubits=hamiltonian.sites)
 
-    def to_tenpy(self) -> Any:
+    def to_tenpy(self, sites: Sequence[int] | None = None) -> Any:
         """H, less any constant, as a TeNPy model on spin-1/2 sites.
 
         It has `H_MPO`, and `H_bond` too if all terms join nearest neighbours.
         """
         from hpc_mlehl.engines.tenpy_models import model_of
 
-        return model_of(self._pauli_sum())
+        return model_of(self._pauli_sum(sites))
 
-    def _pauli_sum(self) -> PauliSum:
-        operators = self._terms.operators
-        products, coefficients = operators.products(), self.coefficients @ operators.factors
-        if constant := float(self.coefficients @ operators.constants):
-            products, coefficients = [*products, ("", [])], np.append(coefficients, constant)
-        return PauliSum(
-            1 + max(max(sites, default=0) for _, sites in products), products, coefficients
-        )
+    def _pauli_sum(self, sites: Sequence[int] | None) -> PauliSum:
+        hamiltonian = PauliSum.of(self._terms.operators, self.coefficients)
+        return hamiltonian if sites is None else hamiltonian.on(sites)
 
     def _figure(self, name: str) -> float | None:
         value = self.summary.get(name)

@@ -3,7 +3,7 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -23,6 +23,8 @@ from hpc_mlehl.learning.schedule import Schedule
 from hpc_mlehl.measurements.ansatz import locality
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.decoding import read_lines
+from hpc_mlehl.measurements.formats.request import LabelOrder
+from hpc_mlehl.measurements.subsystem import parse_sites, sites_text
 from hpc_mlehl.operators.text import plain_text, shown
 
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -56,6 +58,25 @@ def _prior(value: Any) -> object:
     raise ValueError("should be auto, none or a positive width")
 
 
+def _readout(value: Any) -> object:
+    if isinstance(value, PathLike):
+        return Path(value)
+    if isinstance(value, Mapping):
+        return value
+    text = plain_text(str(value)).strip()
+    if not (number := re.fullmatch(rf"([+-]?{_REAL}) *(%?)", text)):
+        return Path(value) if isinstance(value, str) else value
+    if not 0 <= (rate := float(number[1]) / (100 if number[2] else 1)) < 0.5:
+        raise ValueError("should be the chance of a wrong bit, from 0 to below 0.5, or a file")
+    return rate
+
+
+def _sites(value: Any) -> object:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        value = ",".join(map(str, value))
+    return sites_text(parse_sites(str(value)))
+
+
 def _path_text(value: object) -> object:
     return str(value) if isinstance(value, PathLike) else value
 
@@ -65,6 +86,7 @@ Beta = Annotated[float, Field(gt=0, le=1e100)]
 Tolerance = Annotated[float, Field(gt=0, lt=1)]
 Count = Annotated[int, Field(ge=0)]
 AnyCase = BeforeValidator(_lower)
+ReadoutChoice = Annotated[float | Path | dict[str, Any], BeforeValidator(_readout)]
 EngineChoice = Annotated[
     Literal["auto", "exact", "purification", "tenpy", "lanczos", "dmrg"], AnyCase
 ]
@@ -118,6 +140,9 @@ class Settings(Continuation):
     prior: Annotated[Literal["auto", "none"] | float, BeforeValidator(_prior)] = "auto"
     objective: Annotated[Literal["auto", "likelihood"], AnyCase] = "auto"
     bit_order: Annotated[BitOrder, AnyCase] | None = None
+    label_order: Annotated[LabelOrder, AnyCase] | None = None
+    readout: ReadoutChoice | None = None
+    sites: Annotated[str, BeforeValidator(_sites)] | None = None
     method: Annotated[Literal["newton", "qlg", "qlg-plain", "gd", "cm"], AnyCase] = "newton"
     rate: Annotated[float, Field(gt=0)] | None = None
     schedule: str | None = None
@@ -198,7 +223,9 @@ class Settings(Continuation):
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps: not the files, which may move, nor one job's wall time."""
-        return self.model_dump(mode="json", exclude={"truth", "out", "walltime", "ansatz"})
+        return self.model_dump(
+            mode="json", exclude={"truth", "out", "walltime", "ansatz", "readout"}
+        )
 
 
 def check_engine(engine: str, thermal: bool) -> None:
@@ -237,6 +264,7 @@ def _read_config(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
             value = str(value).lower()  # or it would pass for the number 1 or 0
         # A file that the configuration names lies beside it, wherever the job was started.
         is_file = name in ("truth", "out") or (name == "ansatz" and not locality(value))
+        is_file |= name == "readout" and not re.fullmatch(rf"\s*[+-]?{_REAL}\s*%?\s*", str(value))
         options[name] = path.parent / value if is_file and isinstance(value, str) else value
         if found := re.search(rf"^[ \t\[\"']*{re.escape(key)}\b", text, re.MULTILINE):
             lines[name] = f", line {text.count(chr(10), 0, found.start()) + 1}"

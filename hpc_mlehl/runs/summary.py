@@ -10,6 +10,7 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.learning.state import FitState, Report
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.storage.record import RunRecord
 
 _SIGNIFICANCE = 1e-3
 _WORST = 10
@@ -44,6 +45,18 @@ def summarise(
         + particulars.get("warnings", [])
         + _cautions(particulars, settings, team.size),
     }
+
+
+def about_input(record: RunRecord) -> dict[str, Any]:
+    """The summary's entries on the chosen sites and on the readout."""
+    entries = {"subsystem": record.settings.get("sites")}
+    if (readout := record.data.readout) is not None:
+        rates = {"flip_0_to_1": readout.flip_0_to_1, "flip_1_to_0": readout.flip_1_to_0}
+        entries["readout"] = {
+            **{name: [float(f(p)) for f in (np.min, np.mean, np.max)] for name, p in rates.items()},
+            "calibration_shots": None if readout.shots is None else int(readout.shots.min()),
+        }
+    return {name: entry for name, entry in entries.items() if entry is not None}
 
 
 def worst_fitted(labels: list[str], residuals: Floats) -> list[dict[str, Any]]:

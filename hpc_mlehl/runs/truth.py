@@ -1,19 +1,30 @@
 """The paper's Hamiltonian distance Δμ, for the record. The learner never sees any of this."""
 
-from pathlib import Path
+import logging
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements import subsystem
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
 from hpc_mlehl.operators.dependence import independent_expansion
+from hpc_mlehl.runs.settings import Settings
 
 
-def aligned_truth(path: Path, terms: Terms) -> Floats:
+def aligned_truth(settings: Settings, terms: Terms) -> Floats | None:
     """The true coefficients of the learned terms, followed by those of any terms they lack."""
-    table = read_coefficients(path, terms.operators.arrangement)
+    path, arrangement = settings.truth, terms.operators.arrangement
+    if path is None:
+        return None
+    if settings.sites is None:
+        table = read_coefficients(path, arrangement)
+    else:
+        table = read_coefficients(path, None, arrangement.qiskit_labels)
+        table = subsystem.restricted(table, subsystem.parse_sites(settings.sites), arrangement)
+    for note in table.notes:
+        logging.getLogger(__name__).warning(note)
     if not table.coefficients.any():
         raise InputError(f"{path} has only zeros, and Δμ is relative to their norm")
     if table.labels == terms.labels:

@@ -16,7 +16,7 @@ import numpy as np
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Damaged(Exception):

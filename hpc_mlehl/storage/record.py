@@ -12,6 +12,7 @@ from hpc_mlehl.arrays import Floats, Tensor
 from hpc_mlehl.learning.accuracy import Accuracy, ErrorBudget
 from hpc_mlehl.learning.state import FitState, Memory, Progress, Report
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes, Terms
+from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.storage.container import text_array, text_of, write
@@ -40,14 +41,16 @@ class RunRecord:
 
 def encode(record: RunRecord, file: BinaryIO) -> None:
     data, state, memory = record.data, record.state, record.state.memory
+    arrangement = data.operators.arrangement
     arrays: dict[str, Tensor | None] = {
         "data/operators": text_array(data.joined_labels),
-        "data/order": data.operators.arrangement.order,
+        "data/order": arrangement.order,
         "data/means": data.means,
         "data/shots": data.shots,
         "data/stderr": data.stderr,
         "data/held_out": data.held_out,
         **_group("data/outcomes", vars(data.outcomes) if data.outcomes else {}),
+        **_group("data/readout", vars(data.readout) if data.readout else {}),
         "truth": record.truth,
         "coefficients": record.coefficients,
         "stderr": record.stderr,
@@ -83,7 +86,8 @@ def encode(record: RunRecord, file: BinaryIO) -> None:
         "settings": record.settings,
         "summary": record.summary,
         "versions": _versions(),
-        "data/lattice": {"ring": data.operators.arrangement.ring},
+        "data/lattice": {"ring": arrangement.ring, "qiskit_labels": arrangement.qiskit_labels},
+        "data/notes": {"warnings": data.notes},
         "state/scalars": scalars,
     }
     write(file, documents, {name: array for name, array in arrays.items() if array is not None})
@@ -91,8 +95,10 @@ def encode(record: RunRecord, file: BinaryIO) -> None:
 
 def decode(datasets: dict[str, Tensor]) -> RunRecord:
     arrangement = Arrangement(
-        document(datasets, "data/lattice")["ring"], datasets.get("data/order")
+        order=datasets.get("data/order"), **document(datasets, "data/lattice")
     )
+    readout = _members(datasets, "data/readout")
+    notes = document(datasets, "data/notes")["warnings"] if "data/notes" in datasets else ()
     labels = text_of(datasets["data/operators"]).split("\n")
     outcomes, correlations = (
         _members(datasets, "data/outcomes"),
@@ -107,6 +113,8 @@ def decode(datasets: dict[str, Tensor]) -> RunRecord:
         Outcomes(**outcomes) if outcomes else None,
         correlations=csr_array(correlations, shape=(len(labels),) * 2) if correlations else None,
         held_out=datasets.get("data/held_out"),
+        readout=Readout(**readout) if readout else None,
+        notes=tuple(notes),
     )
     ansatz = None
     if "ansatz/operators" in datasets:

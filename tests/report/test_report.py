@@ -29,6 +29,7 @@ def made_up(small, tmp_path_factory):
     run = tmp_path_factory.mktemp("report") / "run"
     assert support.mlehl("learn", small[0], "--beta", 1, "--out", run) == 0
     real = RunFolder(run).load()
+    del real.summary["entropy"], real.summary["purity"]  # not those of the made-up Hamiltonians
 
     def record(labels, values, sigma=SIGMA, seed=0, **summary):
         operators, count = parse_operators(labels), len(labels)
