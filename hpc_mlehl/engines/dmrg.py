@@ -36,7 +36,7 @@ class Dmrg:
             # The first level is wanted in any case, so a warm start needs no rough look.
             ahead = Level(-np.inf, start, 1.0)
             if found or not warm:
-                ahead = _next_level(sweeper, classical, start, found, request.least > 1)
+                ahead = _next_level(sweeper, classical, start, found, request.least)
             lowest = min((level.energy for level in found), default=np.inf)
             if len(found) >= request.least:
                 # Levels need not turn up in order, so the last one asked for may yet be displaced.
@@ -100,18 +100,18 @@ def _single_mode_response(overlaps: Floats, moments: Floats, gap: float) -> Floa
 
 
 def _next_level(
-    sweeper: Sweeper, classical: ClassicalStates, warm: State, found: list[Level], excited: bool
+    sweeper: Sweeper, classical: ClassicalStates, warm: State, found: list[Level], least: int
 ) -> Level:
     """Roughly: the lowest that a warm or random start and a few rival starts lead to."""
     if warm:
         level = sweeper.glanced(warm, found)
     else:
         level = sweeper.explored(_random_state(len(classical.axes), seed=len(found)), found)
-    states, count = [each.state for each in found], _RIVALS if excited and found else 1
+    states, count = [each.state for each in found], _RIVALS if 0 < len(found) < least else 1
     rivals: list[State] = []
     if not warm or classical.has_domains(states[0]):
         rivals += islice(classical.besides(states), count)
-    if excited and found:
+    if found and least > 1:
         energies = np.array([each.energy for each in found])
         rivals += islice(softest_modes(sweeper.operator, states, energies), count)
     for start in rivals:

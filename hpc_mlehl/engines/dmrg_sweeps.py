@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 from tenpy.algorithms.dmrg import TwoSiteDMRGEngine
-from tenpy.linalg.np_conserved import Array
+from tenpy.linalg.np_conserved import Array, tensordot
+from tenpy.linalg.sparse import BoostNpcLinearOperator
 from tenpy.networks.mps import MPS
 
 from hpc_mlehl.arrays import Floats
@@ -38,9 +39,27 @@ _LEGS = ["vL", "p", "vR"]
 
 
 class _InterruptibleDmrg(TwoSiteDMRGEngine):  # type: ignore[misc]
+    eff_H: Any
+    penalty: float
+
     def update_local(self, theta: Array, optimize: bool = True) -> Any:
         poll()
         return super().update_local(theta, optimize)
+
+    def _wrap_ortho_eff_H(self) -> None:
+        """Lift the levels below by a penalty, where TeNPy would project them out.
+
+        It projects however small the overlap is. So a state that is excited in one part of the
+        chain, and thereby all but orthogonal, would be excited once more wherever the sweep is.
+        """
+        vectors = []
+        for overlaps in self.ortho_to_envs:
+            left, right = overlaps.get_LP(self.i0), overlaps.get_RP(self.i0 + 1)
+            vector = tensordot(left, overlaps.ket.get_theta(self.i0, 2), ("vR", "vL"))
+            vector = tensordot(vector, right, ("vR", "vL"))
+            vector = self.eff_H.combine_theta(vector.replace_labels(["vR*", "vL*"], ["vL", "vR"]))
+            vectors.append(vector.transpose(self.eff_H.acts_on))
+        self.eff_H = BoostNpcLinearOperator(self.eff_H, [self.penalty] * len(vectors), vectors)
 
 
 @dataclass(frozen=True)
@@ -61,6 +80,10 @@ class Sweeper:
         self.hamiltonian = PauliSum(system.sites, present, scaled)
         self._model = PauliModel(self.hamiltonian)
         self._far = any(max(sites) - min(sites) > 1 for _, sites in present)
+        loads = np.zeros(system.sites)
+        for (_, sites), coefficient in zip(present, scaled, strict=True):
+            loads[sites] += abs(coefficient)
+        self._dearest_flip = 2 * float(loads.max())
         self.operator = self._shifted(0.0)
 
     def glanced(self, start: State, below: list[Level]) -> Level:
@@ -111,6 +134,7 @@ class Sweeper:
             options |= {"mixer": True, "mixer_params": {**_MIXER, "disable_after": _MIXED_SWEEPS}}
         others = [_as_mps(level.state, dtype) for level in below]
         engine = _InterruptibleDmrg(psi, self._model, options, orthogonal_to=others or None)
+        engine.penalty = self._dearest_flip * (1 + len(below))  # above the level that is sought
         for name in ("trunc_params", "lanczos_params"):  # else TeNPy warns if a stop comes first
             engine.options[name].touch(*engine.options[name])
         if mixed:
@@ -126,7 +150,9 @@ class Sweeper:
             before, means = means, string_elements(state, state, products).real
             if (change := float(np.sqrt(np.mean((means - before) ** 2)))) < threshold:
                 break
-        energy = float(self._coefficients @ means)
+        # A start that is exactly one of the levels below stays so, and must not count again.
+        repeated = sum(abs(overlap(level.state, state)) ** 2 for level in below)
+        energy = float(self._coefficients @ means) + engine.penalty * self.energy_scale * repeated
         return Level(energy, state, change / 3 + discarded**0.67, discarded)
 
     def _shifted(self, energy: float) -> Operator:
