@@ -19,7 +19,7 @@ from scipy.special import chdtrc
 from hpc_mlehl.arrays import Floats, owners_of
 from hpc_mlehl.learning.basis import effective_shots
 from hpc_mlehl.learning.goodness import FitTest
-from hpc_mlehl.learning.ground_model import Linearisation
+from hpc_mlehl.learning.ground_model import NEAR, Linearisation
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.operators import spectra
 
@@ -177,7 +177,10 @@ class Misfit:
 
     @cached_property
     def _gain(self) -> float:
-        return float(self.here.gradient @ self.here.inverse @ self.here.gradient) / 2
+        """What the next Newton step takes off the excess, if it is short enough to be believed."""
+        step = self.here.inverse @ self.here.gradient
+        near = np.linalg.norm(step) < NEAR * np.linalg.norm(self.theta)
+        return float(self.here.gradient @ step) / 2 if near else 0.0
 
     @cached_property
     def _energy_variance(self) -> float:

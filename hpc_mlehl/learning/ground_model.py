@@ -17,7 +17,7 @@ from hpc_mlehl.engines.pure import Levels
 from hpc_mlehl.learning.likelihood import Likelihood
 
 FREE = 1e-12  # a direction this soft changes nothing measurable
-_NEAR = 0.05  # a step this short, relative to θ, is within the linear regime
+NEAR = 0.05  # a step this short, relative to θ, is within the linear regime
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def linearise(
     plain = keeping(-target, False)
     step, other = (plain.inverse @ each.gradient for each in (plain, likeliest))
     differs = np.linalg.norm(other - step) > 0.3 * np.linalg.norm(step)
-    near = np.linalg.norm(other) < _NEAR * np.linalg.norm(theta)
+    near = np.linalg.norm(other) < NEAR * np.linalg.norm(theta)
     # Under the likelihood's norm the problem is convex only while the excess bends it little.
     softest = plain.modes[0][plain.modes[0] >= FREE].min(initial=np.inf)
     convex = abs(excess) * variances.max() / (variances @ theta**2) < 0.3 * softest

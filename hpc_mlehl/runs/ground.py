@@ -28,6 +28,7 @@ _USUAL_LANCZOS_SITES = 16  # up to here Lanczos beats DMRG even on a chain
 _WIDEST_DMRG_CUT = 6  # sites on one side of a cut that interact across it
 _MOST_COEFFICIENTS = 4000  # the response is a dense matrix
 _PAPER_RATE = 0.1
+_UNEQUAL_WEIGHTS = 0.01  # levels that a symmetry makes degenerate have equal weights
 # A long chain has a whole band of levels above its gap, which DMRG cannot afford to mix in.
 _FIRST_TEMPERATURES = {"lanczos": 0.1, "dmrg": 0.01}
 
@@ -164,6 +165,12 @@ class GroundLearner:
                 f"the data also leave {len(directions)} more direction(s) free, such as one in "
                 f"{terms}: along them the coefficients are arbitrary. See free_directions in "
                 "summary.json"
+            )
+        if state.status == "converged" and np.ptp(here.weights[occupied]) > _UNEQUAL_WEIGHTS:
+            warnings.append(
+                f"the means are met only by an unequal mixture of {occupied.sum()} levels that the "
+                "fit has made degenerate. A thermal state can look like that, and would have "
+                "another H; if this may be one, leave out --state ground"
             )
         misfit, variances, covariances, linear = self._fit.misfit(theta, here), None, None, False
         if self._noisy:
