@@ -142,7 +142,8 @@ def _cause(cause: str, report: Report, particulars: dict[str, Any], settings: Se
         "no_progress": f"the estimated error has stopped falling at {errors.total:.1e}, {above}; "
         + ("raise --tol" if settings.method == "newton" else tuned),
         "mixed": "no single ground state of these terms has these means. The H that is written has "
-        "a ground space that comes close, but it is not unique; a term may be missing",
+        "a ground space that comes close, but it is not unique. If the state is thermal or mixed, "
+        "leave out --state ground; else a term may be missing",
         "misfit": "no ground state of these terms has these means: the closest misses them by "
         f"{particulars.get('misfit', math.nan):.1e}, relative, which is more than --tol or the "
         "noise explains. If the state is thermal or mixed, leave out --state ground; else a term "
