@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import reference
 
-from hpc_mlehl.engines import dmrg_sweeps
-from hpc_mlehl.engines.pure import Request, System, load_pure_engine
+from hpc_mlehl.engines.ground import dmrg_sweeps
+from hpc_mlehl.engines.ground.levels import Request, System, load_pure_engine
 from hpc_mlehl.operators.text import parse_operators
 
 

@@ -206,7 +206,7 @@ def test_a_killed_run_resumes_to_the_same_bits(
 def test_an_exception_ends_the_job_and_names_rank_and_patch(long_chain, tmp_path, rank):
     program = f"""
 from hpc_mlehl.cli.main import main
-from hpc_mlehl.engines import stock
+from hpc_mlehl.engines.purification import stock
 from hpc_mlehl.parallel.launch import launched_as
 def broken(*_):
     raise MemoryError("no room")

@@ -13,7 +13,7 @@ import pytest
 import support
 
 import hpc_mlehl
-from hpc_mlehl.runs.experiment import Experiment
+from hpc_mlehl.simulation.experiment import Experiment
 from hpc_mlehl.runs.settings import Settings, flag
 
 ROOT = Path(__file__).parent.parent

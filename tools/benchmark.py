@@ -26,13 +26,13 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from threadpoolctl import threadpool_limits
 
 import hpc_mlehl
-from hpc_mlehl.engines.base import Hamiltonian, Precision, load_engine
-from hpc_mlehl.engines.pure import Request, System, load_pure_engine
-from hpc_mlehl.engines.sectors import sectors_of
-from hpc_mlehl.engines.trotter import Staircase
-from hpc_mlehl.learning.accuracy import Accuracy
+from hpc_mlehl.engines.thermal import Hamiltonian, Precision, load_engine
+from hpc_mlehl.engines.ground.levels import Request, System, load_pure_engine
+from hpc_mlehl.engines.ground.sectors import sectors_of
+from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.patches.accuracy import Accuracy
 from hpc_mlehl.measurements import bases
-from hpc_mlehl.models.named import Lattice, named_model
+from hpc_mlehl.simulation.named import Lattice, named_model
 from hpc_mlehl.operators.pauli import pauli_basis
 from hpc_mlehl.operators.text import parse_operators
 

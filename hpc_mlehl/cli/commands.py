@@ -17,8 +17,9 @@ from hpc_mlehl.measurements import ansatz as ansatze
 from hpc_mlehl.measurements import bases as packing
 from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs import driver, planning, simulation
-from hpc_mlehl.runs.experiment import Experiment
+from hpc_mlehl.simulation import simulate as simulation
+from hpc_mlehl.runs import driver, planning
+from hpc_mlehl.simulation.experiment import Experiment
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.settings import Continuation, Settings
 from hpc_mlehl.storage.folder import RunFolder

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hpc_mlehl.models.named import NAMES
+from hpc_mlehl.simulation.named import NAMES
 from hpc_mlehl.operators.text import MAX_SITES
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
-from hpc_mlehl.engines.base import Expectations, Hamiltonian, Precision
+from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.interruption import abandonable, poll
 from hpc_mlehl.operators.pauli import dense_sum, signed_permutations
 

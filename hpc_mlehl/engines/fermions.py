@@ -5,7 +5,7 @@ The Jordan-Wigner transformation gives each site the Majorana modes a = Z…Z X 
 
 import numpy as np
 
-from hpc_mlehl.engines.base import Expectations, Hamiltonian, Precision
+from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.interruption import poll
 
 _X, _Y, _Z = 1, 2, 3

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.learning.accuracy import Accuracy, ErrorBudget
+from hpc_mlehl.patches.accuracy import Accuracy, ErrorBudget
 
 Status = Literal["running", "converged", "max_iterations", "stalled", "unbounded", "interrupted"]
 

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from hpc_mlehl.arrays import Floats, Ints, offsets_of
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
-from hpc_mlehl.parallel.jobs import Job
+from hpc_mlehl.patches.jobs import Job
 from hpc_mlehl.parallel.launch import threads_chosen_by_user
 from hpc_mlehl.parallel.sums import PartialSum, Stretches
 from hpc_mlehl.parallel.workload import Allotment, Workload

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll
-from hpc_mlehl.parallel.jobs import Job, Whiteners
+from hpc_mlehl.patches.jobs import Job, Whiteners
 from hpc_mlehl.parallel.sums import PartialSum, edges_of
 from hpc_mlehl.patches.layout import shares
 from hpc_mlehl.patches.patch import Patch, Share

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints, Mask
-from hpc_mlehl.engines.base import Hamiltonian
+from hpc_mlehl.engines.thermal import Hamiltonian
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.patches.layout import Layout
 

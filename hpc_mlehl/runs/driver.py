@@ -16,10 +16,10 @@ from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import entropy, history
-from hpc_mlehl.runs.correlation import CorrelationLearner
-from hpc_mlehl.runs.gibbs import GibbsLearner
-from hpc_mlehl.runs.ground import GroundLearner
-from hpc_mlehl.runs.learner import Findings, Learner
+from hpc_mlehl.learning.correlation.learner import CorrelationLearner
+from hpc_mlehl.learning.gibbs.learner import GibbsLearner
+from hpc_mlehl.learning.ground.learner import GroundLearner
+from hpc_mlehl.learning.learner import Findings, Learner
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.settings import Continuation, Settings

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_mlehl.arrays import Ints
-from hpc_mlehl.engines.base import load_engine
+from hpc_mlehl.engines.thermal import load_engine
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.interruption import Interrupted
 from hpc_mlehl.measurements.data import Ansatz, Measurements
@@ -16,7 +16,7 @@ from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.patches.geometry import Geometry
 from hpc_mlehl.patches.layout import Layout, size_for_count
 from hpc_mlehl.runs import driver
-from hpc_mlehl.runs.gibbs import GibbsLearner
+from hpc_mlehl.learning.gibbs.learner import GibbsLearner
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.sources import Source, prepared
 from hpc_mlehl.stopwatch import Stopwatch

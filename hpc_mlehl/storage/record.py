@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.learning.accuracy import Accuracy, ErrorBudget
+from hpc_mlehl.patches.accuracy import Accuracy, ErrorBudget
 from hpc_mlehl.learning.state import FitState, Memory, Progress, Report
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes, Terms
 from hpc_mlehl.measurements.readout import Readout

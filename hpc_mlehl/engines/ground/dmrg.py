@@ -1,0 +1,126 @@
+"""The lowest levels of a long chain by TeNPy's DMRG, starting from the last ones found."""
+
+from itertools import islice
+
+import numpy as np
+from tenpy.tools.optimization import OptimizationFlag, temporary_level
+
+from hpc_mlehl.arrays import Floats, Tensor
+from hpc_mlehl.engines.ground.dmrg_starts import ClassicalStates, softest_modes
+from hpc_mlehl.engines.ground.dmrg_sweeps import ROUGH, Level, Sweeper
+from hpc_mlehl.engines.ground.matrix_products import Operator, State, second_moments, string_elements
+from hpc_mlehl.engines.ground.levels import WINDOW, Levels, Request, System
+
+_MOST_LEVELS = 4
+_CLASSICAL_PER_LEVEL = 8  # many differ from a known level only in spins that fluctuate
+_RIVALS = 3  # starts of each kind for an excited level, since their energies order them roughly
+_CLEARLY_LOWER = 1e-10  # in units of the energy per site
+
+
+class Dmrg:
+    def __init__(self, system: System) -> None:
+        self._system = system
+
+    def levels(self, theta: Floats, request: Request) -> Levels:
+        with temporary_level(OptimizationFlag.skip_arg_checks):
+            return self._levels(theta, request)
+
+    def _levels(self, theta: Floats, request: Request) -> Levels:
+        system, warm = self._system, request.warm_start
+        sweeper = Sweeper(system, theta @ system.factors, request.max_bond)
+        most, energy_scale = max(_MOST_LEVELS, request.least), sweeper.energy_scale
+        classical = ClassicalStates.lowest(sweeper.hamiltonian, _CLASSICAL_PER_LEVEL * most)
+        found: list[Level] = []
+        while True:
+            start = list(warm[len(found) * system.sites :][: system.sites])
+            # The first level is wanted in any case, so a warm start needs no rough look.
+            ahead = Level(-np.inf, start, 1.0)
+            if found or not warm:
+                ahead = _next_level(sweeper, classical, start, found, request.least)
+            lowest = min((level.energy for level in found), default=np.inf)
+            if len(found) >= request.least:
+                # Levels need not turn up in order, so the last one asked for may yet be displaced.
+                last = found[request.least - 1].energy
+                above = ahead.energy - 0.1 * energy_scale > lowest + request.window
+                displaces = ahead.energy < last - _CLEARLY_LOWER * energy_scale
+                complete = above and ahead.energy > last + request.window
+                if complete or len(found) >= most * (1 + displaces):
+                    break
+            # A level with little weight may be that much rougher.
+            height = (
+                min(max(ahead.energy - lowest, 0) / request.window, 1) if request.least == 1 else 0
+            )
+            threshold = min(request.threshold * np.exp(WINDOW * height), ROUGH)
+            found.append(sweeper.settled(ahead.state, found, threshold))
+            found.sort(key=lambda level: level.energy)
+
+        rows = [[self._elements(bra.state, ket.state) for ket in found] for bra in found]
+        elements: Tensor = np.moveaxis(np.array(rows), 2, 0)
+
+        def outer_response(weights: Floats) -> Floats:
+            energies = np.array([level.energy for level in found])
+            response = np.zeros((len(theta), len(theta)))
+            for k in np.flatnonzero(weights > 1e-2):
+                inside, state = elements[:, :, k], found[k].state
+                overlaps = self._second_moments(state, None)
+                moments = self._second_moments(state, sweeper.operator) - energies[k] * overlaps
+                overlaps -= (inside.conj() @ inside.T).real
+                moments -= (inside.conj() * (energies - energies[k]) @ inside.T).real
+                gap = max(ahead.energy - energies[k], 1e-6 * energy_scale)
+                response += weights[k] * _single_mode_response(overlaps, moments, gap)
+            return response
+
+        return Levels(
+            np.array([level.energy for level in found]),
+            elements,
+            ahead.energy,
+            outer_response,
+            True,
+            max(found[0].error, found[request.least - 1].error),
+            max(len(tensor) for level in found for tensor in level.state),
+            tuple(tensor for level in [*found, ahead] for tensor in level.state),
+        )
+
+    def _elements(self, bra: State, ket: State) -> Tensor:
+        return np.asarray(self._system.factors @ string_elements(bra, ket, self._system.products))
+
+    def _second_moments(self, state: State, operator: Operator | None) -> Floats:
+        factors = self._system.factors
+        moments = second_moments(state, self._system.products, operator)
+        return np.asarray(factors @ (factors @ moments).T)
+
+
+def _single_mode_response(overlaps: Floats, moments: Floats, gap: float) -> Floats:
+    """2 S F⁻¹ S: the response with H − E projected on the vectors A·ψ, whose overlaps are S."""
+    squares, modes = np.linalg.eigh(overlaps)
+    lengths, modes = np.sqrt(squares[squares > 1e-13]), modes[:, squares > 1e-13]
+    energies, turn = np.linalg.eigh((modes / lengths).T @ moments @ (modes / lengths))
+    weights = (modes * lengths) @ turn
+    return np.asarray(2 * (weights / np.maximum(energies, gap)) @ weights.T)
+
+
+def _next_level(
+    sweeper: Sweeper, classical: ClassicalStates, warm: State, found: list[Level], least: int
+) -> Level:
+    """Roughly: the lowest that a warm or random start and a few rival starts lead to."""
+    if warm:
+        level = sweeper.glanced(warm, found)
+    else:
+        level = sweeper.explored(_random_state(len(classical.axes), seed=len(found)), found)
+    states, count = [each.state for each in found], _RIVALS if 0 < len(found) < least else 1
+    rivals: list[State] = []
+    if not warm or classical.has_domains(states[0]):
+        rivals += islice(classical.besides(states), count)
+    if found and least > 1:
+        energies = np.array([each.energy for each in found])
+        rivals += islice(softest_modes(sweeper.operator, states, energies), count)
+    for start in rivals:
+        rival = sweeper.explored(start, found)
+        if rival.energy < level.energy - _CLEARLY_LOWER * sweeper.energy_scale:
+            level = rival
+    return level
+
+
+def _random_state(sites: int, seed: int) -> State:
+    spins = np.random.default_rng(seed).normal(size=(sites, 1, 2, 1))
+    return [spin / np.linalg.norm(spin) for spin in spins]

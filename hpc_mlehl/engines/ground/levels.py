@@ -1,0 +1,95 @@
+"""What the engines for pure states take and give."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Floats, Tensor, offsets_of
+from hpc_mlehl.operators.arrangement import Arrangement
+from hpc_mlehl.operators.sparse import Product
+from hpc_mlehl.operators.table import Operators
+
+PureEngineName = Literal["lanczos", "dmrg"]
+
+MAX_LANCZOS_SITES = 24
+WINDOW = 14.0  # levels more than this many temperatures up are left out of the ground space
+
+
+@dataclass(frozen=True)
+class System:
+    """Operators on the sites 0 to `sites` − 1, numbered along their arrangement."""
+
+    sites: int
+    products: list[Product]
+    factors: csr_array  # (operator, product)
+
+    @classmethod
+    def of(cls, operators: Operators, acting: int | None = None) -> "System":
+        """If H has only the first `acting` operators, strings on any other site count as zero."""
+        along = Arrangement(operators.arrangement.ring)
+        products = replace(operators, arrangement=along).products()
+        factors = operators.factors
+        if acting is not None:
+            reached = {site for k in factors[:acting].indices for site in products[k][1]}
+            kept = [k for k, (_, sites) in enumerate(products) if reached.issuperset(sites)]
+            products, factors = [products[k] for k in kept], factors[:, kept]
+        used = sorted({site for _, sites in products for site in sites})
+        place = {site: k for k, site in enumerate(used)}  # a site without terms is a free spin
+        products = [(text, [place[site] for site in sites]) for text, sites in products]
+        return cls(len(used), products, factors)
+
+    def neighbours(self) -> csr_array:
+        """1 between operators that share a site."""
+        sites = [site for _, where in self.products for site in where]
+        offsets = offsets_of(np.array([len(where) for _, where in self.products]))
+        touches = abs(self.factors) @ csr_array((np.ones(len(sites)), sites, offsets))
+        return (touches @ touches.T).sign()
+
+
+@dataclass(frozen=True)
+class Request:
+    """The lowest levels: `least` of them, and up to `most` if they lie within `window`."""
+
+    window: float
+    threshold: float  # the wanted error of the means, and DMRG's smallest Schmidt value
+    max_bond: int
+    warm_start: tuple[Tensor, ...] = ()
+    least: int = 1
+
+
+@dataclass(frozen=True)
+class Levels:
+    energies: Floats  # rising
+    elements: Tensor  # (operator, level, level)
+    next_energy: float  # roughly, of the lowest level that is left out
+    # Given the levels' weights: −∂⟨A⟩/∂θ through transitions to all other states, from below.
+    outer_response: Callable[[Floats], Floats]
+    rough_response: bool  # whether that may be low by a factor of two or so
+    error: float  # of a mean
+    largest_bond: int = 0
+    warm_start: tuple[Tensor, ...] = ()
+
+    @property
+    def diagonals(self) -> Floats:
+        return np.asarray(np.einsum("all->al", self.elements).real)
+
+    def weights(self, temperature: float) -> Floats:
+        weights = np.exp((self.energies[0] - self.energies) / temperature)
+        return np.asarray(weights / weights.sum())
+
+
+class PureEngine(Protocol):
+    def levels(self, theta: Floats, request: Request) -> Levels: ...
+
+
+def load_pure_engine(name: PureEngineName, system: System) -> PureEngine:
+    if name == "lanczos":
+        from hpc_mlehl.engines.ground.lanczos import Lanczos
+
+        return Lanczos(system)
+    from hpc_mlehl.engines.ground.dmrg import Dmrg
+
+    return Dmrg(system)

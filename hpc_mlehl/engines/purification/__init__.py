@@ -1,0 +1,1 @@
+"""Gibbs states of a chain as matrix products, cooled in imaginary time."""

@@ -1,0 +1,1 @@
+"""The linear response of a Gibbs state: the preconditioner and Fisher's information."""

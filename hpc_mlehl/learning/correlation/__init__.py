@@ -1,0 +1,1 @@
+"""The correlation-matrix method, a rival that needs no state."""

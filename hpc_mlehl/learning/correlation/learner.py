@@ -1,0 +1,110 @@
+"""`--method cm` as a run of a single step."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import eye_array
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.patches.accuracy import Accuracy, ErrorBudget
+from hpc_mlehl.learning.correlation.commutators import constraints, null_vector
+from hpc_mlehl.learning.gibbs.fit import default_tol
+from hpc_mlehl.learning.state import FitState, Report
+from hpc_mlehl.measurements.ansatz import of_measured
+from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.operators.families import patterns, translates
+from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.operators.text import parse_operators
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.learning.learner import Findings, unscaled_summary
+from hpc_mlehl.runs.settings import Settings
+
+_MOST_COEFFICIENTS = 3000  # the singular value decomposition is dense
+_WIDEST_TERM, _WIDEST_PROBE = 8, 3
+
+
+class CorrelationLearner:
+    def __init__(
+        self, _: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings
+    ) -> None:
+        self._data, self._settings = data, settings
+        ansatz = ansatz or of_measured(data)
+        terms, self._ties = ansatz.operators, ansatz.ties
+        self._first, self._sites = data.operators.extent
+        if (
+            terms.arrangement.ring
+            or terms.strings.width.max() > _WIDEST_TERM
+            or self._ties.max() >= _MOST_COEFFICIENTS
+        ):
+            raise InputError(
+                f"--method cm takes an open chain with up to {_MOST_COEFFICIENTS} coefficients, "
+                f"of terms on up to {_WIDEST_TERM} sites"
+            )
+        terms = terms.combined(eye_array(self._ties.max() + 1, format="csr")[self._ties].T)
+        single = np.flatnonzero(np.diff(data.operators.factors.indptr) == 1)
+        known = data.operators.take(single)
+        means = (data.means[single] - known.constants) / known.factors.data
+        labels = translates(patterns(_WIDEST_PROBE), range(self._first, self._first + self._sites))
+        probes = parse_operators(labels).strings
+        matrix, lacking = constraints(probes, terms.strings, known.terms, means)
+        if matrix.shape[0] < max(len(terms) - 1, 1):
+            raise InputError(
+                self._shortage(matrix.shape[0], len(terms), replace(terms, strings=lacking))
+            )
+        self._norms = terms.norms
+        self._matrix = (matrix @ terms.normalised().factors.T).toarray()
+        # The sign of H is the one that gives the data a negative energy.
+        own = dict(
+            zip(
+                zip(known.terms.start.tolist(), known.terms.code.tolist(), strict=True),
+                means,
+                strict=True,
+            )
+        )
+        strings = zip(terms.strings.start.tolist(), terms.strings.code.tolist(), strict=True)
+        self._energies = terms.normalised().factors @ np.array([own.get(s, 0.0) for s in strings])
+        self._scatter = 0.0
+
+    def begin(self) -> FitState:
+        return FitState.at(np.zeros(len(self._norms)), Accuracy(0), 0.0)
+
+    def advance(self, state: FitState) -> FitState:
+        found, noisy = null_vector(self._matrix), effective_shots(self._data) is not None
+        theta = found.direction * (-1 if found.direction @ self._energies > 0 else 1)
+        self._scatter = found.scatter
+        # Under shot noise the misfit is statistical, which --tol is not about.
+        errors = ErrorBudget(0.0 if noisy else found.scatter, 0.0, 0.0, 0.0, found.rounding)
+        tol = self._settings.tol or default_tol(0.0)
+        report = Report(0, np.nan, errors, state.accuracy, 0, tol)
+        state = replace(
+            state, iteration=1, trial=theta, best=theta, best_report=report, last_report=report
+        )
+        if errors.total <= tol:
+            return replace(state, status="converged")
+        return replace(state, status="stalled", cause="constraints")
+
+    def coefficients(self, theta: Floats) -> Floats:
+        coefficients = (theta / self._norms)[self._ties]
+        return np.asarray(coefficients / max(np.sqrt(np.mean(coefficients**2)), 1e-300))
+
+    def describe(self, state: FitState) -> dict[str, Any]:
+        return {**unscaled_summary("none", self._sites), "constraints": len(self._matrix)}
+
+    def assess(self, state: FitState, fixed: int | None) -> Findings:
+        noisy = effective_shots(self._data) is not None
+        summary = {"statistical_error": self._scatter} if noisy and self._scatter > 1e-12 else {}
+        return Findings(np.full(len(self._data), np.nan), summary=summary)
+
+    @staticmethod
+    def _shortage(rows: int, unknowns: int, lacking: Operators) -> str:
+        narrowest = lacking.strings[np.argsort(lacking.strings.width, kind="stable")[:1]]
+        products = replace(lacking, strings=narrowest).products()
+        example = "".join(", such as " + " ".join(map("{}{}".format, *p)) for p in products)
+        return (
+            f"--method cm has {rows} constraints for {unknowns} coefficients: it needs the means "
+            f"of operators wider than the terms{example}. Measure all 3-local or 4-local strings "
+            "and name the terms with --ansatz, or use --method newton"
+        )

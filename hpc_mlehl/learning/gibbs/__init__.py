@@ -1,0 +1,1 @@
+"""The fit of a Gibbs state, by iterating on its coefficients."""

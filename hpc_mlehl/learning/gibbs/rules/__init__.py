@@ -1,0 +1,1 @@
+"""The update rules: given the latest evaluation, where to look next."""

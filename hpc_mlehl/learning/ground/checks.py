@@ -1,0 +1,75 @@
+"""A fitted ground state held against everything that was measured."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.ground.levels import PureEngineName, Request, System, load_pure_engine
+from hpc_mlehl.learning.ground.misfit import Misfit
+from hpc_mlehl.learning.ground.linearisation import response_of
+from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.learning.learner import Findings
+
+# Beyond these, the operators outside the ansatz would cost more than the fit did.
+_MOST_AMPLITUDES = 10**8  # in the images of a Lanczos vector under all operators
+_MOST_TESTED = {"lanczos": 2000, "dmrg": 600}  # the test needs their dense response
+_AMPLIFICATION = 10  # how much more than the coefficients a mean that is not fitted may be off
+
+
+def checked(
+    misfit: Misfit,
+    terms: Operators,
+    engine: PureEngineName,
+    request: Request,
+    tol: float,
+    linear: bool,
+) -> Findings:
+    """The residuals, the misfit and the fit test. `linear`: whether noise moves θ only a little."""
+    readings, count = misfit.readings, len(terms)
+    data, noisy = readings.data, readings.shots is not None
+    summary: dict[str, object] = {"misfit": misfit.relative}
+    warnings = []
+    residuals = misfit.standardised() if noisy else readings.least_residuals(misfit.differences)
+    test = misfit.test() if noisy else None
+    if len(data) > count:
+        system = System.of(terms.followed_by(data.operators.normalised()), acting=count)
+        rows = count + len(data)
+        if (engine == "lanczos" and rows << system.sites > _MOST_AMPLITUDES) or (
+            noisy and rows > _MOST_TESTED[engine]
+        ):
+            residuals = residuals if noisy else np.full(len(data), np.nan)
+            warnings.append(
+                "only the means of the ansatz's terms, summed over ties, were held against the "
+                f"fit; all {len(data)} measured operators are too many for this system"
+            )
+        else:
+            theta = np.append(misfit.theta, np.zeros(len(data)))
+            levels = load_pure_engine(engine, system).levels(theta, request)
+            temperature, norms = misfit.here.temperature, data.operators.norms
+            means = (levels.diagonals @ levels.weights(temperature))[count:]
+            residuals = data.means - data.operators.constants - norms * means
+            if not noisy:
+                warnings += _unexplained(misfit, residuals / norms, tol)
+            elif linear:
+                response = norms[:, None] * response_of(levels, temperature)[count:, :count]
+                test, residuals = misfit.wider_test(residuals, response)
+            else:
+                residuals = residuals / np.sqrt(readings.covariance(residuals).diagonal())
+    if test:
+        summary["goodness_of_fit"] = asdict(test)
+    return Findings(residuals, summary=summary, warnings=warnings)
+
+
+def _unexplained(misfit: Misfit, residuals: Floats, tol: float) -> list[str]:
+    """A warning if exact means beyond the ansatz are missed, although the terms' own are met."""
+    data = misfit.readings.data
+    measured = (data.means - data.operators.constants) / data.operators.norms
+    relative = float(np.linalg.norm(residuals) / np.linalg.norm(measured))
+    if misfit.relative > tol or relative <= _AMPLIFICATION * tol:
+        return []
+    worst = ", ".join(data.labels[k] for k in np.argsort(-abs(residuals), kind="stable")[:3])
+    return [
+        f"the fit has the means of the ansatz's terms, but misses the measured means as a whole by "
+        f"{relative:.1e}, so a term may be missing or a tie wrong; worst fitted are {worst}"
+    ]

@@ -1,0 +1,239 @@
+"""Puts the fit of a ground state together from the data and the settings."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.ground.levels import MAX_LANCZOS_SITES, PureEngineName, System, load_pure_engine
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.patches.accuracy import Limits
+from hpc_mlehl.learning.basis import effective_shots, formulate
+from hpc_mlehl.learning.gibbs.fit import Goal
+from hpc_mlehl.learning.ground.fit import GroundFit, PaperRule, first_state
+from hpc_mlehl.learning.ground.misfit import Readings
+from hpc_mlehl.learning.schedule import Schedule
+from hpc_mlehl.learning.state import FitState
+from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.operators import spectra
+from hpc_mlehl.operators.dependence import independent_expansion
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.learning.ground.checks import checked
+from hpc_mlehl.learning.learner import Findings, random_coefficients, unscaled_summary
+from hpc_mlehl.runs.settings import Settings
+
+_USUAL_LANCZOS_SITES = 16  # up to here Lanczos beats DMRG even on a chain
+_WIDEST_DMRG_CUT = 6  # sites on one side of a cut that interact across it
+_MOST_COEFFICIENTS = 4000  # the response is a dense matrix
+_PAPER_RATE = 0.1
+_UNEQUAL_WEIGHTS = 0.01  # levels that a symmetry makes degenerate have equal weights
+# A long chain has a whole band of levels above its gap, which DMRG cannot afford to mix in.
+_FIRST_TEMPERATURES = {"lanczos": 0.1, "dmrg": 0.01}
+
+
+def choose_pure_engine(system: System, choice: str) -> PureEngineName:
+    reach = np.arange(system.sites)
+    for _, sites in system.products:
+        reach[sites] = np.maximum(reach[sites], max(sites))
+    cut = max(int(np.count_nonzero(reach[: site + 1] > site)) for site in range(system.sites))
+    small = system.sites <= (_USUAL_LANCZOS_SITES if cut <= 2 else MAX_LANCZOS_SITES)
+    if choice == "lanczos" or (choice == "auto" and small):
+        if system.sites > MAX_LANCZOS_SITES:
+            raise InputError(
+                f"--engine lanczos takes {MAX_LANCZOS_SITES} sites, not {system.sites}"
+            )
+        return "lanczos"
+    if system.sites < 4:
+        raise InputError("--engine dmrg needs at least 4 sites; use --engine lanczos")
+    if cut > _WIDEST_DMRG_CUT:
+        raise InputError(
+            f"{cut} sites interact across one cut, too many for DMRG, which takes "
+            f"{_WIDEST_DMRG_CUT}. Such a lattice needs --engine lanczos, on at most "
+            f"{MAX_LANCZOS_SITES} sites"
+        )
+    return "dmrg"
+
+
+class GroundLearner:
+    def __init__(
+        self, team: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings
+    ) -> None:
+        self._team, self._data, self._settings = team, data, settings
+        self._labels = (ansatz or data).labels
+        self._ties = np.arange(len(data)) if ansatz is None else ansatz.ties
+        fitted, recipes = replace(data, outcomes=None), eye_array(len(data), format="csr")
+        if ansatz is not None:
+            fitted, recipes = _summed(data, ansatz)
+        if len(fitted) > _MOST_COEFFICIENTS:
+            raise InputError(
+                f"a ground state's fit takes {_MOST_COEFFICIENTS} coefficients, not {len(fitted)}"
+            )
+        self._basis, self._likelihood = formulate(fitted)
+        if not self._likelihood.target.any():
+            raise InputError(
+                f"{data.place(0)}: all means are zero, which no ground state of these terms has"
+            )
+        normalised = diags_array(1 / self._basis.term_norms) @ recipes
+        self._readings = Readings(data, csr_array(normalised)[np.argsort(self._basis.term_rows)])
+        self._noisy = self._readings.shots is not None
+        self._system = System.of(self._basis.operators)
+        self._engine_name = choose_pure_engine(self._system, settings.engine)
+        self._built: GroundFit | None = None
+
+    @property
+    def _fit(self) -> GroundFit:
+        """Built on first use, since that takes a while and can be interrupted."""
+        if self._built is None:
+            settings, rule = self._settings, None
+            if settings.method != "newton":
+                rule = PaperRule(settings.rates() or Schedule(_PAPER_RATE), settings.tuning)
+            to_terms = np.empty(len(self._basis.operators))
+            to_terms[self._basis.term_rows] = (
+                np.sqrt(np.bincount(self._ties)) / self._basis.term_norms
+            )
+            engine = load_pure_engine(self._engine_name, self._system)
+            # Newton's steps on exact data gain three more digits for an iteration or two.
+            quick = self._engine_name == "lanczos" and rule is None and not self._noisy
+            polish = 1e-3 if quick and settings.tol is None else 1.0
+            goal = Goal(settings.tol, settings.iteration_limit, Limits(0, 0, settings.max_bond))
+            self._built = GroundFit(
+                engine,
+                self._likelihood,
+                to_terms,
+                self._system.neighbours(),
+                goal,
+                self._readings,
+                rule,
+                polish,
+            )
+        return self._built
+
+    def begin(self) -> FitState:
+        theta = -self._likelihood.target  # the first step from H = 0
+        if self._settings.start == "random":
+            theta = self._basis.theta(random_coefficients(self._settings.seed, len(theta)))
+        if self._settings.method == "newton":
+            theta = _admissible(theta, self._likelihood.target)
+        if self._settings.method == "newton" or self._settings.start == "zero":
+            theta = theta / np.sqrt(np.mean(theta**2))
+        temperature = _FIRST_TEMPERATURES[self._engine_name]
+        return first_state(theta, temperature if self._settings.method == "newton" else 0.0)
+
+    def advance(self, state: FitState) -> FitState:
+        with self._team.stopwatch.part("engine"):
+            return self._fit.advance(state)
+
+    def coefficients(self, theta: Floats) -> Floats:
+        coefficients = self._basis.term_coefficients(theta)[self._ties]
+        return np.asarray(coefficients / np.sqrt(np.mean(coefficients**2)))
+
+    def describe(self, state: FitState) -> dict[str, Any]:
+        report, sites = state.best_report, self._system.sites
+        return {
+            "negative_log_likelihood": report
+            and self._likelihood.minimum + report.relative_entropy,
+            **unscaled_summary(self._engine_name, sites),
+        }
+
+    def assess(self, state: FitState, fixed: int | None) -> Findings:
+        assert state.best_report is not None
+        accuracy, theta = state.best_report.accuracy, state.best
+        with self._team.stopwatch.part("engine"):
+            here = self._fit.linearised(theta, accuracy, state)
+        inverse, free = here.inverse, here.free
+        coefficients = self.coefficients(theta)
+        rows, norms = self._basis.term_rows[self._ties], self._basis.term_norms[self._ties]
+        unit = float(np.linalg.norm(coefficients) / np.linalg.norm(theta[rows] / norms))
+        occupied = here.weights > 1e-3
+        above = np.append(here.levels.energies[~occupied], here.levels.next_energy).min()
+        gap = unit * float(above - here.levels.energies[0])
+        directions = [self._named(direction[rows] / norms, coefficients) for direction in free.T]
+        summary = {
+            "ground_space": {
+                "weights": here.weights[occupied].tolist(),
+                "gap": gap if np.isfinite(gap) else None,
+                "temperature": unit * accuracy.temperature,
+            },
+            "free_directions": directions,
+        }
+        warnings = []
+        if directions:
+            terms = ", ".join(list(directions[0])[:4])
+            warnings.append(
+                f"the data also leave {len(directions)} more direction(s) free, such as one in "
+                f"{terms}: along them the coefficients are arbitrary. See free_directions in "
+                "summary.json"
+            )
+        if state.status == "converged" and np.ptp(here.weights[occupied]) > _UNEQUAL_WEIGHTS:
+            warnings.append(
+                f"the means are met only by an unequal mixture of {occupied.sum()} levels that the "
+                "fit has made degenerate. A thermal state can look like that, and would have "
+                "another H; if this may be one, leave out --state ground"
+            )
+        misfit, variances, covariances, linear = self._fit.misfit(theta, here), None, None, False
+        if self._noisy:
+            slopes = inverse[rows] * (unit / norms[:, None])
+            slopes -= np.outer(coefficients, coefficients @ slopes) / len(coefficients)
+            spread = slopes @ misfit.covariance
+            squares = np.maximum(np.vecdot(spread, slopes), 0)
+            linear = occupied.sum() == 1 and gap**2 >= squares.sum()
+            if self._engine_name == "dmrg":
+                warnings.append(
+                    "DMRG knows the response too roughly for standard errors, so none are given"
+                )
+            elif not linear:
+                warnings.append(
+                    "shot noise can close this Hamiltonian's gap, so the data may fit quite "
+                    "different ones as well, and no standard errors are given"
+                )
+            else:
+                variances, covariances = squares, None if fixed is None else spread @ slopes[fixed]
+        request, tol = self._fit.request(accuracy, state), state.best_report.tol
+        with self._team.stopwatch.part("engine"):
+            found = checked(misfit, self._basis.operators, self._engine_name, request, tol, linear)
+        return Findings(
+            found.residuals,
+            variances,
+            covariances,
+            {**summary, **found.summary},
+            warnings + found.warnings,
+        )
+
+    def _named(self, direction: Floats, coefficients: Floats) -> dict[str, float]:
+        """Its main terms, largest first, less the multiple of H that leaves it simplest."""
+        present = coefficients != 0
+        ratios, sizes = direction[present] / coefficients[present], abs(coefficients[present])
+        direction = direction - coefficients * np.quantile(
+            ratios, 0.5, weights=sizes, method="inverted_cdf"
+        )
+        direction = direction / direction[abs(direction).argmax()]
+        main = np.argsort(-abs(direction), kind="stable")[:50].tolist()
+        return {
+            self._labels[k]: round(float(direction[k]), 4) for k in main if abs(direction[k]) > 0.01
+        }
+
+
+def _admissible(theta: Floats, means: Floats) -> Floats:
+    """Turned until the data have a clearly negative energy, as a ground state must."""
+    along = -means / np.linalg.norm(means)
+    return np.asarray(theta + along * max(0.5 * np.linalg.norm(theta) - theta @ along, 0))
+
+
+def _summed(data: Measurements, ansatz: Ansatz) -> tuple[Measurements, csr_array]:
+    """One operator for each coefficient, with the mean and the error that the data imply.
+
+    Also how those means are summed from the measured ones.
+    """
+    ties = eye_array(ansatz.ties.max() + 1, format="csr")[ansatz.ties].T
+    recipes = (
+        ties @ independent_expansion(data.operators.followed_by(ansatz.operators))[1][len(data) :]
+    )
+    operators = ansatz.operators.combined(ties)
+    means = operators.constants + recipes @ (data.means - data.operators.constants)
+    stderr = None
+    if (shots := effective_shots(data)) is not None:
+        low, high = spectra.extremes(data.operators).T
+        stderr = np.sqrt(recipes.power(2) @ ((high - data.means) * (data.means - low) / shots))
+    return Measurements([""] * len(means), operators, means, stderr=stderr), csr_array(recipes)

@@ -1,1 +1,0 @@
-"""Named Hamiltonians for simulated experiments."""

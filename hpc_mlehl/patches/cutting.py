@@ -1,0 +1,88 @@
+"""Chooses the Gibbs engine and the room for the cut-off, and refuses what no engine can do."""
+
+import numpy as np
+
+from hpc_mlehl.engines.thermal import MAX_EXACT_SITES, MAX_TENPY_WIDTH, EngineName
+from hpc_mlehl.engines.purification.trotter import MAX_GATE_WIDTH
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.patches.accuracy import Limits
+from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.operators.pauli import MAX_WIDTH, PauliStrings
+from hpc_mlehl.operators.text import shown
+from hpc_mlehl.patches.geometry import Geometry
+from hpc_mlehl.patches.layout import largest_cutoff
+from hpc_mlehl.runs.settings import Settings
+
+_FIRST_CUTOFF = 3
+_LARGEST_CUTOFF = 128
+_ALWAYS_EXACT_SITES = 8
+_FINEST_PURIFICATION_TOL = 1e-9  # below this a small system is diagonalised instead
+# Each long bond across a cut multiplies the bond dimension, so a wide lattice is out of reach.
+_MOST_LONG_BONDS = 4
+_FEW_WIDE_STRINGS = 2
+
+
+def choose_geometry(
+    terms: Terms, settings: Settings, acting: int | None = None
+) -> tuple[Geometry, Limits]:
+    """If only the first `acting` terms are in H, the others are just measured."""
+    operators = terms.operators
+    widths = operators.stop - operators.start
+    (first, sites), width, ring = (
+        operators.extent,
+        int(widths.max()),
+        bool(operators.arrangement.ring),
+    )
+    index = int(widths.argmax())
+    widest = f"{terms.place(index)}: the term {shown(terms.labels[index])} spans {width} sites"
+    size = settings.patch_size and min(settings.patch_size, sites)
+    in_hamiltonian = operators if acting is None else operators.take(np.arange(acting))
+    wide = in_hamiltonian.strings[in_hamiltonian.strings.width > MAX_GATE_WIDTH]
+    engine = _engine(settings, sites, len(wide), whole=size in (None, sites))
+    if width > MAX_WIDTH:
+        raise InputError(f"{widest}, more than the {MAX_WIDTH} that a patch's interior can hold")
+    if engine == "tenpy" and width > MAX_TENPY_WIDTH:
+        raise InputError(f"{widest}; --engine tenpy takes {MAX_TENPY_WIDTH}, purification more")
+    if engine == "exact" and size and size > MAX_EXACT_SITES:
+        raise InputError(
+            f"--engine exact diagonalises at most {MAX_EXACT_SITES} sites, not patches of {size}; "
+            "lower --patch-size or use --engine purification"
+        )
+    if sites > MAX_EXACT_SITES and _long_bonds(wide) > _MOST_LONG_BONDS:
+        raise InputError(
+            f"{widest}, and so do many others: these {sites} sites form no chain, ring or narrow "
+            f"ladder. Gibbs states on other graphs need --engine exact, on {MAX_EXACT_SITES} sites "
+            "at most; for a ground state, give --state ground"
+        )
+    largest = size or (MAX_EXACT_SITES if engine == "exact" else sites)
+    cut = largest < sites or ring
+    room = min(largest_cutoff(largest, width), _LARGEST_CUTOFF) if cut else _LARGEST_CUTOFF
+    if cut and (cutoff := settings.cutoff or 1) > largest_cutoff(largest, width):
+        raise InputError(
+            f"{widest}, wider than a patch's interior: {largest} sites less twice the cut-off "
+            f"{cutoff} leave {max(largest - 2 * cutoff, 0)}. Use --patch-size {width + 2 * cutoff} "
+            "or more" + (" with --engine purification" if engine == "exact" else "")
+        )
+    least = settings.cutoff or min(_FIRST_CUTOFF, room)
+    limits = Limits(least, settings.cutoff or room, settings.max_bond)
+    return Geometry(first, sites, ring, width, engine, size), limits
+
+
+def _engine(settings: Settings, sites: int, wide_strings: int, whole: bool) -> EngineName:
+    if settings.engine in ("exact", "purification", "tenpy"):
+        return settings.engine
+    demanding = wide_strings > _FEW_WIDE_STRINGS or (settings.tol or 1) < _FINEST_PURIFICATION_TOL
+    if whole and sites <= (MAX_EXACT_SITES if demanding else _ALWAYS_EXACT_SITES):
+        return "exact"
+    return "purification"
+
+
+def _long_bonds(strings: PauliStrings) -> int:
+    """The most sites from which one of these strings reaches across one cut."""
+    starts, which = np.unique(strings.start, return_inverse=True)
+    stops = np.zeros_like(starts)
+    np.maximum.at(stops, which, strings.stop)
+    open_at_start = np.arange(1, len(starts) + 1) - np.searchsorted(
+        np.sort(stops), starts + 1, "right"
+    )
+    return int(open_at_start.max(initial=0))

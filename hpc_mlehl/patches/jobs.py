@@ -1,0 +1,103 @@
+"""What a rank does with one patch. A job is small, and is sent to all ranks with its vectors."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.response import whitener as response
+from hpc_mlehl.engines.thermal import EngineName, Expectations, Precision, load_engine
+from hpc_mlehl.patches.geometry import Windows
+from hpc_mlehl.patches.patch import Patch
+
+Whiteners = dict[str, response.Whitener]  # all that a rank remembers of a patch
+
+
+class Job(Protocol):
+    part: ClassVar[str]  # names the layout that it runs on, and where its time is booked
+    movable: ClassVar[bool]  # needs nothing that an earlier job kept, so any rank can do it
+
+    @property
+    def outputs(self) -> int: ...
+
+    def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners, /) -> tuple[Floats, float]:
+        """Rows over the patch's operators, to be summed over patches, and a figure to maximise."""
+
+
+@dataclass(frozen=True)
+class Evaluate:
+    """Means and their errors for the owned operators, and a second opinion just past the seams."""
+
+    engine: EngineName
+    precision: Precision
+    seam: int
+    part: ClassVar[str] = "engine"
+    movable: ClassVar[bool] = True
+    outputs: ClassVar[int] = 5
+
+    def __call__(self, patch: Patch, vectors: Floats, _: Whiteners) -> tuple[Floats, float]:
+        hamiltonian = patch.hamiltonian(vectors[0])
+        if hamiltonian.coefficients.any():
+            found = load_engine(self.engine)(hamiltonian, self.precision)
+        else:
+            found = Expectations.exact(np.zeros(len(hamiltonian.strings)))
+        factors, owned = patch.operators.factors, patch.owned
+        means = factors @ found.means
+        truncation = np.maximum.reduceat(
+            found.truncation_error[factors.indices], factors.indptr[:-1]
+        )
+        foreign = patch.near_core(self.seam) & ~owned
+        own_rows = np.array([means, factors @ found.trotter_error, truncation]) * owned
+        return np.vstack([own_rows, means * foreign, foreign]), found.largest_bond
+
+
+@dataclass(frozen=True)
+class Linearise:
+    """Build and keep the patch's rows of the preconditioner."""
+
+    windows: Windows
+    part: ClassVar[str] = "preconditioner"
+    movable: ClassVar[bool] = True
+    kept_as: ClassVar[str] = "response"
+    outputs: ClassVar[int] = 0
+
+    def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
+        kept[self.kept_as] = whitener_of(patch, vectors[0], self.windows, patch.core)
+        return vectors[:0], kept[self.kept_as].shortfall
+
+
+@dataclass(frozen=True)
+class Respond:
+    """Apply the patch's rows of a preconditioner."""
+
+    outputs: int
+    whitened: int
+    kept_as: str
+    part: ClassVar[str] = "preconditioner"
+    movable: ClassVar[bool] = False
+
+    def __call__(self, _: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
+        return kept[self.kept_as].respond(vectors, self.whitened), 0.0
+
+
+def windows_of(patch: Patch, windows: Windows, sites: tuple[int, int]) -> list[response.Window]:
+    if windows.block == 0:
+        return [(0, 0, len(patch.operators))]
+    own = np.arange(*sites, windows.block)
+    edges = [own - windows.memory, own, np.minimum(own + windows.block, sites[1])]
+    rows = np.searchsorted(patch.operators.start, edges).T.tolist()
+    return [(first, middle, end) for first, middle, end in rows if middle < end]
+
+
+def whitener_of(
+    patch: Patch, theta: Floats, windows: Windows, sites: tuple[int, int]
+) -> response.Whitener:
+    """The rows of G for the operators that start on these sites."""
+    operators, hamiltonian = patch.operators, patch.hamiltonian(theta)
+    if windows.block == 0:
+        return response.exact_whitener(hamiltonian, operators.factors)
+    last = np.maximum.reduceat(operators.terms.start, operators.factors.indptr[:-1])
+    reach = windows.block + windows.memory - 1 + int((last - operators.start).max())
+    rows = windows_of(patch, windows, sites)
+    return response.purified_whitener(hamiltonian, operators.factors, rows, reach)

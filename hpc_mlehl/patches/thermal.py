@@ -1,0 +1,41 @@
+"""Means in the Gibbs state of a known Hamiltonian, refined until they meet a wanted error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.patches.accuracy import Accuracy, ErrorBudget, Limits
+from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.patches.chain import PatchedChain
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.patches.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Means:
+    values: Floats
+    error: float  # estimated: the largest in an operator of norm 1
+
+
+def thermal_means(
+    team: Team, operators: Operators, theta: Floats, cutting: tuple[Geometry, Limits], wanted: float
+) -> Means:
+    """Of traceless operators of norm 1, in any order, for βH = Σ θ·operator."""
+    geometry, limits = cutting
+    order = np.argsort(operators.start, kind="stable")
+    chain = PatchedChain(team, operators.take(order), geometry)
+    accuracy = Accuracy(limits.min_cutoff)
+    while True:
+        found = chain.evaluate(theta[order], accuracy.precision(limits), accuracy.cutoff)
+        errors = ErrorBudget(
+            iteration=0.0,
+            trotter=float(abs(found.trotter_error).max()),
+            truncation=float(found.truncation_error.max()),
+            cutoff=float(abs(found.cutoff_error).max()),
+            rounding=1e-15,
+        )
+        floor = sum(accuracy.exhausted(errors, limits, found.largest_bond).values())
+        if errors.total <= max(wanted, 2 * floor):
+            return Means(found.means[np.argsort(order)], errors.total)
+        accuracy = accuracy.refined(errors, max(wanted, floor) / 4, limits)

@@ -1,0 +1,1 @@
+"""Named models, and made-up experiments on them."""
