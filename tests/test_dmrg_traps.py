@@ -5,7 +5,8 @@ import pytest
 import reference
 
 from hpc_mlehl.engines.ground import dmrg_sweeps
-from hpc_mlehl.engines.ground.levels import Request, System, load_pure_engine
+from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.registry import load_pure_engine
 from hpc_mlehl.operators.text import parse_operators
 
 

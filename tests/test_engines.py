@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import eye_array
 
-from hpc_mlehl.engines.response import whitener as response
-from hpc_mlehl.engines.purification import truncation
 from hpc_mlehl.engines import exact
-from hpc_mlehl.engines.thermal import Hamiltonian, Precision, load_engine
+from hpc_mlehl.engines.purification import truncation
 from hpc_mlehl.engines.purification.trotter import extrapolation_weights
+from hpc_mlehl.engines.response import whitener as response
+from hpc_mlehl.engines.thermal import Hamiltonian, Precision, load_engine
 from hpc_mlehl.operators.text import parse_operators
 
 FINE = Precision((2, 3, 4, 6), 1e-9, 256)

@@ -3,7 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpc_mlehl.parallel.sums import PartialSum, Stretches
-from hpc_mlehl.patches.layout import default_size, lay_out, shares, size_for_count
+from hpc_mlehl.parallel.workload import shares
+from hpc_mlehl.patches.layout import default_size, lay_out, size_for_count
 
 lengths, cutoffs, widths = st.integers(1, 400), st.integers(1, 9), st.integers(1, 5)
 

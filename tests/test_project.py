@@ -13,12 +13,14 @@ import pytest
 import support
 
 import hpc_mlehl
+from hpc_mlehl.options.checking import flag
+from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.simulation.experiment import Experiment
-from hpc_mlehl.runs.settings import Settings, flag
 
 ROOT = Path(__file__).parent.parent
 LAYERS = (
-    "cli report api runs storage learning parallel patches engines measurements models operators"
+    "cli report api runs simulation storage learning patches parallel options engines measurements "
+    "operators"
 )
 SOLE_IMPORTERS = {
     "h5py": {"storage", "measurements"},

@@ -6,7 +6,8 @@ from scipy.sparse.linalg import eigsh
 
 from hpc_mlehl import InputError, learn, measurements_from_means, read_measurements, resume
 from hpc_mlehl.engines.ground import sectors
-from hpc_mlehl.engines.ground.levels import Request, System, load_pure_engine
+from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.registry import load_pure_engine
 from hpc_mlehl.operators.text import parse_operators
 
 SYSTEMS = {

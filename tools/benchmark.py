@@ -26,15 +26,16 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from threadpoolctl import threadpool_limits
 
 import hpc_mlehl
-from hpc_mlehl.engines.thermal import Hamiltonian, Precision, load_engine
-from hpc_mlehl.engines.ground.levels import Request, System, load_pure_engine
+from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.registry import load_pure_engine
 from hpc_mlehl.engines.ground.sectors import sectors_of
 from hpc_mlehl.engines.purification.trotter import Staircase
-from hpc_mlehl.patches.accuracy import Accuracy
+from hpc_mlehl.engines.thermal import Hamiltonian, Precision, load_engine
 from hpc_mlehl.measurements import bases
-from hpc_mlehl.simulation.named import Lattice, named_model
 from hpc_mlehl.operators.pauli import pauli_basis
 from hpc_mlehl.operators.text import parse_operators
+from hpc_mlehl.patches.accuracy import Accuracy
+from hpc_mlehl.simulation.named import Lattice, named_model
 
 ERROR = 1e-6
 

@@ -17,11 +17,11 @@ from hpc_mlehl.measurements import ansatz as ansatze
 from hpc_mlehl.measurements import bases as packing
 from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.simulation import simulate as simulation
 from hpc_mlehl.runs import driver, planning
-from hpc_mlehl.simulation.experiment import Experiment
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.settings import Continuation, Settings
+from hpc_mlehl.simulation import simulate as simulation
+from hpc_mlehl.simulation.experiment import Experiment
 from hpc_mlehl.storage.folder import RunFolder
 
 _FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 75

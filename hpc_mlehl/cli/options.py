@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from hpc_mlehl.simulation.named import NAMES
 from hpc_mlehl.operators.text import MAX_SITES
+from hpc_mlehl.simulation.named import NAMES
 
 
 def _option(help: str, metavar: str) -> Any:

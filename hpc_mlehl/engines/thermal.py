@@ -1,20 +1,25 @@
-"""What every engine takes and gives."""
+"""What the engines for Gibbs states take and give, and which ones there are."""
 
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Literal, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.operators.pauli import PauliStrings
 
-EngineName = Literal["exact", "purification", "tenpy", "fermions"]
+# By the name of --engine, the module whose `expectations` is an `Engine`.
+THERMAL_ENGINES = {
+    "exact": "exact",
+    "purification": "purification.tuned",
+    "tenpy": "purification.stock",
+}
+_MODULES = {**THERMAL_ENGINES, "fermions": "fermions"}  # the last only simulates its own model
 
+DEFAULT_MAX_BOND = 512
 MAX_EXACT_SITES = 12
 MAX_TENPY_WIDTH = 8  # stock TeNPy holds all sites of a gate in one tensor
-
-_MODULES = {"exact": "exact", "purification": "tuned", "tenpy": "stock", "fermions": "fermions"}
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Engine(Protocol):
     def __call__(self, hamiltonian: Hamiltonian, precision: Precision, /) -> Expectations: ...
 
 
-def load_engine(name: EngineName) -> Engine:
+def load_engine(name: str) -> Engine:
     """Import an engine only when it is wanted: TeNPy takes a second to load."""
     engine: Engine = import_module(f"hpc_mlehl.engines.{_MODULES[name]}").expectations
     return engine

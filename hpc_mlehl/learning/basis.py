@@ -12,7 +12,7 @@ from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.likelihood import Likelihood
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes
-from hpc_mlehl.measurements.noise import effective_shots as effective_shots
+from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.projectors import spectral_features

@@ -1,12 +1,12 @@
 """What the master's loop needs of a fit, whichever kind of state it is of."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.learning.state import FitState
+from hpc_mlehl.learning.state import AnyState
 
 
 @dataclass(frozen=True)
@@ -38,15 +38,20 @@ def random_coefficients(seed: int, count: int) -> Floats:
     return np.random.default_rng(stream).uniform(-1, 1, count)
 
 
-class Learner(Protocol):
-    def begin(self) -> FitState: ...
+S = TypeVar("S", bound=AnyState)
 
-    def advance(self, state: FitState) -> FitState: ...
+
+class Learner(Protocol[S]):
+    """S is its state: a `checkpointed` dataclass."""
+
+    def begin(self) -> S: ...
+
+    def advance(self, state: S) -> S: ...
 
     def coefficients(self, theta: Floats) -> Floats:
         """Of the terms: in βH, or, if the scale is open, with a root mean square of 1."""
 
-    def describe(self, state: FitState) -> dict[str, Any]:
+    def describe(self, state: S) -> dict[str, Any]:
         """The summary's entries on the engine, the layout and the prior."""
 
-    def assess(self, state: FitState, fixed: int | None) -> Findings: ...
+    def assess(self, state: S, fixed: int | None) -> Findings: ...

@@ -1,1 +1,1 @@
-"""Patches onto ranks. The only importer of mpi4py."""
+"""Pieces of work onto ranks. The only importer of mpi4py."""

@@ -30,7 +30,9 @@ class Link:
         self._next_look = 0.0
         self._alarmed = False
         self._token = np.zeros(1, dtype=np.int8)
-        self._plea: MPI.Request | None = None  # a worker's request that the master raise the alarm
+        self._stop_request: MPI.Request | None = (
+            None  # a worker's request that the master raise the alarm
+        )
         # The alarm is a broadcast that the workers await from the start.
         self._alarm = self._alarms.Ibcast(self._token) if self.rank else None
 
@@ -38,7 +40,7 @@ class Link:
         if not self._alarmed and self.rank == 0:
             self._alarm = self._alarms.Ibcast(self._token)
         elif not self._alarmed:
-            self._plea = self._alarms.Isend(np.ones(1, dtype=np.int8), dest=0)
+            self._stop_request = self._alarms.Isend(np.ones(1, dtype=np.int8), dest=0)
         self._alarmed = True
 
     def alarmed(self) -> bool:
@@ -100,12 +102,12 @@ class Link:
 
     def close(self) -> None:
         """Complete every pending message, so that the caller's communicator is left clean."""
-        pleas = self._comm.reduce(int(self._plea is not None)) or 0
+        requests = self._comm.reduce(int(self._stop_request is not None)) or 0
         if self.rank == 0:
             self.raise_alarm()
-            for _ in range(pleas):
+            for _ in range(requests):
                 self._alarms.Recv(np.empty(1, dtype=np.int8))
-        MPI.Request.Waitall([request for request in (self._alarm, self._plea) if request])
+        MPI.Request.Waitall([request for request in (self._alarm, self._stop_request) if request])
         self._comm.Free()
         self._alarms.Free()
 

@@ -1,7 +1,7 @@
-"""Two neighbouring ranks work through their patches from both ends, until they meet.
+"""Two neighbouring ranks work through their pieces from both ends, until they meet.
 
-Cores differ in speed and patches in cost, so a split fixed in advance leaves one of the two idle.
-Each announces a patch as it starts on it, and never waits for an answer: at worst, both do one.
+Cores differ in speed and pieces in cost, so a split fixed in advance leaves one of the two idle.
+Each announces a piece as it starts on it, and never waits for an answer: at worst, both do one.
 """
 
 from collections.abc import Iterator
@@ -20,13 +20,13 @@ class Pair:
         self._claims: list[MPI.Request] = []
         self._heard = 0
 
-    def turns(self, patches: int) -> Iterator[int]:
-        while len(self._claims) + self._partners_claims() < patches:
+    def turns(self, pieces: int) -> Iterator[int]:
+        while len(self._claims) + self._partners_claims() < pieces:
             self._claims.append(self._comm.Isend(_NOTHING, self._partner, _CLAIM))
-            yield len(self._claims) - 1 if self._lower else patches - len(self._claims)
+            yield len(self._claims) - 1 if self._lower else pieces - len(self._claims)
 
     def settle(self) -> int:
-        """Once both have stopped: how many patches the lower rank has. Leaves nothing pending."""
+        """Once both have stopped: how many pieces the lower rank has. Leaves nothing pending."""
         ours, partner = len(self._claims), self._partner
         theirs = int(self._comm.sendrecv(ours, partner, _COUNT, source=partner, recvtag=_COUNT))
         for _ in range(theirs - self._heard):

@@ -1,12 +1,12 @@
-"""Adding up the patches' results so that every bit of the sum is the same on any number of ranks.
+"""Adding up the pieces' results so that every bit of the sum is the same on any number of ranks.
 
-    rank 0    [ patch 0 ]
-                    [ patch 1 ]
-    rank 1                [ ··· patch 2 ]
-                                  [ patch 3 ]
+    rank 0    [ piece 0 ]
+                    [ piece 1 ]
+    rank 1                [ ··· piece 2 ]
+                                  [ piece 3 ]
     stretch   └─── rank 0 ────┘└── rank 1 ──┘
 
-Each rank adds up its own stretch of operators, in the patches' order. What a patch has to say about
+Each rank adds up its own stretch of entries, in the pieces' order. What a piece has to say about
 an earlier rank's stretch (···) is its overhang, which the master adds last, again in that order.
 """
 
@@ -17,21 +17,21 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 
 
-def edges_of(rows: Ints, operators: int) -> Ints:
-    """Where a stretch begins if its first patch is k, which has the operators `rows[k]`."""
-    return np.concatenate([[0], rows[:-1, 1], [operators]])
+def edges_of(rows: Ints, entries: int) -> Ints:
+    """Where a stretch begins if its first piece is k, which has the entries `rows[k]`."""
+    return np.concatenate([[0], rows[:-1, 1], [entries]])
 
 
 @dataclass(frozen=True)
 class Stretches:
-    edges: Ints  # rank r adds up the operators [edges[r], edges[r + 1])
-    overhangs: list[list[int]]  # the first and the end operator of each
-    overhang_counts: Ints  # operators in all overhangs of each rank
+    edges: Ints  # rank r adds up the entries [edges[r], edges[r + 1])
+    overhangs: list[list[int]]  # the first and the end entry of each
+    overhang_counts: Ints  # entries in all overhangs of each rank
 
     @classmethod
-    def of(cls, rows: Ints, bounds: Ints, operators: int) -> "Stretches":
-        """Rank r has the patches from `bounds[r]` on."""
-        edges = edges_of(rows, operators)[bounds]
+    def of(cls, rows: Ints, bounds: Ints, entries: int) -> "Stretches":
+        """Rank r has the pieces from `bounds[r]` on."""
+        edges = edges_of(rows, entries)[bounds]
         rank_of = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
         lengths = np.maximum(edges[rank_of] - rows[:, 0], 0)
         overhangs = np.column_stack([rows[:, 0], rows[:, 0] + lengths])[lengths > 0]
@@ -46,7 +46,7 @@ class Stretches:
 
 
 class PartialSum:
-    """One rank's stretch, and its overhangs with a row for each operator."""
+    """One rank's stretch, and its overhangs with a row for each entry."""
 
     def __init__(self, outputs: int, first: int, end: int) -> None:
         self.stretch = np.zeros((outputs, end - first))

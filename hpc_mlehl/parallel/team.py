@@ -1,4 +1,4 @@
-"""The master gives orders, and every rank, the master too, carries them out on its patches."""
+"""The master gives orders, and every rank, the master too, carries them out on its pieces."""
 
 import sys
 import traceback
@@ -15,11 +15,10 @@ from threadpoolctl import threadpool_limits
 from hpc_mlehl.arrays import Floats, Ints, offsets_of
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
-from hpc_mlehl.patches.jobs import Job
 from hpc_mlehl.parallel.launch import threads_chosen_by_user
 from hpc_mlehl.parallel.sums import PartialSum, Stretches
+from hpc_mlehl.parallel.work import Job, Share
 from hpc_mlehl.parallel.workload import Allotment, Workload
-from hpc_mlehl.patches.patch import Share
 from hpc_mlehl.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
@@ -30,6 +29,14 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """Pieces that the ranks hold, until others are assigned for the same part of the work."""
+
+    part: str  # also where their time is booked
+    rows: Ints
+
+
 @dataclass(frozen=True)
 class _Assign:
     part: str
@@ -37,9 +44,10 @@ class _Assign:
 
 @dataclass(frozen=True)
 class _Run:
+    part: str
     job: Job
     vectors: int
-    operators: int
+    entries: int
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ class _Dismiss:
 @dataclass(frozen=True)
 class _Done:
     sums: PartialSum
-    patches: int
+    pieces: int
     top: float  # the largest of their figures
     seconds: float
 
@@ -73,7 +81,7 @@ class Team:
         self.rank, self.size = (self._link.rank, self._link.size) if self._link else (0, 1)
         self.busy_seconds: dict[str, Floats] = defaultdict(lambda: np.zeros(self.size))
         self._workloads: dict[str, Workload] = {}
-        self._rows: dict[str, Ints] = {}  # the operators of every patch
+        self._assignments: dict[str, Assignment] = {}
 
     def stop_wanted(self) -> bool:
         return self._signalled() or self.stopwatch.elapsed() > self.deadline
@@ -92,9 +100,9 @@ class Team:
             self._dismiss(_Dismiss(value, None))
             return value
 
-    def assign(self, part: str, whole: Share) -> None:
-        """Deal out the patches on which the jobs of this part will run."""
-        self._rows[part] = whole.rows
+    def assign(self, part: str, whole: Share) -> Assignment:
+        """Deal out the pieces on which jobs will run."""
+        self._assignments[part] = Assignment(part, whole.rows)
         self._workloads.pop(part, None)
         allotments = Allotment.for_each(whole, self.size)
         if self._link is not None:
@@ -102,24 +110,30 @@ class Team:
                 self._order(_Assign(part))
                 self._link.scatter([None, *allotments[1:]])
         self._workloads[part] = Workload(0, allotments[0])
+        return self._assignments[part]
 
-    def run(self, job: Job, vectors: Floats) -> tuple[Floats, float]:
-        """Broadcast the vectors; return the job's rows summed over patches, and its top figure."""
+    def holds(self, assignment: Assignment) -> bool:
+        return self._assignments[assignment.part] is assignment
+
+    def run(self, assignment: Assignment, job: Job, vectors: Floats) -> tuple[Floats, float]:
+        """Broadcast the vectors; return the job's rows summed over pieces, and its top figure."""
+        assert self.holds(assignment)
         poll()
-        link, workload = self._link, self._workloads[job.part]
+        link, part = self._link, assignment.part
+        workload = self._workloads[part]
         own = vectors[:, workload.needed]
         if link is None:
             started = perf_counter()
-            with self.stopwatch.part(job.part):
+            with self.stopwatch.part(part):
                 sums, top = workload.added_up(job, workload.carry_out(job, own, workload.own))
-            self.busy_seconds[job.part] += perf_counter() - started
+            self.busy_seconds[part] += perf_counter() - started
             return sums.stretch, top
 
         with self._in_step(), self.stopwatch.part("communication"):
-            self._order(_Run(job, *vectors.shape))
+            self._order(_Run(part, job, *vectors.shape))
             link.broadcast_rows(vectors)
-            if isinstance(done := self._carry_out(link, job, own), _Done):
-                return self._collect(link, job, done, vectors.shape[1])
+            if isinstance(done := self._carry_out(link, part, job, own), _Done):
+                return self._collect(link, assignment, done, vectors.shape[1])
         raise RankError(done[0]) if done else Interrupted
 
     def _serve(self) -> Any:
@@ -130,9 +144,9 @@ class Team:
                 if isinstance(order, _Assign):
                     self._workloads[order.part] = Workload(self.rank, link.scatter(None))
                     continue
-                needed = self._workloads[order.job.part].needed
-                own = link.receive_rows(order.vectors, order.operators, needed)
-                if isinstance(done := self._carry_out(link, order.job, own), _Done):
+                needed = self._workloads[order.part].needed
+                own = link.receive_rows(order.vectors, order.entries, needed)
+                if isinstance(done := self._carry_out(link, order.part, order.job, own), _Done):
                     _hand_in(link, done)
             link.close()
         if order.error is not None:
@@ -151,14 +165,14 @@ class Team:
                 self._order(order)
                 self._link.close()
 
-    def _carry_out(self, link: "Link", job: Job, vectors: Floats) -> _Done | list[str]:
+    def _carry_out(self, link: "Link", part: str, job: Job, vectors: Floats) -> _Done | list[str]:
         """This rank's results; or, if any rank stopped, the failures that were the cause."""
-        workload, started = self._workloads[job.part], perf_counter()
+        workload, started = self._workloads[part], perf_counter()
         pair = link.pair() if workload.pooled and job.movable else None
         blocks, failures = None, []
         try:
-            with self.stopwatch.part(job.part):
-                places = pair.turns(workload.patches) if pair else workload.own
+            with self.stopwatch.part(part):
+                places = pair.turns(workload.pieces) if pair else workload.own
                 blocks = workload.carry_out(job, vectors, places)
         except Interrupted:
             pass
@@ -175,12 +189,14 @@ class Team:
         sums, top = workload.added_up(job, blocks)
         return _Done(sums, len(workload.own), top, seconds)
 
-    def _collect(self, link: "Link", job: Job, done: _Done, operators: int) -> tuple[Floats, float]:
+    def _collect(
+        self, link: "Link", assignment: Assignment, done: _Done, entries: int
+    ) -> tuple[Floats, float]:
         """The master's side of `_hand_in`."""
-        patches, tops, seconds = link.gather_array(_figures(done), np.ones(self.size, int)).T
-        self.busy_seconds[job.part] += seconds
-        stretches = Stretches.of(self._rows[job.part], offsets_of(patches.astype(int)), operators)
-        total = np.empty((job.outputs, operators))
+        pieces, tops, seconds = link.gather_array(_figures(done), np.ones(self.size, int)).T
+        self.busy_seconds[assignment.part] += seconds
+        stretches = Stretches.of(assignment.rows, offsets_of(pieces.astype(int)), entries)
+        total = np.empty((len(done.sums.stretch), entries))
         for row, into in zip(done.sums.stretch, total, strict=True):
             link.gather_array(row, np.diff(stretches.edges), into)
         overhangs = link.gather_array(done.sums.overhangs, stretches.overhang_counts)
@@ -206,7 +222,7 @@ def _hand_in(link: "Link", done: _Done) -> None:
 
 
 def _figures(done: _Done) -> Floats:
-    return np.array([[done.patches, done.top, done.seconds]])
+    return np.array([[done.pieces, done.top, done.seconds]])
 
 
 def _portable(error: BaseException) -> BaseException:

@@ -1,8 +1,8 @@
-"""One rank's patches of one layout, and what it remembers of them between jobs."""
+"""One rank's pieces of one layout, and what it remembers of them between jobs."""
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -10,27 +10,33 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll
-from hpc_mlehl.patches.jobs import Job, Whiteners
 from hpc_mlehl.parallel.sums import PartialSum, edges_of
-from hpc_mlehl.patches.layout import shares
-from hpc_mlehl.patches.patch import Patch, Share
+from hpc_mlehl.parallel.work import Job, Kept, Piece, Share
 
-_FEWEST_TO_POOL = 6  # with fewer patches, a pair of ranks would seldom move one
+_FEWEST_TO_POOL = 6  # with fewer pieces, a pair of ranks would seldom move one
 
-Blocks = dict[int, tuple[Floats, float]]  # a job's results, by the patch's place in the share
+Blocks = dict[int, tuple[Floats, float]]  # a job's results, by the piece's place in the share
+
+
+def shares(costs: Ints, ranks: int) -> Ints:
+    """Bounds of one run of consecutive pieces for each rank, of nearly equal cost."""
+    if ranks >= len(costs):
+        return np.minimum(np.arange(ranks + 1), len(costs))
+    middles = np.cumsum(costs) - costs / 2
+    return np.asarray(np.searchsorted(middles, np.arange(ranks + 1) * (costs.sum() / ranks)))
 
 
 @dataclass(frozen=True)
 class Allotment:
-    """What a rank is sent: its own patches, or those of the pair of ranks that it belongs to."""
+    """What a rank is sent: its own pieces, or those of the pair of ranks that it belongs to."""
 
     share: Share
-    edges: Ints  # of the stretches that the patches would add up, each on a rank of its own
+    edges: Ints  # of the stretches that the pieces would add up, each on a rank of its own
     pooled: bool
 
     @classmethod
     def for_each(cls, whole: Share, ranks: int) -> list["Allotment"]:
-        edges = edges_of(whole.rows, len(whole.operators))
+        edges = edges_of(whole.rows, whole.length)
         bounds = shares(np.diff(whole.rows).ravel(), ranks).tolist()
 
         spans: list[tuple[int, int, bool]] = []
@@ -40,8 +46,8 @@ class Allotment:
                 spans += [(own[0], own[2], True)] * 2
             else:
                 spans += [(first, end, False) for first, end in pairwise(own)]
-        # The master has all operators anyway, so it needs no copy of its own.
-        parts = [replace(whole, bounds=whole.bounds[: spans[0][1]])]
+        # The master holds the whole anyway, so it needs no copy of its own.
+        parts = [whole.head(spans[0][1])]
         parts += [whole.part(first, end) for first, end, _ in spans[1:]]
         return [
             cls(part, edges[first : end + 1], pooled)
@@ -53,49 +59,47 @@ class Workload:
     def __init__(self, rank: int, allotment: Allotment) -> None:
         self._rank, self._share, self._edges = rank, allotment.share, allotment.edges
         rows = allotment.share.rows
-        self.pooled, self.patches = allotment.pooled, len(rows)
-        self.own = range(self.patches)
+        self.pooled, self.pieces = allotment.pooled, len(rows)
+        self.own = range(self.pieces)
         self.needed = slice(int(rows[0, 0]), int(rows[-1, 1])) if len(rows) else slice(0, 0)
-        self._patches: dict[int, Patch] = {}
-        self._kept: dict[int, Whiteners] = defaultdict(dict)
+        self._pieces: dict[int, Piece] = {}
+        self._kept: dict[int, Kept] = defaultdict(dict)
 
     def split_at(self, lower: int) -> None:
-        """The pair's lower rank now has so many patches, and the other one the rest."""
-        self.own = range(lower, self.patches) if self._rank % 2 else range(lower)
-        self._patches = {
-            place: self._patches[place] for place in self.own if place in self._patches
-        }
+        """The pair's lower rank now has so many pieces, and the other one the rest."""
+        self.own = range(lower, self.pieces) if self._rank % 2 else range(lower)
+        self._pieces = {place: self._pieces[place] for place in self.own if place in self._pieces}
 
     def carry_out(self, job: Job, vectors: Floats, places: Iterable[int]) -> Blocks:
-        """The vectors hold only the `needed` operators."""
+        """The vectors hold only the `needed` rows."""
         if job.movable:
             self._kept.clear()
         return {place: self._block(job, vectors, place) for place in places}
 
     def added_up(self, job: Job, blocks: Blocks) -> tuple[PartialSum, float]:
-        """The sum over the `own` patches, and the largest of their figures."""
+        """The sum over the `own` pieces, and the largest of their figures."""
         sums, top = PartialSum(job.outputs, *self._edges[[self.own.start, self.own.stop]]), 0.0
         for place in self.own:
             block, figure = blocks.pop(place)
-            sums.add(self._patches[place].rows, block)
+            sums.add(self._pieces[place].rows, block)
             top = max(top, figure)
         return sums, top
 
     def _block(self, job: Job, vectors: Floats, place: int) -> tuple[Floats, float]:
         poll()
-        if place not in self._patches:
-            self._patches[place] = self._share.patch(place)
-        patch, first = self._patches[place], self.needed.start
-        block, figure = np.zeros((job.outputs, len(patch.inside))), 0.0
+        if place not in self._pieces:
+            self._pieces[place] = self._share.piece(place)
+        piece, first = self._pieces[place], self.needed.start
+        block, figure = np.zeros((job.outputs, len(piece.inside))), 0.0
         try:
-            if len(patch.operators):
-                own = vectors[:, patch.rows.start - first : patch.rows.stop - first]
-                block[:, patch.inside], figure = job(patch, own[:, patch.inside], self._kept[place])
+            if piece.inside.any():
+                own = vectors[:, piece.rows.start - first : piece.rows.stop - first]
+                block[:, piece.inside], figure = job(piece, own[:, piece.inside], self._kept[place])
             if not np.isfinite(block).all():
                 raise FloatingPointError("the result is not finite")
         except Interrupted:
             raise
         except Exception as error:
             cause = f"{type(error).__name__}: {error}"
-            raise RankError(f"rank {self._rank} failed on {patch}: {cause}") from error
+            raise RankError(f"rank {self._rank} failed on {piece}: {cause}") from error
         return block, figure

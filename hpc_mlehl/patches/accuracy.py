@@ -1,34 +1,26 @@
-"""The error budget, and how finely the next evaluation must work to meet a goal."""
+"""How finely patches are evaluated, and how much finer they must be to meet a goal.
+
+Three settings each have an error of their own. The Trotter error falls by about a constant factor
+with each further run in the extrapolation, the truncation error in proportion to the threshold,
+and the cut-off's error exponentially with Λ.
+"""
 
 import math
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 
+from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.engines.thermal import Precision
+from hpc_mlehl.error_budget import ErrorBudget
 
 _STEP_LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _MOST_RUNS = 6
 _GAIN_PER_LEVEL = 30.0
 _FINEST_THRESHOLD = 1e-14
-
-
-@dataclass(frozen=True)
-class ErrorBudget:
-    """The relative error of the coefficient vector, by cause."""
-
-    iteration: float
-    trotter: float
-    truncation: float
-    cutoff: float
-    rounding: float
-    degeneracy: float = 0.0  # from treating low levels as one ground space
-
-    @property
-    def total(self) -> float:
-        return sum(astuple(self))
-
-    @property
-    def evaluation(self) -> float:
-        return self.trotter + self.truncation + self.cutoff + self.rounding
+# A refinement aims below its goal, since it costs less than one more evaluation that misses it.
+_THRESHOLD_MARGIN, _CUTOFF_MARGIN = 0.4, 0.5
+# The estimates of a coarse evaluation are rough, so one refinement goes only this far.
+_MOST_LEVELS_AT_ONCE, _LEAST_THRESHOLD_FACTOR = 2, 1e-3
+_EXPONENTIAL_REGIME = 0.3  # a cut-off's error above this does not yet show its rate of decay
 
 
 @dataclass(frozen=True)
@@ -40,16 +32,19 @@ class Limits:
     max_bond: int
 
 
+@checkpointed("patch accuracy")
 @dataclass(frozen=True)
 class Accuracy:
     cutoff: int
     level: int = 1  # of the finest Trotter run, on the ladder
     threshold: float = 1e-4
-    temperature: float = 0.0  # at which low levels are mixed into a ground state
 
     @property
     def steps(self) -> tuple[int, ...]:
         return _STEP_LADDER[: self.level + 1][-_MOST_RUNS:]
+
+    def history_columns(self) -> dict[str, float]:
+        return {"cutoff": self.cutoff, "trotter_steps": self.steps[-1], "threshold": self.threshold}
 
     def precision(self, limits: Limits) -> Precision:
         return Precision(self.steps, self.threshold, limits.max_bond)
@@ -69,15 +64,19 @@ class Accuracy:
         """Tighten each setting whose error exceeds the goal, by what should bring it there."""
         finer = self
         if errors.trotter > goal:
-            levels = min(math.ceil(math.log(errors.trotter / goal, _GAIN_PER_LEVEL)), 2)
+            levels = min(
+                math.ceil(math.log(errors.trotter / goal, _GAIN_PER_LEVEL)), _MOST_LEVELS_AT_ONCE
+            )
             finer = replace(finer, level=min(self.level + levels, len(_STEP_LADDER) - 1))
         if errors.truncation > goal:
-            factor = max(0.4 * goal / errors.truncation, 1e-3)
+            factor = max(_THRESHOLD_MARGIN * goal / errors.truncation, _LEAST_THRESHOLD_FACTOR)
             finer = replace(finer, threshold=max(self.threshold * factor, _FINEST_THRESHOLD))
         if errors.cutoff > goal:
             # The error falls exponentially with Λ, from about 1 at Λ = 0.
-            now = min(errors.cutoff, 0.3)
-            wanted = math.ceil(self.cutoff * math.log(0.5 * min(goal, now)) / math.log(now))
+            now = min(errors.cutoff, _EXPONENTIAL_REGIME)
+            wanted = math.ceil(
+                self.cutoff * math.log(_CUTOFF_MARGIN * min(goal, now)) / math.log(now)
+            )
             cutoff = min(max(wanted, self.cutoff + 1), 2 * self.cutoff, limits.max_cutoff)
             finer = replace(finer, cutoff=cutoff)
         return finer

@@ -1,6 +1,7 @@
-"""The whole chain as the learner sees it: coefficients in, expectations out."""
+"""The whole chain as the learner sees it: coefficients in, expectations and their response out."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -8,77 +9,75 @@ from scipy.sparse import csr_array
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.thermal import PatchedExpectations, Precision
 from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.patches.fisher_jobs import WHOLE_PATCH, Assess, Correlate, Curve
+from hpc_mlehl.patches.geometry import Geometry
 from hpc_mlehl.patches.jobs import Evaluate, Linearise, Respond
 from hpc_mlehl.patches.placement import Placement
-from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.patches.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class PatchedInverse:
+    """A `learning.response.InverseResponse` whose rows the ranks hold until the next is built."""
+
+    placement: Placement
+    shortfall: float
+
+    def solve(self, rows: Floats, whitened: int = 0) -> Floats:
+        return self.placement.run(Respond(len(rows), whitened, Linearise.kept_as), rows)[0]
+
+
+@dataclass(frozen=True)
+class PatchedCurvature:
+    """Likewise, a `learning.response.Curvature`."""
+
+    placement: Placement
+    shortfall: float
+    diagonal: Floats
+    free: Floats
+    precision: Floats
+
+    def solve(self, rows: Floats, whitened: int = 0) -> Floats:
+        return self.placement.run(Respond(len(rows), whitened, Curve.kept_as), rows)[0]
+
+    def correlate(self, rows: Floats, whitened: int = 0) -> Floats:
+        return self.placement.run(Correlate(len(rows), whitened), rows)[0]
+
+    def decorrelate(self, rows: Floats) -> Floats:
+        return self.placement.run(Respond(len(rows), 0, WHOLE_PATCH), rows)[0]
+
+    def assess(self, terms: Floats) -> Floats:
+        return self.placement.run(Assess(), np.array([self.free, self.precision, terms]))[0]
 
 
 class PatchedChain:
-    """Gibbs states of βH = Σ θ·operator. The operators are sorted by their first site.
-
-    The ranks hold one chain's patches at a time, so a team serves one such object after another.
-    """
+    """Gibbs states of βH = Σ θ·operator. The operators are sorted by their first site."""
 
     def __init__(self, team: Team, operators: Operators, geometry: Geometry) -> None:
         self._team, self._operators, self._geometry = team, operators, geometry
-        self._patches: tuple[int, Placement] | None = None
+        self._patches: dict[int, Placement] = {}  # the latest, by its cut-off
         self._windows: Placement | None = None
-        self._solver = Linearise.kept_as
 
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> PatchedExpectations:
-        if self._patches is None or self._patches[0] != cutoff:
-            self._patches = (
-                cutoff,
-                Placement(self._team, self._operators, self._geometry.layout(cutoff)),
-            )
-            self._patches[1].assign(Evaluate.part)
+        if cutoff not in self._patches or not self._patches[cutoff].is_held:
+            layout = self._geometry.layout(cutoff)
+            self._patches = {cutoff: Placement(self._team, self._operators, layout, "engine")}
         job = Evaluate(self._geometry.engine, precision, seam=max(self._geometry.width - 1, 1))
-        rows, largest_bond = self._patches[1].run(job, theta[None])
-        means, trotter, truncation, opinions, neighbours = rows
-        disagreement = opinions - neighbours * means
+        rows, largest_bond = self._patches[cutoff].run(job, theta[None])
+        means, trotter, truncation, neighbours_means, neighbours = rows
+        disagreement = neighbours_means - neighbours * means
         return PatchedExpectations(means, trotter, truncation, int(largest_bond), disagreement)
 
-    def linearise(self, theta: Floats) -> float:
-        """Make `solve` apply C⁻¹ at θ. Returns the factor by which it may fall short."""
+    def inverse_response(self, theta: Floats) -> PatchedInverse:
         windows, layout = self._geometry.response_layout(len(self._operators))
-        if self._windows is None or self._solver != Linearise.kept_as:
-            self._windows = Placement(self._team, self._operators, layout)
-            self._windows.assign(Linearise.part)
-        self._solver = Linearise.kept_as
-        return self._windows.run(Linearise(windows), theta[None])[1]
+        if self._windows is None or not self._windows.is_held:
+            self._windows = Placement(self._team, self._operators, layout, "preconditioner")
+        return PatchedInverse(self._windows, self._windows.run(Linearise(windows), theta[None])[1])
 
-    def curve(
+    def curvature(
         self, theta: Floats, free: Floats, precision: Floats, couplings: Sequence[csr_array]
-    ) -> tuple[float, Floats]:
-        """Make `solve` invert C W C + Λ on the free operators, W being the first coupling.
-
-        Returns the factor by which C⁻¹ may fall short, and the diagonal of that inverse.
-        """
+    ) -> PatchedCurvature:
         windows, layout = self._geometry.response_layout(len(self._operators), squared=True)
-        self._windows = Placement(self._team, self._operators, layout)
-        self._windows.assign(Curve.part, couplings)
-        self._solver = Curve.kept_as
-        rows, shortfall = self._windows.run(Curve(windows), np.array([theta, free, precision]))
-        return shortfall, rows[0]
-
-    def solve(self, rows: Floats, whitened: int = 0) -> Floats:
-        """The last `whitened` rows are multiplied by a root of the inverse instead."""
-        return self._run(Respond(len(rows), whitened, self._solver), rows)
-
-    def correlate(self, rows: Floats, whitened: int = 0) -> Floats:
-        """After `curve`, C times each row; a root of C times the last `whitened` ones."""
-        return self._run(Correlate(len(rows), whitened), rows)
-
-    def decorrelate(self, rows: Floats) -> Floats:
-        """After `curve`, roughly C⁻¹ times each row: overlaps of patches count twice."""
-        return self._run(Respond(len(rows), 0, WHOLE_PATCH), rows)
-
-    def assess(self, free: Floats, precision: Floats, terms: Floats) -> Floats:
-        """After `curve`: the variances, and the shares of the deviance's two moments."""
-        return self._run(Assess(), np.array([free, precision, terms]))
-
-    def _run(self, job: Respond | Correlate | Assess, rows: Floats) -> Floats:
-        assert self._windows is not None
-        return self._windows.run(job, rows)[0]
+        placement = Placement(self._team, self._operators, layout, "preconditioner", couplings)
+        rows, shortfall = placement.run(Curve(windows), np.array([theta, free, precision]))
+        return PatchedCurvature(placement, shortfall, rows[0], free, precision)

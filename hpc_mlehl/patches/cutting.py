@@ -1,17 +1,18 @@
 """Chooses the Gibbs engine and the room for the cut-off, and refuses what no engine can do."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from hpc_mlehl.engines.thermal import MAX_EXACT_SITES, MAX_TENPY_WIDTH, EngineName
 from hpc_mlehl.engines.purification.trotter import MAX_GATE_WIDTH
+from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, MAX_EXACT_SITES, MAX_TENPY_WIDTH
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.patches.accuracy import Limits
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.operators.pauli import MAX_WIDTH, PauliStrings
 from hpc_mlehl.operators.text import shown
+from hpc_mlehl.patches.accuracy import Limits
 from hpc_mlehl.patches.geometry import Geometry
 from hpc_mlehl.patches.layout import largest_cutoff
-from hpc_mlehl.runs.settings import Settings
 
 _FIRST_CUTOFF = 3
 _LARGEST_CUTOFF = 128
@@ -22,8 +23,19 @@ _MOST_LONG_BONDS = 4
 _FEW_WIDE_STRINGS = 2
 
 
+@dataclass(frozen=True)
+class PatchOptions:
+    """What the user asks of the patches. None leaves the choice to the program."""
+
+    engine: str = "auto"
+    tol: float | None = None
+    patch_size: int | None = None
+    cutoff: int | None = None
+    max_bond: int = DEFAULT_MAX_BOND
+
+
 def choose_geometry(
-    terms: Terms, settings: Settings, acting: int | None = None
+    terms: Terms, options: PatchOptions, acting: int | None = None
 ) -> tuple[Geometry, Limits]:
     """If only the first `acting` terms are in H, the others are just measured."""
     operators = terms.operators
@@ -35,10 +47,10 @@ def choose_geometry(
     )
     index = int(widths.argmax())
     widest = f"{terms.place(index)}: the term {shown(terms.labels[index])} spans {width} sites"
-    size = settings.patch_size and min(settings.patch_size, sites)
+    size = options.patch_size and min(options.patch_size, sites)
     in_hamiltonian = operators if acting is None else operators.take(np.arange(acting))
     wide = in_hamiltonian.strings[in_hamiltonian.strings.width > MAX_GATE_WIDTH]
-    engine = _engine(settings, sites, len(wide), whole=size in (None, sites))
+    engine = _engine(options, sites, len(wide), whole=size in (None, sites))
     if width > MAX_WIDTH:
         raise InputError(f"{widest}, more than the {MAX_WIDTH} that a patch's interior can hold")
     if engine == "tenpy" and width > MAX_TENPY_WIDTH:
@@ -57,21 +69,21 @@ def choose_geometry(
     largest = size or (MAX_EXACT_SITES if engine == "exact" else sites)
     cut = largest < sites or ring
     room = min(largest_cutoff(largest, width), _LARGEST_CUTOFF) if cut else _LARGEST_CUTOFF
-    if cut and (cutoff := settings.cutoff or 1) > largest_cutoff(largest, width):
+    if cut and (cutoff := options.cutoff or 1) > largest_cutoff(largest, width):
         raise InputError(
             f"{widest}, wider than a patch's interior: {largest} sites less twice the cut-off "
             f"{cutoff} leave {max(largest - 2 * cutoff, 0)}. Use --patch-size {width + 2 * cutoff} "
             "or more" + (" with --engine purification" if engine == "exact" else "")
         )
-    least = settings.cutoff or min(_FIRST_CUTOFF, room)
-    limits = Limits(least, settings.cutoff or room, settings.max_bond)
+    least = options.cutoff or min(_FIRST_CUTOFF, room)
+    limits = Limits(least, options.cutoff or room, options.max_bond)
     return Geometry(first, sites, ring, width, engine, size), limits
 
 
-def _engine(settings: Settings, sites: int, wide_strings: int, whole: bool) -> EngineName:
-    if settings.engine in ("exact", "purification", "tenpy"):
-        return settings.engine
-    demanding = wide_strings > _FEW_WIDE_STRINGS or (settings.tol or 1) < _FINEST_PURIFICATION_TOL
+def _engine(options: PatchOptions, sites: int, wide_strings: int, whole: bool) -> str:
+    if options.engine != "auto":
+        return options.engine
+    demanding = wide_strings > _FEW_WIDE_STRINGS or (options.tol or 1) < _FINEST_PURIFICATION_TOL
     if whole and sites <= (MAX_EXACT_SITES if demanding else _ALWAYS_EXACT_SITES):
         return "exact"
     return "purification"

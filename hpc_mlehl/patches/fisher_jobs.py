@@ -9,8 +9,8 @@ from scipy.linalg import solve_triangular
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.response import information
 from hpc_mlehl.engines.response.information import Information
-from hpc_mlehl.patches.jobs import Whiteners, whitener_of, windows_of
 from hpc_mlehl.patches.geometry import Windows
+from hpc_mlehl.patches.jobs import Whiteners, whitener_of, windows_of
 from hpc_mlehl.patches.patch import Patch
 
 WHOLE_PATCH = "response of the whole patch"
@@ -21,7 +21,6 @@ class Curve:
     """Keep the patch's response, and its rows of the inverse curvature's root."""
 
     windows: Windows
-    part: ClassVar[str] = "preconditioner"
     movable: ClassVar[bool] = True
     kept_as: ClassVar[str] = "curvature"
     outputs: ClassVar[int] = 1
@@ -41,7 +40,6 @@ class Correlate:
 
     outputs: int
     whitened: int
-    part: ClassVar[str] = "preconditioner"
     movable: ClassVar[bool] = False
 
     def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
@@ -58,7 +56,6 @@ class Assess:
     Correlated data bring two more couplings: W with the held-out operators, and W·noise·W.
     """
 
-    part: ClassVar[str] = "preconditioner"
     movable: ClassVar[bool] = False
     outputs: ClassVar[int] = 3
 

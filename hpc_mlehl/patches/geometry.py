@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-from hpc_mlehl.engines.thermal import MAX_EXACT_SITES, EngineName
-from hpc_mlehl.engines.response.whitener import KUBO_MORI_SITES
 from hpc_mlehl.engines.purification.trotter import MAX_GATE_WIDTH
+from hpc_mlehl.engines.response.whitener import KUBO_MORI_SITES
+from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
 from hpc_mlehl.patches.layout import Layout, default_size, lay_out, lay_out_ring
 
 _RESPONSE_MARGIN = 4  # sites between the preconditioner's windows and the cut ends of its patches
@@ -31,7 +31,7 @@ class Geometry:
     sites: int
     ring: bool
     width: int  # of the widest operator
-    engine: EngineName
+    engine: str
     patch_size: int | None  # None follows the cut-off
 
     def layout(self, cutoff: int) -> Layout:

@@ -1,38 +1,26 @@
 """What a rank does with one patch. A job is small, and is sent to all ranks with its vectors."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.response import whitener as response
-from hpc_mlehl.engines.thermal import EngineName, Expectations, Precision, load_engine
+from hpc_mlehl.engines.thermal import Expectations, Precision, load_engine
 from hpc_mlehl.patches.geometry import Windows
 from hpc_mlehl.patches.patch import Patch
 
 Whiteners = dict[str, response.Whitener]  # all that a rank remembers of a patch
 
 
-class Job(Protocol):
-    part: ClassVar[str]  # names the layout that it runs on, and where its time is booked
-    movable: ClassVar[bool]  # needs nothing that an earlier job kept, so any rank can do it
-
-    @property
-    def outputs(self) -> int: ...
-
-    def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners, /) -> tuple[Floats, float]:
-        """Rows over the patch's operators, to be summed over patches, and a figure to maximise."""
-
-
 @dataclass(frozen=True)
 class Evaluate:
-    """Means and their errors for the owned operators, and a second opinion just past the seams."""
+    """Means and their errors for the owned operators, and the means just past the seams."""
 
-    engine: EngineName
+    engine: str
     precision: Precision
     seam: int
-    part: ClassVar[str] = "engine"
     movable: ClassVar[bool] = True
     outputs: ClassVar[int] = 5
 
@@ -57,7 +45,6 @@ class Linearise:
     """Build and keep the patch's rows of the preconditioner."""
 
     windows: Windows
-    part: ClassVar[str] = "preconditioner"
     movable: ClassVar[bool] = True
     kept_as: ClassVar[str] = "response"
     outputs: ClassVar[int] = 0
@@ -74,7 +61,6 @@ class Respond:
     outputs: int
     whitened: int
     kept_as: str
-    part: ClassVar[str] = "preconditioner"
     movable: ClassVar[bool] = False
 
     def __call__(self, _: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:

@@ -5,7 +5,7 @@
     patch 1                   [ · Λ · │ owned · · · · · · · ]
 
 An operator is owned by the patch whose core holds its first site, and lies at least Λ sites from
-each of that patch's cut ends. Nothing here depends on the number of ranks, except `shares`.
+each of that patch's cut ends. Nothing here depends on the number of ranks.
 """
 
 import math
@@ -65,14 +65,6 @@ def default_size(sites: int, cutoff: int, width: int, core: int = _CORE_SITES) -
     wanted = sites / max(core, _CORE_PER_CUTOFF * cutoff)
     count = 16 * round(wanted / 16) if wanted > 16 else 2 ** max(round(math.log2(wanted)), 1)
     return size_for_count(sites, count, cutoff, width)
-
-
-def shares(costs: Ints, ranks: int) -> Ints:
-    """Bounds of one run of consecutive patches for each rank, of nearly equal cost."""
-    if ranks >= len(costs):
-        return np.minimum(np.arange(ranks + 1), len(costs))
-    middles = np.cumsum(costs) - costs / 2
-    return np.asarray(np.searchsorted(middles, np.arange(ranks + 1) * (costs.sum() / ranks)))
 
 
 def _stride(size: int, cutoff: int, width: int) -> int:

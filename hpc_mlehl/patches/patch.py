@@ -1,6 +1,6 @@
 """One patch's operators, cut out of the chain's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,13 @@ class Share:
     def rows(self) -> Ints:
         return self.bounds[:, 4:]
 
+    @property
+    def length(self) -> int:
+        return len(self.operators)
+
+    def head(self, end: int) -> "Share":
+        return replace(self, bounds=self.bounds[:end])
+
     def part(self, first: int, end: int) -> "Share":
         bounds = self.bounds[first:end]
         needed = np.arange(bounds[0, 4], bounds[-1, 5]) if len(bounds) else np.arange(0)
@@ -76,7 +83,7 @@ class Share:
             self.size, bounds, self.operators.take(needed).shifted(0), self._blocks(needed)
         )
 
-    def patch(self, place: int) -> Patch:
+    def piece(self, place: int) -> Patch:
         number, site, core_start, core_stop, first, end = self.bounds[place].tolist()
         rows = np.arange(first, end) - self._first_row
         inside = self.operators.stop[rows] <= site + self.size

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.patches.accuracy import Accuracy, ErrorBudget, Limits
+from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.patches.chain import PatchedChain
 from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.patches.accuracy import Accuracy, Limits
+from hpc_mlehl.patches.chain import PatchedChain
 from hpc_mlehl.patches.geometry import Geometry
 
 

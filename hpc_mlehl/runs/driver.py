@@ -6,20 +6,19 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
-from hpc_mlehl.learning.state import FitState, Progress
+from hpc_mlehl.learning.learner import Findings, Learner
+from hpc_mlehl.learning.registry import learner_for
+from hpc_mlehl.learning.state import AnyState, Progress
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import entropy, history
-from hpc_mlehl.learning.correlation.learner import CorrelationLearner
-from hpc_mlehl.learning.gibbs.learner import GibbsLearner
-from hpc_mlehl.learning.ground.learner import GroundLearner
-from hpc_mlehl.learning.learner import Findings, Learner
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.settings import Continuation, Settings
@@ -52,7 +51,7 @@ def fit(
     folder = RunFolder(settings.out) if settings.out else None
     with team.stopwatch.part("io"):
         truth = aligned_truth(settings, ansatz or data)
-    learner = _learner(team, data, ansatz, settings)
+    learner = learner_for(team, data, ansatz, settings)
     for note in data.notes:
         logging.getLogger(__name__).warning(note)
     state = learner.begin()
@@ -78,17 +77,12 @@ def resume(team: Team, path: Path, changes: Continuation, observer: Observer | N
             folder.write_results(record)
             return Result.of(record)
         settings = Settings.checked({**record.settings, **changes.model_dump(exclude_none=True)})
-        learner = _learner(team, record.data, record.ansatz, settings)
+        learner = learner_for(team, record.data, record.ansatz, settings)
         record = replace(record, state=state, settings=settings.stored())
         return _Session(team, learner, settings, record, folder).run(observer)
 
 
-def _learner(team: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings) -> Learner:
-    kind = GibbsLearner if settings.state == "gibbs" else GroundLearner
-    return (CorrelationLearner if settings.method == "cm" else kind)(team, data, ansatz, settings)
-
-
-def _reopened(record: RunRecord, changes: Continuation) -> FitState | None:
+def _reopened(record: RunRecord, changes: Continuation) -> AnyState | None:
     """The state to carry on from; None if the run has ended and the changes ask for no more."""
     state, old_tol = record.state, record.summary["tol"]
     new_tol = changes.tol is not None and changes.tol != old_tol
@@ -110,7 +104,7 @@ class _Session:
     def __init__(
         self,
         team: Team,
-        learner: Learner,
+        learner: Learner[Any],
         settings: Settings,
         record: RunRecord,
         folder: RunFolder | None,

@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.learning.state import Report
+from hpc_mlehl.learning.state import Report, Resolution
 
 # Past this many rows the history is thinned, so that a checkpoint's cost stops growing.
 _MOST_ROWS = 1024
@@ -13,16 +13,15 @@ _MOST_ROWS = 1024
 History = dict[str, Floats]
 
 
-def row_of(report: Report, delta_mu: float, seconds: float) -> dict[str, float]:
+def row_of(report: Report[Resolution | None], delta_mu: float, seconds: float) -> dict[str, float]:
     return {
         "iteration": report.iteration,
         "seconds": seconds,
         "relative_entropy": report.relative_entropy,
         "estimated_error": report.errors.total,
         **{f"{cause}_error": error for cause, error in asdict(report.errors).items()},
-        "cutoff": report.accuracy.cutoff,
-        "trotter_steps": report.accuracy.steps[-1],
-        "threshold": report.accuracy.threshold,
+        **dict.fromkeys(["cutoff", "trotter_steps", "threshold"], 0),
+        **(report.accuracy.history_columns() if report.accuracy else {}),
         "largest_bond": report.largest_bond,
         "delta_mu": delta_mu,
     }

@@ -10,13 +10,13 @@ from hpc_mlehl.arrays import Ints
 from hpc_mlehl.engines.thermal import load_engine
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.interruption import Interrupted
+from hpc_mlehl.learning.gibbs.learner import GibbsLearner
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.patches.geometry import Geometry
 from hpc_mlehl.patches.layout import Layout, size_for_count
 from hpc_mlehl.runs import driver
-from hpc_mlehl.learning.gibbs.learner import GibbsLearner
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.sources import Source, prepared
 from hpc_mlehl.stopwatch import Stopwatch

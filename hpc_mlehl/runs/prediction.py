@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.ground.levels import WINDOW, Request, System, load_pure_engine
+from hpc_mlehl.engines.ground.levels import WINDOW, Request, System
+from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engine
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.patches.cutting import choose_geometry
-from hpc_mlehl.learning.ground.learner import choose_pure_engine
-from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.patches.thermal import thermal_means
+from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.stopwatch import Stopwatch
 
 
@@ -44,7 +44,7 @@ def predict(
         means = levels.diagonals @ levels.weights(temperature)
     else:
         cutting = choose_geometry(
-            Terms([*terms.labels, *labels], both), settings, acting=len(terms)
+            Terms([*terms.labels, *labels], both), settings.patches, acting=len(terms)
         )
         means = Team(None, lambda: False, Stopwatch()).perform(
             lambda team: (

@@ -7,10 +7,10 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError, OperatorError
+from hpc_mlehl.learning.learner import Findings
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.text import parse_operators, shown
-from hpc_mlehl.learning.learner import Findings
 from hpc_mlehl.runs.settings import Settings
 
 

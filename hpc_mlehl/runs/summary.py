@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.learning.state import FitState, Report
+from hpc_mlehl.learning.state import AnyState, Report
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.storage.record import RunRecord
@@ -17,7 +17,7 @@ _WORST = 10
 
 
 def summarise(
-    state: FitState, particulars: dict[str, Any], settings: Settings, team: Team, seconds: float
+    state: AnyState, particulars: dict[str, Any], settings: Settings, team: Team, seconds: float
 ) -> dict[str, Any]:
     """`particulars` are the learner's own entries, with any warnings among them."""
     report = state.best_report
@@ -99,7 +99,7 @@ def _finite(value: float) -> float:
     return value if math.isfinite(value) else 1e300
 
 
-def _reason(state: FitState, particulars: dict[str, Any], settings: Settings) -> str:
+def _reason(state: AnyState, particulars: dict[str, Any], settings: Settings) -> str:
     report = state.best_report
     if state.status == "interrupted":
         return "stopped by a signal or the wall time; `mlehl resume` carries on"
@@ -116,7 +116,7 @@ def _reason(state: FitState, particulars: dict[str, Any], settings: Settings) ->
     return cause
 
 
-def _cause(cause: str, report: Report, particulars: dict[str, Any], settings: Settings) -> str:
+def _cause(cause: str, report: Report[Any], particulars: dict[str, Any], settings: Settings) -> str:
     errors, above = report.errors, f"against --tol {report.tol:.2g}"
     roomier = "raise --tol"
     if settings.cutoff or settings.patch_size:
@@ -131,7 +131,7 @@ def _cause(cause: str, report: Report, particulars: dict[str, Any], settings: Se
     )
     return {
         "": "",
-        "cutoff": f"the cut-off {report.accuracy.cutoff} limits the accuracy: its error is up to "
+        "cutoff": f"the cut-off {particulars['cutoff']} limits the accuracy: its error is up to "
         f"{errors.cutoff:.1e}, {above}; {roomier}",
         "truncation": f"truncation at bond dimension {report.largest_bond} limits the accuracy: "
         f"its error is up to {errors.truncation:.1e}, {above}; raise --max-bond or --tol",

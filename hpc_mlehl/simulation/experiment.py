@@ -6,12 +6,12 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from hpc_mlehl.operators.text import MAX_SITES, plain_text
-from hpc_mlehl.runs.settings import (
+from hpc_mlehl.options.checking import Options
+from hpc_mlehl.options.values import (
     AnyCase,
     Beta,
     Count,
     EngineChoice,
-    Options,
     ReadoutChoice,
     Tolerance,
     check_engine,

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.simulation.chains import Model, random_chain, solvable_chain
 from hpc_mlehl.operators.families import translates
+from hpc_mlehl.simulation.chains import Model, random_chain, solvable_chain
 
 Values = dict[str, float]
 

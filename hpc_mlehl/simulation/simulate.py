@@ -8,9 +8,10 @@ import numpy as np
 from scipy.sparse import diags_array
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor, owners_of
+from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engine
 from hpc_mlehl.engines.purification import sampling
-from hpc_mlehl.engines.thermal import Hamiltonian
-from hpc_mlehl.engines.ground.levels import Request, System, load_pure_engine
+from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, Hamiltonian
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import bases, correction
 from hpc_mlehl.measurements.data import Terms
@@ -18,8 +19,6 @@ from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
 from hpc_mlehl.measurements.formats.readout_table import COLUMNS, read_readout
 from hpc_mlehl.measurements.readout import Readout
-from hpc_mlehl.simulation.chains import Model
-from hpc_mlehl.simulation.named import Lattice, named_model
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.pauli import PAULI
@@ -27,11 +26,11 @@ from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.patches.cutting import choose_geometry
-from hpc_mlehl.simulation.experiment import Experiment
-from hpc_mlehl.learning.ground.learner import choose_pure_engine
-from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.patches.cutting import PatchOptions, choose_geometry
 from hpc_mlehl.patches.thermal import Means, thermal_means
+from hpc_mlehl.simulation.chains import Model
+from hpc_mlehl.simulation.experiment import Experiment
+from hpc_mlehl.simulation.named import Lattice, named_model
 from hpc_mlehl.storage.atomic import make_folder, replacing
 from hpc_mlehl.storage.tables import write_table
 
@@ -138,7 +137,7 @@ class _Source:
             experiment.beta or 1.0,
             experiment.wanted_error,
         )
-        settings = Settings(
+        settings = PatchOptions(
             engine="exact" if auto and operators.extent[1] <= _EXACT_SITES else experiment.engine
         )
         if self.measured is not terms:
@@ -173,7 +172,7 @@ class _Source:
         engine = load_pure_engine(choose_pure_engine(system, experiment.engine), system)
         window = _DEGENERATE * float(np.linalg.norm(theta))
         levels = engine.levels(
-            theta, Request(window, experiment.wanted_error, Settings().max_bond, least=level + 1)
+            theta, Request(window, experiment.wanted_error, DEFAULT_MAX_BOND, least=level + 1)
         )
         equal = abs(levels.energies - levels.energies[level]) <= window
         return Means(levels.diagonals[:, equal].mean(axis=1), levels.error)
@@ -218,7 +217,7 @@ def _raw_shots(
     source: _Source, experiment: Experiment, rng: np.random.Generator
 ) -> tuple[Columns, float]:
     terms, shots = source.terms.operators, experiment.shots or 1
-    choose_geometry(source.terms, Settings())
+    choose_geometry(source.terms, PatchOptions())
     if terms.arrangement.ring or terms.arrangement.order is not None:
         terms = parse_operators(source.terms.labels, Arrangement())
     settings = bases.for_terms(source.measured.operators, int(terms.stop.max()))
@@ -227,9 +226,7 @@ def _raw_shots(
         raise InputError(f"--raw writes at most {_MOST_RAW_BITS:,} bits; lower --shots or --sites")
     coefficients = (experiment.beta or 1.0) * source.model.coefficients @ terms.factors
     hamiltonian = Hamiltonian(sites, terms.strings, coefficients)
-    tensors, error = sampling.purification(
-        hamiltonian, experiment.wanted_error, Settings().max_bond
-    )
+    tensors, error = sampling.purification(hamiltonian, experiment.wanted_error, DEFAULT_MAX_BOND)
 
     def recorded(eigenvectors: Tensor) -> Tensor:
         bits = sampling.sample(tensors, eigenvectors, shots, rng)

@@ -1,7 +1,7 @@
 """Everything that a run folder knows, and its layout in `run.h5`."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from typing import Any, BinaryIO
@@ -9,16 +9,15 @@ from typing import Any, BinaryIO
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.patches.accuracy import Accuracy, ErrorBudget
-from hpc_mlehl.learning.state import FitState, Memory, Progress, Report
+from hpc_mlehl.learning.state import AnyState
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes, Terms
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.text import parse_operators
+from hpc_mlehl.storage import format1, states
 from hpc_mlehl.storage.container import text_array, text_of, write
 
 _PACKAGES = ("hpc-mlehl", "numpy", "scipy", "physics-tenpy", "h5py", "mpi4py")
-_STATE_ARRAYS = ("trial", "anchor", "anchor_means", "best", "best_means")
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class RunRecord:
     data: Measurements
     ansatz: Ansatz | None
     truth: Floats | None
-    state: FitState
+    state: AnyState
     history: dict[str, Floats]
     summary: dict[str, Any]
     coefficients: Floats
@@ -40,8 +39,9 @@ class RunRecord:
 
 
 def encode(record: RunRecord, file: BinaryIO) -> None:
-    data, state, memory = record.data, record.state, record.state.memory
-    arrangement = data.operators.arrangement
+    data, arrangement = record.data, record.data.operators.arrangement
+    of_state: dict[str, Tensor] = {}
+    state = states.flattened(record.state, "state", of_state)
     arrays: dict[str, Tensor | None] = {
         "data/operators": text_array(data.joined_labels),
         "data/order": arrangement.order,
@@ -56,11 +56,7 @@ def encode(record: RunRecord, file: BinaryIO) -> None:
         "stderr": record.stderr,
         "residuals": record.residuals,
         **_group("history", record.history),
-        **{f"state/{name}": getattr(state, name) for name in _STATE_ARRAYS},
-        "state/gradient": memory.gradient,
-        **_group("state/steps", dict(enumerate(memory.steps))),
-        **_group("state/gradient_changes", dict(enumerate(memory.gradient_changes))),
-        **_group("state/warm_start", dict(enumerate(state.warm_start))),
+        **of_state,
     }
     if (matrix := data.correlations) is not None:
         arrays |= _group(
@@ -69,26 +65,13 @@ def encode(record: RunRecord, file: BinaryIO) -> None:
     if record.ansatz is not None:
         labels = text_array(record.ansatz.joined_labels)
         arrays |= _group("ansatz", {"operators": labels, "ties": record.ansatz.ties})
-    scalars = {
-        "iteration": state.iteration,
-        "accuracy": asdict(state.accuracy),
-        "stride": memory.stride,
-        "softness": memory.softness,
-        "objectives": memory.objectives,
-        "best_report": state.best_report and asdict(state.best_report),
-        "last_report": state.last_report and asdict(state.last_report),
-        "progress": asdict(state.progress),
-        "prior": state.prior,
-        "status": state.status,
-        "cause": state.cause,
-    }
     documents = {
         "settings": record.settings,
         "summary": record.summary,
         "versions": _versions(),
         "data/lattice": {"ring": arrangement.ring, "qiskit_labels": arrangement.qiskit_labels},
         "data/notes": {"warnings": data.notes},
-        "state/scalars": scalars,
+        "state/document": state,
     }
     write(file, documents, {name: array for name, array in arrays.items() if array is not None})
 
@@ -134,34 +117,14 @@ def decode(datasets: dict[str, Tensor]) -> RunRecord:
     )
 
 
-def _state(datasets: dict[str, Tensor]) -> FitState:
-    scalars = document(datasets, "state/scalars")
-    trial, anchor, anchor_means, best, best_means = (datasets[f"state/{n}"] for n in _STATE_ARRAYS)
-    memory = Memory(
-        scalars["stride"],
-        datasets["state/gradient"],
-        _sequence(datasets, "state/steps"),
-        _sequence(datasets, "state/gradient_changes"),
-        scalars["softness"],
-        tuple(scalars["objectives"]),
-    )
-    return FitState(
-        iteration=scalars["iteration"],
-        trial=trial,
-        accuracy=Accuracy(**scalars["accuracy"]),
-        anchor=anchor,
-        anchor_means=anchor_means,
-        best=best,
-        best_means=best_means,
-        memory=memory,
-        best_report=_report(scalars["best_report"]),
-        last_report=_report(scalars["last_report"]),
-        progress=Progress(**scalars["progress"]),
-        prior=scalars["prior"],
-        warm_start=_sequence(datasets, "state/warm_start"),
-        status=scalars["status"],
-        cause=scalars["cause"],
-    )
+def _state(datasets: dict[str, Tensor]) -> AnyState:
+    if "state/scalars" in datasets:
+        old, settings = document(datasets, "state/scalars"), document(datasets, "settings")
+        tree = format1.migrated_state(old, settings, datasets)
+    else:
+        tree = document(datasets, "state/document")
+    state: AnyState = states.rebuilt(tree, datasets)
+    return state
 
 
 def _members(datasets: dict[str, Tensor], group: str) -> dict[str, Tensor]:
@@ -179,13 +142,6 @@ def document(datasets: dict[str, Tensor], name: str) -> dict[str, Any]:
 
 def _group(name: str, members: dict[Any, Tensor]) -> dict[str, Tensor]:
     return {f"{name}/{member}": array for member, array in members.items()}
-
-
-def _report(fields: dict[str, Any] | None) -> Report | None:
-    if fields is None:
-        return None
-    nested = {"errors": ErrorBudget(**fields["errors"]), "accuracy": Accuracy(**fields["accuracy"])}
-    return Report(**{**fields, **nested})
 
 
 @cache

@@ -8,8 +8,13 @@ from tenpy.tools.optimization import OptimizationFlag, temporary_level
 from hpc_mlehl.arrays import Floats, Tensor
 from hpc_mlehl.engines.ground.dmrg_starts import ClassicalStates, softest_modes
 from hpc_mlehl.engines.ground.dmrg_sweeps import ROUGH, Level, Sweeper
-from hpc_mlehl.engines.ground.matrix_products import Operator, State, second_moments, string_elements
 from hpc_mlehl.engines.ground.levels import WINDOW, Levels, Request, System
+from hpc_mlehl.engines.ground.matrix_products import (
+    Operator,
+    State,
+    second_moments,
+    string_elements,
+)
 
 _MOST_LEVELS = 4
 _CLASSICAL_PER_LEVEL = 8  # many differ from a known level only in spins that fluctuate

@@ -15,6 +15,7 @@ from tenpy.linalg.sparse import BoostNpcLinearOperator
 from tenpy.networks.mps import MPS
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.ground.levels import System
 from hpc_mlehl.engines.ground.matrix_products import (
     Operator,
     State,
@@ -22,7 +23,6 @@ from hpc_mlehl.engines.ground.matrix_products import (
     squared_norm,
     string_elements,
 )
-from hpc_mlehl.engines.ground.levels import System
 from hpc_mlehl.engines.tenpy_models import SPIN, PauliModel
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.sparse import PauliSum

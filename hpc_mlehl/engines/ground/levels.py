@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,9 +12,6 @@ from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.sparse import Product
 from hpc_mlehl.operators.table import Operators
 
-PureEngineName = Literal["lanczos", "dmrg"]
-
-MAX_LANCZOS_SITES = 24
 WINDOW = 14.0  # levels more than this many temperatures up are left out of the ground space
 
 
@@ -83,13 +80,3 @@ class Levels:
 
 class PureEngine(Protocol):
     def levels(self, theta: Floats, request: Request) -> Levels: ...
-
-
-def load_pure_engine(name: PureEngineName, system: System) -> PureEngine:
-    if name == "lanczos":
-        from hpc_mlehl.engines.ground.lanczos import Lanczos
-
-        return Lanczos(system)
-    from hpc_mlehl.engines.ground.dmrg import Dmrg
-
-    return Dmrg(system)

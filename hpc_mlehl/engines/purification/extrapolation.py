@@ -11,9 +11,9 @@ from tenpy.networks.purification_mps import PurificationMPS
 from tenpy.networks.site import SpinHalfSite
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.engines.purification.pauli_mps import PauliMPS
 from hpc_mlehl.engines.purification.trotter import Staircase, extrapolation_weights
+from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.operators.pauli import PAULI
 
 # Cools an infinite-temperature state in place, by so many Trotter steps, into right-orthonormal

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.thermal import Hamiltonian
 from hpc_mlehl.engines.purification.pauli_mps import PauliMPS
 from hpc_mlehl.engines.purification.sweep import Sweeper
 from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.engines.thermal import Hamiltonian
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.pauli import PAULI
 

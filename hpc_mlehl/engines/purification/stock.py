@@ -13,9 +13,9 @@ from tenpy.models.model import NearestNeighborModel
 from tenpy.networks.purification_mps import PurificationMPS
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.engines.purification.extrapolation import SITE, extrapolated
 from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.pauli import dense_sum
 

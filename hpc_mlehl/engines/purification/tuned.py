@@ -4,10 +4,10 @@ from tenpy.networks.purification_mps import PurificationMPS
 from tenpy.tools.optimization import OptimizationFlag, temporary_level
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.engines.purification.extrapolation import extrapolated, set_pauli_tensors
 from hpc_mlehl.engines.purification.sweep import Sweeper
 from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 
 
 def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations:

@@ -18,11 +18,11 @@ from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines import exact
-from hpc_mlehl.engines.thermal import Hamiltonian
-from hpc_mlehl.engines.response.moments import string_moments
 from hpc_mlehl.engines.purification.pauli_mps import PauliMPS
 from hpc_mlehl.engines.purification.sweep import Sweeper
 from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.engines.response.moments import string_moments
+from hpc_mlehl.engines.thermal import Hamiltonian
 from hpc_mlehl.interruption import poll
 
 KUBO_MORI_SITES = 8

@@ -1,17 +1,19 @@
 """`--method cm` as a run of a single step."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import eye_array
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.checkpointed import checkpointed
+from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.patches.accuracy import Accuracy, ErrorBudget
 from hpc_mlehl.learning.correlation.commutators import constraints, null_vector
-from hpc_mlehl.learning.gibbs.fit import default_tol
-from hpc_mlehl.learning.state import FitState, Report
+from hpc_mlehl.learning.learner import Findings, unscaled_summary
+from hpc_mlehl.learning.options import FitOptions
+from hpc_mlehl.learning.state import FitState, Report, default_tol
 from hpc_mlehl.measurements.ansatz import of_measured
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.noise import effective_shots
@@ -19,16 +21,20 @@ from hpc_mlehl.operators.families import patterns, translates
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.learning.learner import Findings, unscaled_summary
-from hpc_mlehl.runs.settings import Settings
 
 _MOST_COEFFICIENTS = 3000  # the singular value decomposition is dense
 _WIDEST_TERM, _WIDEST_PROBE = 8, 3
 
 
+@checkpointed("correlation matrix")
+@dataclass(frozen=True, kw_only=True)
+class CorrelationState(FitState[None]):
+    scatter: float = 0.0  # see `NullVector`
+
+
 class CorrelationLearner:
     def __init__(
-        self, _: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings
+        self, _: Team, data: Measurements, ansatz: Ansatz | None, settings: FitOptions
     ) -> None:
         self._data, self._settings = data, settings
         ansatz = ansatz or of_measured(data)
@@ -66,21 +72,25 @@ class CorrelationLearner:
         )
         strings = zip(terms.strings.start.tolist(), terms.strings.code.tolist(), strict=True)
         self._energies = terms.normalised().factors @ np.array([own.get(s, 0.0) for s in strings])
-        self._scatter = 0.0
 
-    def begin(self) -> FitState:
-        return FitState.at(np.zeros(len(self._norms)), Accuracy(0), 0.0)
+    def begin(self) -> CorrelationState:
+        return CorrelationState(trial=np.zeros(len(self._norms)), best=np.zeros(len(self._norms)))
 
-    def advance(self, state: FitState) -> FitState:
+    def advance(self, state: CorrelationState) -> CorrelationState:
         found, noisy = null_vector(self._matrix), effective_shots(self._data) is not None
         theta = found.direction * (-1 if found.direction @ self._energies > 0 else 1)
-        self._scatter = found.scatter
         # Under shot noise the misfit is statistical, which --tol is not about.
         errors = ErrorBudget(0.0 if noisy else found.scatter, 0.0, 0.0, 0.0, found.rounding)
         tol = self._settings.tol or default_tol(0.0)
-        report = Report(0, np.nan, errors, state.accuracy, 0, tol)
+        report = Report(0, np.nan, errors, None, 0, tol)
         state = replace(
-            state, iteration=1, trial=theta, best=theta, best_report=report, last_report=report
+            state,
+            iteration=1,
+            trial=theta,
+            best=theta,
+            best_report=report,
+            last_report=report,
+            scatter=found.scatter,
         )
         if errors.total <= tol:
             return replace(state, status="converged")
@@ -90,12 +100,12 @@ class CorrelationLearner:
         coefficients = (theta / self._norms)[self._ties]
         return np.asarray(coefficients / max(np.sqrt(np.mean(coefficients**2)), 1e-300))
 
-    def describe(self, state: FitState) -> dict[str, Any]:
+    def describe(self, state: CorrelationState) -> dict[str, Any]:
         return {**unscaled_summary("none", self._sites), "constraints": len(self._matrix)}
 
-    def assess(self, state: FitState, fixed: int | None) -> Findings:
+    def assess(self, state: CorrelationState, fixed: int | None) -> Findings:
         noisy = effective_shots(self._data) is not None
-        summary = {"statistical_error": self._scatter} if noisy and self._scatter > 1e-12 else {}
+        summary = {"statistical_error": state.scatter} if noisy and state.scatter > 1e-12 else {}
         return Findings(np.full(len(self._data), np.nan), summary=summary)
 
     @staticmethod

@@ -4,19 +4,26 @@ The means then cannot all match. The gradient is C·R on the terms, and since C 
 takes only the means at H ± εR. The curvature is Fisher's, C W C, plus the prior's.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.thermal import Precision
 from hpc_mlehl.learning.basis import Basis
+from hpc_mlehl.learning.curvature import ROUNDING, BorderedCurvature, Unknowns
+from hpc_mlehl.learning.gibbs.problem import (
+    Causes,
+    GibbsModel,
+    Linearisation,
+    Point,
+    Problem,
+    matching_point,
+)
 from hpc_mlehl.learning.likelihood import Likelihood
-from hpc_mlehl.learning.gibbs.problem import ROUNDING, Causes, GibbsModel, Point, Problem, matching_point
 
-_LONGEST_PROBE = 0.05
+_LONGEST_PROBE = 0.05  # of ε, as the largest change of a θ: the response is still linear
 
 
 class GeneralLikelihood(Problem):
@@ -29,20 +36,10 @@ class GeneralLikelihood(Problem):
         likelihood: Likelihood,
         noisy: bool,
         widths: Floats | float | None,
-        free: Mask | None = None,
     ) -> None:
-        """`widths` are the prior's, in θ; `free` overrides which operators have a coefficient."""
-        super().__init__(model, basis, likelihood)
-        self._noisy = noisy
-        self.free = (basis.local if free is None else free).astype(float)
-        # The terms that share a coefficient share its one prior.
-        shares = self.free + basis.shared.sign().T @ (1 / np.diff(basis.shared.indptr))
-        self.precision = np.zeros(self.size) if widths is None else shares / widths**2
-        self.precision /= likelihood.mean_shots
-        self.parameters = int(self.free.sum()) + basis.shared.shape[0]
-        self.determined = float(self.parameters)  # how many of them the data fix, not the prior
-        self._weights = csr_array((self.size, self.size))
-        self.shared_shifts = self._shared_root = np.empty((0, self.size))
+        """`widths` are the prior's, in θ."""
+        super().__init__(model, basis, likelihood, noisy)
+        self.unknowns = Unknowns.of(basis, likelihood.mean_shots, widths)
 
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> Point:
         found = self.model.evaluate(theta, precision, cutoff)
@@ -54,7 +51,7 @@ class GeneralLikelihood(Problem):
             self.model.evaluate(theta + sign * direction / slope, precision, cutoff)
             for sign in (1, -1)
         )
-        gradient = (below.means - above.means) * (slope / 2) + self.precision * theta
+        gradient = (below.means - above.means) * (slope / 2) + self.unknowns.precision * theta
         errors = Causes(
             iteration=(above.means + below.means - 2 * found.means) * (slope * reach / 3),
             trotter=(below.trotter_error - above.trotter_error) * (slope / 2),
@@ -63,67 +60,35 @@ class GeneralLikelihood(Problem):
         )
         return Point(theta, found, gradient, self.likelihood.relative_entropy(found.means), errors)
 
-    def linearise(self, theta: Floats, means: Floats) -> None:
-        self.curve(theta, [self.likelihood.information(means)])
-        rounding = self.model.correlate(ROUNDING * (self._weights @ self.signs)[None])
-        self.rounding = self.solve(rounding)[0]
-        if self._noisy:
-            self.scatter = self.typical_error()
+    def linearise(self, theta: Floats, means: Floats) -> Linearisation:
+        weights = self.likelihood.information(means)
+        curvature = self._curvature(theta, weights)
+        correlate = curvature.local.correlate
 
-    def typical_error(self) -> Floats:
-        """One draw of how far shot noise moves θ."""
-        draw = self.model.solve(self.signs[None], whitened=1)[0]
-        draw += self.signs[: len(self._shared_root)] @ self._shared_root
-        return np.asarray(draw / np.sqrt(self.likelihood.mean_shots))
+        def displacements(point: Point) -> Causes:
+            found, own = point.found, point.gradient_errors
+            assert own is not None
+            states = np.array([found.truncation_error, own.truncation]) * self.signs
+            truncation, in_difference = correlate(states, whitened=2)
+            in_means = np.array([found.trotter_error, found.cutoff_error, truncation])
+            errors = correlate(in_means @ weights)
+            # The cubic term shrinks with the threshold, so it is booked as truncation.
+            errors += [own.trotter, own.cutoff, in_difference + own.iteration]
+            return _causes(curvature, np.vstack([point.gradient, errors]), found.cutoff_error)
 
-    def curve(self, theta: Floats, couplings: Sequence[csr_array]) -> None:
-        """The ranks invert the banded part. The few shared coefficients border it."""
-        self._weights = couplings[0] if couplings else self._weights
-        shortfall, diagonal = self.model.curve(theta, self.free, self.precision, couplings)
-        self.shortfall = shortfall**2 if couplings else shortfall
-        if self.basis.shared.nnz:
-            shared = self.basis.shared.toarray()
-            # How θ moves with each shared coefficient, once the local ones have adapted to it.
-            self.shared_shifts = shifts = shared - self.model.solve(self._bend(shared))
-            border = self._border(shifts) + (shifts * self.precision) @ shifts.T
-            values, vectors = np.linalg.eigh(border)
-            values = np.maximum(abs(values), max(ROUNDING * values[-1], 1e-100))
-            self._shared_root = (vectors / np.sqrt(values)).T @ shifts
-            diagonal = diagonal + (self._shared_root**2).sum(axis=0)
-        self.determined = self.parameters - float(self.precision @ diagonal)
+        rounding = curvature.solve(correlate(ROUNDING * (weights @ self.signs)[None]))[0]
+        scatter = np.zeros(self.size)
+        if self.noisy:
+            scatter = curvature.typical_error(self.signs, self.likelihood.mean_shots)
+        shortfall = curvature.local.shortfall**2  # the curvature holds C twice
+        return Linearisation(
+            curvature.solve, displacements, shortfall, rounding, scatter, curvature.determined
+        )
 
-    def _bend(self, rows: Floats) -> Floats:
-        """The curvature times each row."""
-        return self.model.correlate(self.model.correlate(rows) @ self._weights)
-
-    def _border(self, rows: Floats) -> Floats:
-        """The curvature between the rows."""
-        slopes = self.model.correlate(rows)
-        return np.asarray(slopes @ self._weights @ slopes.T)
-
-    def solve(self, gradients: Floats) -> Floats:
-        shared = (gradients @ self._shared_root.T) @ self._shared_root
-        return np.asarray(self.model.solve(gradients) + shared)
-
-    def displacements(self, point: Point) -> Causes:
-        found, own = point.found, point.gradient_errors
-        assert own is not None
-        states = np.array([found.truncation_error, own.truncation]) * self.signs
-        truncation, in_difference = self.model.correlate(states, whitened=2)
-        in_means = np.array([found.trotter_error, found.cutoff_error, truncation])
-        errors = self.model.correlate(in_means @ self._weights)
-        # The cubic term shrinks with the threshold, so it is booked as truncation.
-        errors += [own.trotter, own.cutoff, in_difference + own.iteration]
-        return self._causes(np.vstack([point.gradient, errors]), found.cutoff_error)
-
-    def _causes(self, gradients: Floats, disagreement: Floats) -> Causes:
-        causes = Causes(*self.solve(gradients))
-        if not self.basis.shared.nnz:
-            return causes
-        # A shared coefficient feels the cut-off's error summed over a correlation length, of which
-        # the seams show little if that is long. What they would do to local coefficients shows it.
-        local = self.model.decorrelate(disagreement[None])[0]
-        return replace(causes, cutoff=np.hypot(causes.cutoff, local))
+    def _curvature(self, theta: Floats, weights: csr_array | None) -> BorderedCurvature:
+        unknowns, couplings = self.unknowns, [] if weights is None else [weights]
+        local = self.model.curvature(theta, unknowns.free, unknowns.precision, couplings)
+        return BorderedCurvature.of(local, unknowns, weights)
 
 
 class Projection(GeneralLikelihood):
@@ -136,19 +101,28 @@ class Projection(GeneralLikelihood):
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> Point:
         return matching_point(self, theta, precision, cutoff)
 
-    def linearise(self, theta: Floats, means: Floats) -> None:
-        self.curve(theta, [])
-        self.rounding = self.solve(ROUNDING * self.signs[None])[0]
+    def linearise(self, theta: Floats, means: Floats) -> Linearisation:
+        curvature = self._curvature(theta, None)
 
-    def _bend(self, rows: Floats) -> Floats:
-        return self.model.correlate(rows)
+        def displacements(point: Point) -> Causes:
+            found = point.found
+            state = (found.truncation_error * self.signs)[None]
+            truncation = curvature.local.correlate(state, whitened=1)[0]
+            rows = [point.gradient, found.trotter_error, found.cutoff_error, truncation]
+            return _causes(curvature, np.array(rows), found.cutoff_error)
 
-    def _border(self, rows: Floats) -> Floats:
-        border = self.model.correlate(rows) @ rows.T
-        return np.asarray((border + border.T) / 2)
+        rounding, scatter = curvature.solve(ROUNDING * self.signs[None])[0], np.zeros(self.size)
+        shortfall = curvature.local.shortfall
+        return Linearisation(
+            curvature.solve, displacements, shortfall, rounding, scatter, curvature.determined
+        )
 
-    def displacements(self, point: Point) -> Causes:
-        found = point.found
-        truncation = self.model.correlate((found.truncation_error * self.signs)[None], whitened=1)
-        rows = [point.gradient, found.trotter_error, found.cutoff_error, truncation[0]]
-        return self._causes(np.array(rows), found.cutoff_error)
+
+def _causes(curvature: BorderedCurvature, gradients: Floats, disagreement: Floats) -> Causes:
+    causes = Causes(*curvature.solve(gradients))
+    if not len(curvature.shifts):
+        return causes
+    # A shared coefficient feels the cut-off's error summed over a correlation length, of which
+    # the seams show little if that is long. What they would do to local coefficients shows it.
+    local = curvature.local.decorrelate(disagreement[None])[0]
+    return replace(causes, cutoff=np.hypot(causes.cutoff, local))

@@ -1,7 +1,14 @@
-"""What the update rules minimise. They see coefficients go in and expectations come out."""
+"""What the update rules minimise. They see coefficients go in and expectations come out.
+
+With βH = Σ θ·O and as many coefficients as measured means m, the likelihood peaks at the minimum of
+
+    F(θ) = log Z(θ) + θ·m,       ∇F = m − ⟨O⟩,       ∇²F = C, the Kubo-Mori covariance
+
+All vectors have one entry for each operator of the basis.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,30 +19,25 @@ from scipy.sparse import csr_array
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.thermal import PatchedExpectations, Precision
 from hpc_mlehl.learning.basis import Basis
+from hpc_mlehl.learning.curvature import ROUNDING
 from hpc_mlehl.learning.likelihood import Likelihood
+from hpc_mlehl.learning.response import Curvature, InverseResponse
 
-ROUNDING = 1e-15  # of a mean
+_GRAM_SHARE = 0.5  # local directions are then preconditioned twice, so only half is added
 _TRUST_SITES = 9  # a step is shortened smoothly, over this many sites
 
 
 class GibbsModel(Protocol):
-    """See `parallel.chain.PatchedChain`."""
+    """See `patches.chain.PatchedChain`."""
 
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> PatchedExpectations: ...
 
-    def linearise(self, theta: Floats) -> float: ...
+    def inverse_response(self, theta: Floats) -> InverseResponse: ...
 
-    def curve(
+    def curvature(
         self, theta: Floats, free: Floats, precision: Floats, couplings: Sequence[csr_array]
-    ) -> tuple[float, Floats]: ...
-
-    def solve(self, rows: Floats, whitened: int = 0) -> Floats: ...
-
-    def correlate(self, rows: Floats, whitened: int = 0) -> Floats: ...
-
-    def decorrelate(self, rows: Floats) -> Floats: ...
-
-    def assess(self, free: Floats, precision: Floats, terms: Floats) -> Floats: ...
+    ) -> Curvature:
+        """The first of the `couplings` is W."""
 
 
 @dataclass(frozen=True)
@@ -57,29 +59,31 @@ class Point:
     gradient_errors: Causes | None = None  # beyond those that follow from the means'
 
 
+@dataclass(frozen=True)
+class Linearisation:
+    """A problem's curvature at one θ, and what follows from it."""
+
+    solve: Callable[[Floats], Floats]  # the preconditioner times each row
+    displacements: Callable[[Point], Causes]  # how far a nearby point is from the optimum
+    shortfall: float  # the factor by which the preconditioner may be too small
+    rounding: Floats  # one draw of how far rounding moves θ
+    scatter: Floats  # and one of how far shot noise does
+    determined: float  # how many coefficients the data fix, rather than a prior
+
+
 class Problem(ABC):
-    def __init__(self, model: GibbsModel, basis: Basis, likelihood: Likelihood) -> None:
-        self.model, self.basis, self.likelihood = model, basis, likelihood
+    def __init__(
+        self, model: GibbsModel, basis: Basis, likelihood: Likelihood, noisy: bool
+    ) -> None:
+        self.model, self.basis, self.likelihood, self.noisy = model, basis, likelihood, noisy
         self.size = len(basis.operators)
         self.signs = 1.0 - 2.0 * np.random.default_rng(0).integers(2, size=self.size)
-        # Set by `linearise`: how far the preconditioner may fall short, and one draw each of how
-        # far rounding and shot noise move θ.
-        self.shortfall = 1.0
-        self.rounding = self.scatter = np.zeros(self.size)
 
     @abstractmethod
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> Point: ...
 
     @abstractmethod
-    def linearise(self, theta: Floats, means: Floats) -> None: ...
-
-    @abstractmethod
-    def solve(self, gradients: Floats) -> Floats:
-        """The preconditioner times each row."""
-
-    @abstractmethod
-    def displacements(self, point: Point) -> Causes:
-        """How far θ is from the optimum."""
+    def linearise(self, theta: Floats, means: Floats) -> Linearisation: ...
 
     @property
     def on_edge(self) -> bool:
@@ -117,16 +121,7 @@ def matching_point(problem: Problem, theta: Floats, precision: Precision, cutoff
 
 
 class MomentMatching(Problem):
-    """With a coefficient for every measured operator, the likelihood peaks where the means match.
-
-    That is the minimum of the convex log Z(θ) + θ·(measured means).
-    """
-
-    def __init__(
-        self, model: GibbsModel, basis: Basis, likelihood: Likelihood, noisy: bool
-    ) -> None:
-        super().__init__(model, basis, likelihood)
-        self._noisy = noisy
+    """With a coefficient for every measured operator: the minimum of F, where the means match."""
 
     @property
     def on_edge(self) -> bool:
@@ -135,23 +130,24 @@ class MomentMatching(Problem):
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> Point:
         return matching_point(self, theta, precision, cutoff)
 
-    def linearise(self, theta: Floats, means: Floats) -> None:
-        self.shortfall = self.model.linearise(theta)
-        levels = [ROUNDING * self.signs]
-        if self._noisy:
+    def linearise(self, theta: Floats, means: Floats) -> Linearisation:
+        inverse = self.model.inverse_response(theta)
+
+        def solve(gradients: Floats, whitened: int = 0) -> Floats:
+            responses = inverse.solve(gradients, whitened)
+            if inverse_gram := self.basis.cancellations:
+                responses += _GRAM_SHARE * np.array([inverse_gram(row) for row in gradients])
+            return responses
+
+        def displacements(point: Point) -> Causes:
+            found = point.found
+            rows = [point.gradient, found.trotter_error, found.cutoff_error]
+            # Truncation is an error of the state, so a soft mode amplifies it by a root only.
+            return Causes(*solve(np.array([*rows, self.signs * found.truncation_error]), 1))
+
+        errors = [ROUNDING * self.signs]
+        if self.noisy:
             information = self.likelihood.mean_shots * self.likelihood.information(means).diagonal()
-            levels.append(self.signs / np.sqrt(information))
-        self.rounding, *scatter = self.solve(np.array(levels))
-        self.scatter = scatter[0] if scatter else self.scatter
-
-    def solve(self, gradients: Floats, whitened: int = 0) -> Floats:
-        responses = self.model.solve(gradients, whitened)
-        if solve := self.basis.cancellations:
-            responses += 0.5 * np.array([solve(row) for row in gradients])
-        return responses
-
-    def displacements(self, point: Point) -> Causes:
-        found = point.found
-        rows = [point.gradient, found.trotter_error, found.cutoff_error]
-        # Truncation is an error of the state, so a soft mode amplifies it by a root only.
-        return Causes(*self.solve(np.array([*rows, self.signs * found.truncation_error]), 1))
+            errors.append(self.signs / np.sqrt(information))
+        rounding, scatter, *_ = *solve(np.array(errors)), np.zeros(self.size)
+        return Linearisation(solve, displacements, inverse.shortfall, rounding, scatter, self.size)

@@ -5,11 +5,12 @@ from dataclasses import asdict
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.ground.levels import PureEngineName, Request, System, load_pure_engine
-from hpc_mlehl.learning.ground.misfit import Misfit
+from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.registry import load_pure_engine
 from hpc_mlehl.learning.ground.linearisation import response_of
-from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.learning.ground.misfit import Misfit
 from hpc_mlehl.learning.learner import Findings
+from hpc_mlehl.operators.table import Operators
 
 # Beyond these, the operators outside the ansatz would cost more than the fit did.
 _MOST_AMPLITUDES = 10**8  # in the images of a Lanczos vector under all operators
@@ -20,7 +21,7 @@ _AMPLIFICATION = 10  # how much more than the coefficients a mean that is not fi
 def checked(
     misfit: Misfit,
     terms: Operators,
-    engine: PureEngineName,
+    engine: str,
     request: Request,
     tol: float,
     linear: bool,

@@ -8,13 +8,14 @@ from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.ground.levels import WINDOW, Levels, PureEngine, Request
-from hpc_mlehl.patches.accuracy import Accuracy, ErrorBudget
-from hpc_mlehl.learning.gibbs.fit import Goal, default_tol
-from hpc_mlehl.learning.ground.misfit import Judgement, Misfit, Readings
+from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.learning.ground.linearisation import FREE, Linearisation, linearise
+from hpc_mlehl.learning.ground.misfit import Judgement, Misfit, Readings
+from hpc_mlehl.learning.ground.state import GroundAccuracy, GroundState, LevenbergMarquardtState
 from hpc_mlehl.learning.likelihood import Likelihood
+from hpc_mlehl.learning.options import FitOptions
 from hpc_mlehl.learning.schedule import Schedule
-from hpc_mlehl.learning.state import FitState, Memory, Progress, Report, Status
+from hpc_mlehl.learning.state import Progress, Report, Status, default_tol
 
 _LAST_TEMPERATURE = 1e-8  # energies are in units of a typical θ
 _FINEST_THRESHOLD = 1e-11
@@ -33,8 +34,10 @@ class PaperRule:
     g: float | None
 
 
-def first_state(theta: Floats, temperature: float) -> FitState:
-    return FitState.at(theta, Accuracy(0, temperature=max(temperature, _LAST_TEMPERATURE)), 1.0)
+def first_state(theta: Floats, temperature: float) -> GroundState:
+    accuracy = GroundAccuracy(max(temperature, _LAST_TEMPERATURE))
+    newton = LevenbergMarquardtState(theta, np.zeros_like(theta))
+    return GroundState(trial=theta, best=theta, accuracy=accuracy, newton=newton)
 
 
 @dataclass(frozen=True)
@@ -43,23 +46,25 @@ class GroundFit:
     likelihood: Likelihood
     to_terms: Floats  # weighs θ into the coefficient vector
     neighbours: csr_array  # 1 between operators that share a site
-    goal: Goal
+    options: FitOptions
     readings: Readings
     rule: PaperRule | None
     polish: float  # the fit goes on to this fraction of the tolerance, for as long as it gains
 
-    def request(self, accuracy: Accuracy, state: FitState) -> Request:
-        window, max_bond = WINDOW * accuracy.temperature, self.goal.limits.max_bond
+    def request(self, accuracy: GroundAccuracy, state: GroundState) -> Request:
+        window, max_bond = WINDOW * accuracy.temperature, self.options.max_bond
         return Request(window, accuracy.threshold, max_bond, state.warm_start)
 
     def misfit(self, theta: Floats, here: Linearisation) -> Misfit:
         return Misfit(theta, here, self.likelihood.target, self.readings)
 
-    def linearised(self, theta: Floats, accuracy: Accuracy, state: FitState) -> Linearisation:
+    def linearised(
+        self, theta: Floats, accuracy: GroundAccuracy, state: GroundState
+    ) -> Linearisation:
         levels = self.engine.levels(theta, self.request(accuracy, state))
         return linearise(theta, levels, accuracy.temperature, self.likelihood)
 
-    def advance(self, state: FitState) -> FitState:
+    def advance(self, state: GroundState) -> GroundState:
         theta, accuracy, best = state.trial, state.accuracy, state.best_report
         here = self.linearised(theta, accuracy, state)
         entropy = self.likelihood.relative_entropy(here.means)
@@ -67,26 +72,24 @@ class GroundFit:
         if self.rule:
             gradient = self.likelihood.likelihood_gradient(here.means, self.rule.g)
             trial = theta - self.rule.schedule.at(state.iteration) * gradient
-            memory, accepted = state.memory, best is None or entropy <= best.relative_entropy
+            memory, accepted = state.newton, best is None or entropy <= best.relative_entropy
         else:
             trial, memory, accepted = _damped_newton(state, here, scales)
         errors, tol = self._budget(theta, here)
         report = Report(state.iteration, entropy, errors, accuracy, here.levels.largest_bond, tol)
 
         mixed = accepted and _is_mixture(here, errors, memory.objectives, scales)
-        streak = state.progress.runaway + mixed if mixed or not accepted else 0
-        progress = replace(state.progress.after(report, 0.95), runaway=streak)
+        streak = state.progress.symptoms + mixed if mixed or not accepted else 0
+        progress = replace(state.progress.after(report, 0.95), symptoms=streak)
         # A small step says that θ is the best there is, and not yet that it is any good.
         misfit = self.misfit(theta, here)
         judgement = misfit.judged(tol) if errors.total <= tol else None
         status, cause = self._verdict(report, progress, judgement)
         if status not in ("running", "converged") and cause != "mixed" and misfit.is_certain(tol):
             status, cause = "stalled", "misfit"
-        if accepted:
-            state = replace(state, anchor=theta)
         # Steps towards imitating a mixture lead away from the best ground space.
         if (accepted and (not streak or best is None)) or (judgement and status != "running"):
-            state = replace(state, best=theta, best_means=here.means, best_report=report)
+            state = replace(state, best=theta, best_report=report)
         if accepted or self.rule:
             accuracy = _refined(report, self.polish * tol, here.levels, cooling=not mixed)
         if judgement == "undecided":
@@ -96,7 +99,7 @@ class GroundFit:
             iteration=state.iteration + 1,
             trial=trial,
             accuracy=accuracy,
-            memory=memory,
+            newton=memory,
             last_report=report,
             progress=progress,
             warm_start=here.levels.warm_start,
@@ -123,25 +126,25 @@ class GroundFit:
         )
         scatter = float(norm(relative * np.sqrt(here.variances / self.likelihood.mean_shots)))
         noisy = self.readings.shots is not None
-        return errors, self.goal.tol or default_tol(scatter if noisy else 0.0)
+        return errors, self.options.tol or default_tol(scatter if noisy else 0.0)
 
     def _verdict(
-        self, report: Report, progress: Progress, judgement: Judgement | None
+        self, report: Report[GroundAccuracy], progress: Progress, judgement: Judgement | None
     ) -> tuple[Status, str]:
         errors = report.errors
-        spent = progress.idle > 1 or report.iteration >= self.goal.max_iterations
+        spent = progress.idle > 1 or report.iteration >= self.options.iteration_limit
         if judgement == "misfit":
             return "stalled", "misfit"
         if judgement == "fits" and (spent or errors.total <= report.tol * self.polish):
             return "converged", ""
-        capped = report.largest_bond >= self.goal.limits.max_bond and errors.truncation > report.tol
+        capped = report.largest_bond >= self.options.max_bond and errors.truncation > report.tol
         limit = "truncation" if capped else "rounding" if errors.rounding > report.tol else ""
         limit = limit or ("misfit" if judgement == "undecided" else "")
-        if not self.rule and progress.runaway >= 3:
+        if not self.rule and progress.symptoms >= 3:
             return "stalled", "mixed"
         if not self.rule and progress.idle >= _PATIENCE:
             return "stalled", limit or "no_progress"
-        if report.iteration >= self.goal.max_iterations:
+        if report.iteration >= self.options.iteration_limit:
             return "max_iterations", limit
         return "running", ""
 
@@ -161,7 +164,9 @@ def _is_mixture(
     )
 
 
-def _refined(report: Report, aim: float, levels: Levels, cooling: bool) -> Accuracy:
+def _refined(
+    report: Report[GroundAccuracy], aim: float, levels: Levels, cooling: bool
+) -> GroundAccuracy:
     errors, accuracy = report.errors, report.accuracy
     temperature, threshold = accuracy.temperature, accuracy.threshold
     goal = max(0.2 * aim, 0.01 * min(errors.iteration, 0.1))
@@ -175,7 +180,7 @@ def _refined(report: Report, aim: float, levels: Levels, cooling: bool) -> Accur
     return replace(accuracy, threshold=threshold, temperature=temperature)
 
 
-def _sharpened(accuracy: Accuracy) -> Accuracy:
+def _sharpened(accuracy: GroundAccuracy) -> GroundAccuracy:
     """For a misfit that may be the evaluation's own, which the budget of θ does not show."""
     return replace(
         accuracy,
@@ -185,26 +190,32 @@ def _sharpened(accuracy: Accuracy) -> Accuracy:
 
 
 def _damped_newton(
-    state: FitState, here: Linearisation, scales: Floats
-) -> tuple[Floats, Memory, bool]:
-    """Levenberg-Marquardt, damped by the stride times the gradient's length.
+    state: GroundState, here: Linearisation, scales: Floats
+) -> tuple[Floats, LevenbergMarquardtState, bool]:
+    """Levenberg-Marquardt, damped by the relative_damping times the gradient's length.
 
     A long step along a soft direction disturbs the stiff ones, which the next step mends. So a
     step counts as a failure only if it ends above all of the last few objectives.
     """
-    theta, memory = state.trial, state.memory
-    step, recent = theta - state.anchor, memory.objectives
+    theta, memory = state.trial, state.newton
+    step, recent = theta - state.newton.anchor, memory.objectives
     noise = 1e-13 * float(theta @ theta) + len(theta) * here.levels.error**2
     before = float(step @ memory.gradient)
     if recent and not here.likeliest and here.objective > max(recent) + noise:
         fraction = -before / (2 * (here.objective - recent[-1] - before))
-        trial = state.anchor + min(max(fraction, 0.1), 0.5) * step
-        return trial, replace(memory, stride=4 * memory.stride), False
+        trial = state.newton.anchor + min(max(fraction, 0.1), 0.5) * step
+        return trial, replace(memory, damping=4 * memory.damping), False
 
-    stride = memory.stride
+    relative_damping = memory.damping
     if recent and before < 0:
         gained = (recent[-1] - here.objective + noise) / -before
-        stride = stride / 4 if gained > 0.2 else stride * 2 if gained < 0 else stride
+        relative_damping = (
+            relative_damping / 4
+            if gained > 0.2
+            else relative_damping * 2
+            if gained < 0
+            else relative_damping
+        )
     pairs = list(zip(memory.steps, memory.gradient_changes, strict=True))
     if not here.levels.rough_response or np.linalg.norm(step) > _LINEAR_STEP * np.linalg.norm(
         theta
@@ -219,7 +230,7 @@ def _damped_newton(
     values, vectors = scipy.linalg.eigh(_corrected(here, pairs), scaled.T @ scaled)
     directions = here.tangent @ vectors
     slopes, free = here.gradient @ directions, values < FREE
-    damping = stride * float(np.linalg.norm(slopes) / np.sqrt(len(theta)))
+    damping = relative_damping * float(np.linalg.norm(slopes) / np.sqrt(len(theta)))
     while True:
         move = directions @ (slopes / (np.where(free, 1e4 * FREE, values) + damping))
         if abs(move / scales).max() <= _LONGEST_STEP:
@@ -227,7 +238,9 @@ def _damped_newton(
         damping = 1.3 * damping + FREE
     objectives = (*recent, here.objective)[-_REMEMBERED_OBJECTIVES:]
     steps, changes = tuple(s for s, _ in pairs), tuple(y for _, y in pairs)
-    memory = Memory(max(stride, 1e-6), here.gradient, steps, changes, objectives=objectives)
+    memory = LevenbergMarquardtState(
+        theta, here.gradient, max(relative_damping, 1e-6), steps, changes, objectives
+    )
     return theta - move, memory, True
 
 

@@ -7,25 +7,23 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.ground.levels import MAX_LANCZOS_SITES, PureEngineName, System, load_pure_engine
+from hpc_mlehl.engines.ground.levels import System
+from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engine
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.patches.accuracy import Limits
-from hpc_mlehl.learning.basis import effective_shots, formulate
-from hpc_mlehl.learning.gibbs.fit import Goal
+from hpc_mlehl.learning.basis import formulate
+from hpc_mlehl.learning.ground.checks import checked
 from hpc_mlehl.learning.ground.fit import GroundFit, PaperRule, first_state
 from hpc_mlehl.learning.ground.misfit import Readings
+from hpc_mlehl.learning.ground.state import GroundState
+from hpc_mlehl.learning.learner import Findings, random_coefficients, unscaled_summary
+from hpc_mlehl.learning.options import FitOptions
 from hpc_mlehl.learning.schedule import Schedule
-from hpc_mlehl.learning.state import FitState
 from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.learning.ground.checks import checked
-from hpc_mlehl.learning.learner import Findings, random_coefficients, unscaled_summary
-from hpc_mlehl.runs.settings import Settings
 
-_USUAL_LANCZOS_SITES = 16  # up to here Lanczos beats DMRG even on a chain
-_WIDEST_DMRG_CUT = 6  # sites on one side of a cut that interact across it
 _MOST_COEFFICIENTS = 4000  # the response is a dense matrix
 _PAPER_RATE = 0.1
 _UNEQUAL_WEIGHTS = 0.01  # levels that a symmetry makes degenerate have equal weights
@@ -33,32 +31,9 @@ _UNEQUAL_WEIGHTS = 0.01  # levels that a symmetry makes degenerate have equal we
 _FIRST_TEMPERATURES = {"lanczos": 0.1, "dmrg": 0.01}
 
 
-def choose_pure_engine(system: System, choice: str) -> PureEngineName:
-    reach = np.arange(system.sites)
-    for _, sites in system.products:
-        reach[sites] = np.maximum(reach[sites], max(sites))
-    cut = max(int(np.count_nonzero(reach[: site + 1] > site)) for site in range(system.sites))
-    small = system.sites <= (_USUAL_LANCZOS_SITES if cut <= 2 else MAX_LANCZOS_SITES)
-    if choice == "lanczos" or (choice == "auto" and small):
-        if system.sites > MAX_LANCZOS_SITES:
-            raise InputError(
-                f"--engine lanczos takes {MAX_LANCZOS_SITES} sites, not {system.sites}"
-            )
-        return "lanczos"
-    if system.sites < 4:
-        raise InputError("--engine dmrg needs at least 4 sites; use --engine lanczos")
-    if cut > _WIDEST_DMRG_CUT:
-        raise InputError(
-            f"{cut} sites interact across one cut, too many for DMRG, which takes "
-            f"{_WIDEST_DMRG_CUT}. Such a lattice needs --engine lanczos, on at most "
-            f"{MAX_LANCZOS_SITES} sites"
-        )
-    return "dmrg"
-
-
 class GroundLearner:
     def __init__(
-        self, team: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings
+        self, team: Team, data: Measurements, ansatz: Ansatz | None, settings: FitOptions
     ) -> None:
         self._team, self._data, self._settings = team, data, settings
         self._labels = (ansatz or data).labels
@@ -97,20 +72,19 @@ class GroundLearner:
             # Newton's steps on exact data gain three more digits for an iteration or two.
             quick = self._engine_name == "lanczos" and rule is None and not self._noisy
             polish = 1e-3 if quick and settings.tol is None else 1.0
-            goal = Goal(settings.tol, settings.iteration_limit, Limits(0, 0, settings.max_bond))
             self._built = GroundFit(
                 engine,
                 self._likelihood,
                 to_terms,
                 self._system.neighbours(),
-                goal,
+                settings,
                 self._readings,
                 rule,
                 polish,
             )
         return self._built
 
-    def begin(self) -> FitState:
+    def begin(self) -> GroundState:
         theta = -self._likelihood.target  # the first step from H = 0
         if self._settings.start == "random":
             theta = self._basis.theta(random_coefficients(self._settings.seed, len(theta)))
@@ -121,7 +95,7 @@ class GroundLearner:
         temperature = _FIRST_TEMPERATURES[self._engine_name]
         return first_state(theta, temperature if self._settings.method == "newton" else 0.0)
 
-    def advance(self, state: FitState) -> FitState:
+    def advance(self, state: GroundState) -> GroundState:
         with self._team.stopwatch.part("engine"):
             return self._fit.advance(state)
 
@@ -129,7 +103,7 @@ class GroundLearner:
         coefficients = self._basis.term_coefficients(theta)[self._ties]
         return np.asarray(coefficients / np.sqrt(np.mean(coefficients**2)))
 
-    def describe(self, state: FitState) -> dict[str, Any]:
+    def describe(self, state: GroundState) -> dict[str, Any]:
         report, sites = state.best_report, self._system.sites
         return {
             "negative_log_likelihood": report
@@ -137,7 +111,7 @@ class GroundLearner:
             **unscaled_summary(self._engine_name, sites),
         }
 
-    def assess(self, state: FitState, fixed: int | None) -> Findings:
+    def assess(self, state: GroundState, fixed: int | None) -> Findings:
         assert state.best_report is not None
         accuracy, theta = state.best_report.accuracy, state.best
         with self._team.stopwatch.part("engine"):

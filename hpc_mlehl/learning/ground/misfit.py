@@ -17,10 +17,10 @@ from scipy.sparse.linalg import factorized
 from scipy.special import chdtrc
 
 from hpc_mlehl.arrays import Floats, owners_of
-from hpc_mlehl.learning.basis import effective_shots
-from hpc_mlehl.learning.statistics.goodness import FitTest
 from hpc_mlehl.learning.ground.linearisation import NEAR, Linearisation
+from hpc_mlehl.learning.statistics.goodness import FitTest
 from hpc_mlehl.measurements.data import Measurements
+from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.operators import spectra
 
 Judgement = Literal["fits", "misfit", "undecided"]

@@ -1,145 +1,105 @@
-"""The update rules: given the latest evaluation, where to look next."""
+"""Preconditioned L-BFGS in a trust region (Nocedal and Wright, Numerical Optimization, 7.2).
 
-from collections.abc import Callable
+The preconditioner is the first guess of the inverse Hessian. Patches give no value of the
+objective, so a step is judged by the slopes at its two ends, whose mean is the objective's change
+to third order. Lengths are those of the largest coefficient of a Pauli string in βH.
+"""
+
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.learning.gibbs.problem import Point, Problem
-from hpc_mlehl.learning.schedule import Schedule
-from hpc_mlehl.learning.state import FitState, Memory
+from hpc_mlehl.checkpointed import checkpointed
+from hpc_mlehl.error_budget import ErrorBudget
+from hpc_mlehl.learning.gibbs.rules.rule import Iterate, Move, Rule
+from hpc_mlehl.learning.gibbs.state import GibbsState
 
-_LARGEST_RADIUS = 2.0
+_FIRST_RADIUS, _LARGEST_RADIUS, _GROWTH = 0.5, 2.0, 1.5
+_AT_BOUNDARY = 0.9  # of the radius: a step that was shortened locally does not quite reach it
 _LINEAR_STEP = 0.15  # longer steps say little about the curvature where they end
 _REMEMBERED_STEPS = 5
-_RATE_RECOVERY = 1.05  # a halved learning rate is back after 15 steps
+# The slope at a step's end, as a multiple of that at its start:
+_OVERSHOT, _STILL_DESCENDING, _NO_CURVATURE = -0.5, 0.25, 0.999
+_SHORTEST_RETREAT, _LONGEST_RETREAT = 0.1, 0.6  # safeguards on the interpolated minimum
+_SHORTFALL_DECAY = 0.9  # an exponent, so that one soft step is remembered for some ten more
+_NEGLIGIBLE_EVALUATION = 0.5  # of the iteration's error: a finer evaluation would agree
 
 
+@checkpointed("newton")
 @dataclass(frozen=True)
-class Move:
-    trial: Floats
-    memory: Memory
-    accepted: bool  # whether the point just evaluated is the best so far
+class NewtonState:
+    trust_radius: float
+    gradient: Floats  # at the best point
+    steps: tuple[Floats, ...] = ()
+    gradient_changes: tuple[Floats, ...] = ()
+    shortfall: float = 1.0  # see `Move`
 
 
-class Rule(Protocol):
-    @property
-    def first_stride(self) -> float: ...
+class Newton(Rule[NewtonState]):
+    patience, improvement = 15, 0.95
 
-    @property
-    def patience(self) -> tuple[int, float]:
-        """For how many iterations the fit may fail to improve by what factor."""
+    def begin(self) -> NewtonState:
+        return NewtonState(_FIRST_RADIUS, np.zeros(len(self._basis.operators)))
 
-    @property
-    def can_diverge(self) -> bool:
-        """Whether runaway coefficients may be the rule's fault rather than the data's."""
-
-    def move(
-        self, problem: Problem, state: FitState, point: Point, newton: Floats, comparable: bool
-    ) -> Move:
-        """`comparable` tells whether this evaluation and the best one can be subtracted."""
-
-
-@dataclass(frozen=True)
-class Newton:
-    """Preconditioned L-BFGS in a trust region, which retreats along any step that overshoots."""
-
-    first_stride: float = 0.5
-    patience: tuple[int, float] = (15, 0.95)
-    can_diverge: bool = False
-
-    def move(
-        self, problem: Problem, state: FitState, point: Point, newton: Floats, comparable: bool
-    ) -> Move:
-        memory, step = state.memory, point.theta - state.best
+    def move(self, state: GibbsState[NewtonState], here: Iterate) -> Move[NewtonState]:
+        own, problem, point, best = state.rule, here.problem, here.point, state.best_report
+        step = point.theta - state.best
         length = problem.peak(step)
-        before, after = float(step @ memory.gradient), float(step @ point.gradient)
-        # The mean of the two slopes is the change of the objective, to third order.
-        if before < 0 and after > -0.5 * before and (comparable or length > _LINEAR_STEP):
-            fraction = min(max(before / (before - after), 0.1), 0.6)
+        before, after = float(step @ own.gradient), float(step @ point.gradient)
+        comparable = best is not None and (
+            best.accuracy == state.accuracy
+            or best.errors.evaluation < _NEGLIGIBLE_EVALUATION * best.errors.iteration
+        )
+        if before < 0 and after > _OVERSHOT * before and (comparable or length > _LINEAR_STEP):
+            fraction = min(max(before / (before - after), _SHORTEST_RETREAT), _LONGEST_RETREAT)
             if length > _LINEAR_STEP:
-                memory = Memory(fraction * length, memory.gradient)
-            return Move(state.best + fraction * step, memory, accepted=False)
+                own = NewtonState(fraction * length, own.gradient)
+            return Move(state.best + fraction * step, own, False, own.shortfall)
 
-        if length > 0.9 * memory.stride and after < 0.25 * before:
-            memory = replace(memory, stride=min(1.5 * memory.stride, _LARGEST_RADIUS))
+        reached_boundary = length > _AT_BOUNDARY * own.trust_radius
+        if reached_boundary and after < _STILL_DESCENDING * before:
+            own = replace(own, trust_radius=min(_GROWTH * own.trust_radius, _LARGEST_RADIUS))
         if length > _LINEAR_STEP:
-            memory = Memory(memory.stride, memory.gradient)
-        elif comparable and after > 0.999 * before and before < 0:
-            memory = _remember(problem, memory, step, point.gradient - memory.gradient)
-        direction = -_quasi_newton(problem, memory, point.gradient, newton)
-        if problem.peak(direction) > memory.stride:
-            shortened = problem.shortened(direction, memory.stride)
-            uniform = direction * (memory.stride / problem.peak(direction))
+            own = NewtonState(own.trust_radius, own.gradient)
+        elif comparable and after > _NO_CURVATURE * before and before < 0:
+            own = _with_secant(own, here, step, point.gradient - own.gradient)
+        direction = -_two_loop_recursion(own, here)
+        if problem.peak(direction) > own.trust_radius:
+            shortened = problem.shortened(direction, own.trust_radius)
+            uniform = direction * (own.trust_radius / problem.peak(direction))
             # The slopes of an unevenly scaled step need not add up to a descent.
             direction = min(shortened, uniform, key=lambda d: float(d @ point.gradient))
-        return Move(point.theta + direction, replace(memory, gradient=point.gradient), True)
+        own = replace(own, gradient=point.gradient)
+        return Move(point.theta + direction, own, True, own.shortfall)
+
+    def failure(self, errors: ErrorBudget, limit: str, next_peak: float) -> str | None:
+        # Too narrow patches may match the means at no finite θ, which Newton would chase.
+        return limit if limit == "cutoff" and errors.cutoff > max(1.0, errors.iteration) else None
 
 
-@dataclass(frozen=True)
-class Descent:
-    """Steps of a learning rate along a direction: the paper's R or R̃, or the gradient of log Z.
-
-    A schedule that the user chose is kept whatever happens. Our own rate is halved when a step
-    overshoots, and then grows back.
-
-    M cannot judge a step. Soon it is mostly the error of the evaluation, and jumps whenever the
-    cut-off, the Trotter steps or a truncation change. The convex log Z + θ·(measured means) falls
-    along all three directions, and its slope along a step averages such errors out.
-    """
-
-    direction: Callable[[Point], Floats]
-    first_stride: float
-    schedule: Schedule | None
-    patience: tuple[int, float] = (50, 1 - 1e-9)
-    can_diverge: bool = True
-
-    def move(
-        self, problem: Problem, state: FitState, point: Point, _: Floats, comparable: bool
-    ) -> Move:
-        memory, best = state.memory, state.best_report
-        step = point.theta - state.best
-        slope_before = float(step @ (problem.likelihood.target - state.best_means))
-        same_evaluation = best is not None and best.accuracy == state.accuracy
-        overshot = same_evaluation and slope_before + float(step @ point.gradient) > 0
-        if self.schedule:
-            rate = self.schedule.at(state.iteration)
-        elif overshot:
-            memory = replace(memory, stride=memory.stride / 2)
-            return Move(state.best - memory.stride * memory.gradient, memory, accepted=False)
-        else:
-            rate = min(_RATE_RECOVERY * memory.stride, self.first_stride)
-        gradient = self.direction(point)
-        memory = replace(memory, stride=rate, gradient=memory.gradient if overshot else gradient)
-        return Move(point.theta - rate * gradient, memory, accepted=not overshot)
-
-
-def _remember(problem: Problem, memory: Memory, step: Floats, change: Floats) -> Memory:
+def _with_secant(own: NewtonState, here: Iterate, step: Floats, change: Floats) -> NewtonState:
     """Add a secant pair, and note how much of the step the preconditioner fails to explain."""
-    explained = problem.coefficients(problem.solve(change[None])[0])
-    softness = float(np.linalg.norm(problem.coefficients(step)) / np.linalg.norm(explained))
-    return Memory(
-        memory.stride,
-        memory.gradient,
-        (*memory.steps, step)[-_REMEMBERED_STEPS:],
-        (*memory.gradient_changes, change)[-_REMEMBERED_STEPS:],
-        max(softness, memory.softness**0.9, 1.0),
+    coefficients = here.problem.coefficients
+    explained = coefficients(here.linearisation.solve(change[None])[0])
+    shortfall = float(np.linalg.norm(coefficients(step)) / np.linalg.norm(explained))
+    return replace(
+        own,
+        steps=(*own.steps, step)[-_REMEMBERED_STEPS:],
+        gradient_changes=(*own.gradient_changes, change)[-_REMEMBERED_STEPS:],
+        shortfall=max(shortfall, own.shortfall**_SHORTFALL_DECAY, 1.0),
     )
 
 
-def _quasi_newton(problem: Problem, memory: Memory, gradient: Floats, newton: Floats) -> Floats:
-    if not memory.steps:
-        return newton
-    pairs = [
-        (s, y, 1 / (s @ y)) for s, y in zip(memory.steps, memory.gradient_changes, strict=True)
-    ]
-    rest, weights = gradient.copy(), []
+def _two_loop_recursion(own: NewtonState, here: Iterate) -> Floats:
+    if not own.steps:
+        return here.newton_step
+    pairs = [(s, y, 1 / (s @ y)) for s, y in zip(own.steps, own.gradient_changes, strict=True)]
+    rest, weights = here.point.gradient.copy(), []
     for step, change, inverse in reversed(pairs):
         weights.append(inverse * (step @ rest))
         rest -= weights[-1] * change
-    direction = problem.solve(rest[None])[0]
+    direction = here.linearisation.solve(rest[None])[0]
     for (step, change, inverse), weight in zip(pairs, reversed(weights), strict=True):
         direction += (weight - inverse * (change @ direction)) * step
     return np.asarray(direction)

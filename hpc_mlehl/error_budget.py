@@ -1,0 +1,26 @@
+"""The numerical error of a result, by its causes."""
+
+from dataclasses import astuple, dataclass
+
+from hpc_mlehl.checkpointed import checkpointed
+
+
+@checkpointed("error budget")
+@dataclass(frozen=True)
+class ErrorBudget:
+    """The relative error of the coefficient vector, by cause."""
+
+    iteration: float
+    trotter: float
+    truncation: float
+    cutoff: float
+    rounding: float
+    degeneracy: float = 0.0  # from treating low levels as one ground space
+
+    @property
+    def total(self) -> float:
+        return sum(astuple(self))
+
+    @property
+    def evaluation(self) -> float:
+        return self.trotter + self.truncation + self.cutoff + self.rounding

@@ -1,0 +1,65 @@
+"""The statistics of a finished fit on patches."""
+
+from dataclasses import asdict, dataclass
+from functools import partial
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.thermal import Precision
+from hpc_mlehl.learning.curvature import Unknowns
+from hpc_mlehl.learning.gibbs.problem import Problem
+from hpc_mlehl.learning.learner import Findings
+from hpc_mlehl.learning.statistics.uncertainty import Uncertainty, assess
+from hpc_mlehl.measurements.data import Measurements
+
+_TRUSTED_SHORTFALL = 1.15  # up to which the preconditioner's response is taken as it is
+_PROBE = 0.05  # the largest change of a θ for which the response is still linear
+_MOST_WIDENING = 2.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a fit ended, and how finely its means were evaluated."""
+
+    problem: Problem
+    theta: Floats
+    means: Floats
+    precision: Precision
+    cutoff: int
+
+
+def findings(
+    at: Optimum, data: Measurements, widths: Floats | float | None, fixed: int | None
+) -> Findings:
+    """`widths` are the prior's, in θ."""
+    basis, likelihood = at.problem.basis, at.problem.likelihood
+    free = np.ones(len(at.theta), dtype=bool) if basis.saturated and widths is None else None
+    unknowns = Unknowns.of(basis, likelihood.mean_shots, widths, free)
+    curvature_for = partial(at.problem.model.curvature, at.theta, unknowns.free, unknowns.precision)
+    found = assess(curvature_for, unknowns, likelihood, data, at.means, fixed)
+    factor = _widening(at, found, unknowns) ** 2 / likelihood.mean_shots
+    covariances = None if found.covariances is None else found.covariances * factor
+    summary = {"goodness_of_fit": asdict(found.test)} if found.test else {}
+    return Findings(found.residuals, found.variances * factor, covariances, summary)
+
+
+def _widening(at: Optimum, found: Uncertainty, unknowns: Unknowns) -> float:
+    """By how much the error bars fall short, since the approximate response is too stiff when cold.
+
+    The engine gives the true response to one typical error of θ. A fit to that response recovers
+    only part of the error.
+    """
+    problem, curvature, local = at.problem, found.curvature, found.curvature.local
+    if local.shortfall <= _TRUSTED_SHORTFALL:
+        return 1.0
+    error = curvature.typical_error(problem.signs, problem.likelihood.mean_shots)
+    step = error * (_PROBE / problem.peak(error))
+    above, below = (
+        problem.model.evaluate(at.theta + sign * step, at.precision, at.cutoff).means
+        for sign in (1, -1)
+    )
+    responses = np.array([local.correlate(step[None])[0], (below - above) / 2])
+    gradients = local.correlate(responses @ found.weights) + unknowns.precision * step
+    assumed, true = map(problem.coefficients, curvature.solve(gradients))
+    return 1 / float(np.clip(true @ assumed / (assumed @ assumed), 1 / _MOST_WIDENING, 1))

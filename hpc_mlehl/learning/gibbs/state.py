@@ -1,0 +1,22 @@
+"""The state of a fit of a Gibbs state."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.checkpointed import checkpointed
+from hpc_mlehl.learning.state import FitState
+from hpc_mlehl.patches.accuracy import Accuracy
+
+S = TypeVar("S")
+
+
+@checkpointed("gibbs")
+@dataclass(frozen=True, kw_only=True)
+class GibbsState(FitState[Accuracy], Generic[S]):
+    accuracy: Accuracy  # at which `trial` is to be evaluated
+    best_means: Floats
+    anchor: Floats  # where the preconditioner was built
+    anchor_means: Floats
+    rule: S  # the update rule's own state
+    prior: float | None = None  # its width in θ, once the data have called for one

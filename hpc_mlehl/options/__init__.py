@@ -1,0 +1,1 @@
+"""Options, checked in one place for the command, the TOML file and Python."""

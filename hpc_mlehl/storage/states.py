@@ -1,0 +1,37 @@
+"""A method's state as a JSON document and arrays, whatever `checkpointed` dataclasses it is of."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from hpc_mlehl.arrays import Tensor
+from hpc_mlehl.checkpointed import KINDS
+from hpc_mlehl.learning import registry  # noqa: F401  (importing the methods names their states)
+
+_KIND_OF = {cls: kind for kind, cls in KINDS.items()}
+
+
+def flattened(value: Any, path: str, arrays: dict[str, Tensor]) -> Any:
+    """The document. Each array goes into `arrays` under its path, and leaves that path behind."""
+    if isinstance(value, np.ndarray):
+        arrays[path] = value
+        return {"array": path}
+    if isinstance(value, tuple):
+        return [flattened(item, f"{path}/{k}", arrays) for k, item in enumerate(value)]
+    if type(value) not in _KIND_OF:
+        return value
+    names = [field.name for field in fields(value)]
+    members = {name: flattened(getattr(value, name), f"{path}/{name}", arrays) for name in names}
+    return {"kind": _KIND_OF[type(value)], **members}
+
+
+def rebuilt(document: Any, arrays: dict[str, Tensor]) -> Any:
+    if isinstance(document, list):
+        return tuple(rebuilt(item, arrays) for item in document)
+    if not isinstance(document, dict):
+        return document
+    if "array" in document:
+        return arrays[document["array"]]
+    members = {name: rebuilt(item, arrays) for name, item in document.items()}
+    return KINDS[members.pop("kind")](**members)
