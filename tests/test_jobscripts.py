@@ -1,4 +1,4 @@
-"""The job scripts, without a scheduler. `tools/slurm-check` runs them under a real Slurm."""
+"""The job scripts, without a scheduler. `tools/checks/slurm` runs them under a real Slurm."""
 
 import json
 import os

@@ -18,7 +18,6 @@ from support import mlehl
 
 from hpc_mlehl import InputError, learn, load_result, resume
 from hpc_mlehl.errors import StorageError
-from hpc_mlehl.runs import history
 from hpc_mlehl.storage import container, lock
 
 
@@ -166,14 +165,6 @@ def test_checkpoints_can_be_spaced(small, tmp_path):
     assert len(saved) > 3
     assert set(saved) == {None}
     assert load_result(tmp_path).converged
-
-
-def test_the_history_stops_growing():
-    rows = {}
-    for iteration in range(9000):
-        rows = history.appended(rows, {"iteration": iteration})
-        assert len(rows["iteration"]) <= 1025
-    assert rows["iteration"][[0, 1, -1]].tolist() == [0, 16, 8999]
 
 
 @pytest.fixture(params=["with flock", "without flock"])

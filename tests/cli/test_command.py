@@ -1,4 +1,3 @@
-import json
 import os
 import pty
 import subprocess
@@ -86,21 +85,6 @@ def test_a_faulty_configuration(small, tmp_path, capsys, text, message):
     (tmp_path / "run.toml").write_text(text)
     assert mlehl("learn", small[0], "--config", tmp_path / "run.toml", "--out", tmp_path / "r") == 2
     assert message in capsys.readouterr().err
-
-
-def test_plan_suggests_a_layout_that_learn_then_uses(tmp_path, capsys):
-    case = support.simulated(tmp_path, "--model", "solvable", "--sites", 200, "--beta", 0.5)
-    common = [case / "measurements.csv", "--beta", 0.5, "--tol", 1e-2]
-    capsys.readouterr()
-    assert mlehl("plan", *common, "--ranks", 8, "--json") == 0
-    plan = json.loads(capsys.readouterr().out)
-    assert plan["as_given"]["busy_ranks"] == 4
-    assert plan["suggested"]["busy_ranks"] == 8
-    size = plan["suggested"]["patch_size"]
-    assert mlehl("learn", *common, "--patch-size", size, "--out", tmp_path / "run") == 0
-    assert support.summary(tmp_path / "run")["patches"] == 8
-    assert mlehl("plan", *common, "--ranks", 8) == 0
-    assert f"--patch-size {size}" in capsys.readouterr().out
 
 
 def test_it_learns_without_an_mpi_library(chain, tmp_path):

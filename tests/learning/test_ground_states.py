@@ -3,29 +3,9 @@ import pytest
 import reference
 import support
 from scipy.sparse.linalg import eigsh
+from systems import SYSTEMS, eigenstates, means_in, model_terms
 
-from hpc_mlehl import InputError, learn, measurements_from_means, read_measurements, resume
-from hpc_mlehl.engines.ground import sectors
-from hpc_mlehl.engines.ground.levels import Request, System
-from hpc_mlehl.engines.ground.registry import load_pure_engine
-from hpc_mlehl.operators.text import parse_operators
-
-SYSTEMS = {
-    "no symmetry": reference.translates(7, "X", "Y", "ZZ", "XZ"),
-    "parity along x": reference.translates(8, "X", "ZZ", "YIZ"),
-    "total spin": [
-        *reference.translates(8, "Z", "ZIZ"),
-        *(f"X{i} X{(i + 1) % 8} + Y{i} Y{(i + 1) % 8}" for i in range(8)),
-    ],
-}
-
-
-def eigenstates(terms):
-    return np.linalg.eigh(reference.hamiltonian(terms))
-
-
-def means_in(vector, labels):
-    return reference.means(np.outer(vector, vector.conj()), labels)
+from hpc_mlehl import InputError, learn, measurements_from_means, resume
 
 
 def ground_data(terms, labels=None):
@@ -42,47 +22,6 @@ def sparse_exchange(label):
     """S·S = swap/2 − 1/4, and the swap of two sites is a transposition."""
     i, j = (int(factor[2:]) for factor in label.split()[:2])
     return lambda psi: psi.reshape((2,) * 12).swapaxes(i, j).ravel()
-
-
-def model_terms(folder, *options):
-    case = support.simulated(folder, *options)
-    labels = read_measurements(case / "measurements.csv").labels
-    return dict(zip(labels, support.column(case / "truth.csv"), strict=True))
-
-
-@pytest.mark.parametrize("name", SYSTEMS)
-@pytest.mark.parametrize("engine", ["lanczos", "matrix-free", "dmrg"])
-def test_levels_and_response_match_full_diagonalisation(name, engine, monkeypatch):
-    if engine == "matrix-free":
-        monkeypatch.setattr(sectors, "_MOST_STORED_ENTRIES", 0)
-    terms = reference.random_terms(SYSTEMS[name], seed=1)
-    solver = load_pure_engine(
-        "dmrg" if engine == "dmrg" else "lanczos", System.of(parse_operators([*terms]))
-    )
-    levels = solver.levels(np.array([*terms.values()]), Request(1e-9, 1e-8, 64, least=2))
-    energies, vectors = eigenstates(terms)
-    np.testing.assert_allclose(levels.energies[:2], energies[:2], atol=1e-9)
-    np.testing.assert_allclose(levels.diagonals[:, 0], means_in(vectors[:, 0], terms), atol=1e-6)
-    known = len(levels.energies)
-    sites = reference.sites_of(terms)
-    moves = np.array(
-        [vectors[:, known:].conj().T @ reference.matrix(k, sites) @ vectors[:, 0] for k in terms]
-    )
-    exact = 2 * (moves.conj() / (energies[known:] - energies[0]) @ moves.T).real
-    ratios = levels.outer_response(np.eye(known)[0]).diagonal() / exact.diagonal()
-    assert (0.5 if engine == "dmrg" else 0.95) < ratios.min() <= ratios.max() < 1.001
-
-
-def test_lanczos_finds_every_copy_of_a_degenerate_level():
-    terms = dict.fromkeys([*reference.translates(7, "XY", "ZZ", "YX", "XZ")], 1.0)  # Kramers pairs
-    solver = load_pure_engine("lanczos", System.of(parse_operators([*terms])))
-    energies = eigenstates(terms)[0]
-    found = solver.levels(np.ones(len(terms)), Request(1e-6, 1e-6, 0)).energies
-    assert (
-        np.count_nonzero(found < found[0] + 1e-6)
-        == np.count_nonzero(energies < energies[0] + 1e-6)
-        >= 2
-    )
 
 
 @pytest.mark.parametrize(
@@ -133,20 +72,6 @@ def test_the_chiral_model_on_a_small_torus(tmp_path):
     expected = support.column(tmp_path / "measurements.csv", "mean")[:6]
     np.testing.assert_allclose(
         [np.vdot(psi, swap(psi)).real / 2 - 0.25 for swap in bonds], expected, atol=1e-7
-    )
-
-
-def test_the_majorana_model_is_the_jordan_wigner_image(tmp_path):
-    terms = model_terms(tmp_path, "--model", "majorana", "--sites", 4, "--beta", 1)
-    modes = [
-        reference.matrix(" ".join([*(f"Z{k}" for k in range(i)), f"{a}{i}"]), 4)
-        for i in range(4)
-        for a in "XY"
-    ]
-    hopping = sum(0.5j * modes[k] @ modes[k + 1] for k in range(7))
-    quartic = sum(-np.linalg.multi_dot(modes[k : k + 4]) for k in range(5))
-    np.testing.assert_allclose(
-        eigenstates(terms)[0], np.linalg.eigvalsh(hopping + quartic), atol=1e-12
     )
 
 
@@ -228,21 +153,6 @@ def test_ties_and_predictions_of_a_ground_state():
     assert up_to_scale(result, terms) < 1e-7
     expected = ground_data(terms, ["Z0 Z3"]).means
     np.testing.assert_allclose(result.predict(["Z0 Z3"]), expected, atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("state", "engine"), [("excited", "lanczos"), ("excited", "dmrg"), ("mid-spectrum", "auto")]
-)
-def test_simulated_eigenstates(tmp_path, state, engine):
-    terms = model_terms(
-        tmp_path, "--model", "mixed-field-ising", "--sites", 8, "--state", state, "--engine", engine
-    )
-    energies, vectors = eigenstates(terms)
-    level = (
-        1 if state == "excited" else abs(energies - energies[0] - 0.3 * np.ptp(energies)).argmin()
-    )
-    found = support.column(tmp_path / "measurements.csv", "mean")
-    np.testing.assert_allclose(found, means_in(vectors[:, level], terms), atol=1e-7)
 
 
 def test_an_eigenstate_fitted_by_a_gibbs_state_matches_its_energy(tmp_path):

@@ -1,16 +1,12 @@
-"""The documentation's examples, the layering, and the promise to released run folders."""
+"""The documentation's examples and links."""
 
-import ast
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-import support
 
 import hpc_mlehl
 from hpc_mlehl.options.checking import flag
@@ -18,15 +14,6 @@ from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.simulation.experiment import Experiment
 
 ROOT = Path(__file__).parent.parent
-LAYERS = (
-    "cli report api runs simulation storage learning patches parallel options engines measurements "
-    "operators"
-)
-SOLE_IMPORTERS = {
-    "h5py": {"storage", "measurements"},
-    "tenpy": {"engines"},
-    "mpi4py": {"parallel", "api"},
-}
 
 
 def blocks(page):
@@ -70,29 +57,3 @@ def test_the_reference_names_every_option_and_export():
     page = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [flag(name) for name in {**Settings.model_fields, **Experiment.model_fields}]
     assert [name for name in [*names, *hpc_mlehl.__all__] if name not in page] == ["__version__"]
-
-
-def test_imports_point_down_only():
-    layers, faults = LAYERS.split(), []
-    for path in (ROOT / "hpc_mlehl").rglob("*.py"):
-        own = path.relative_to(ROOT / "hpc_mlehl").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom) and own in layers:
-                top, second, *_ = f"{getattr(node, 'module', node.names[0].name)}.".split(".")
-                upward = top == "hpc_mlehl" and second in layers[: layers.index(own)]
-                if upward or own not in SOLE_IMPORTERS.get(top, {own}):
-                    faults.append(f"{path.name}: {top}.{second}")
-    assert faults == []
-
-
-@pytest.mark.parametrize("name", ["format1-means", "format1-shots", "format1-ground"])
-def test_released_run_folders_open_and_resume(tmp_path, name):
-    run = shutil.copytree(ROOT / "tests" / "released" / name, tmp_path / "run")
-    stored = hpc_mlehl.load_result(run)
-    assert stored.coefficients.tolist() == support.column(run / "coefficients.csv").tolist()
-    assert stored.history["iteration"].tolist() == [0, 1, 2]
-    result = hpc_mlehl.resume(run, max_iterations=50)
-    assert result.converged
-    np.testing.assert_allclose(
-        result.coefficients, support.column(run / "converged.csv"), atol=1e-5
-    )

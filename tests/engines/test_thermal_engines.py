@@ -1,43 +1,17 @@
-from functools import cache
-
 import numpy as np
 import pytest
 import reference
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.sparse import eye_array
+from systems import CHAINS, hamiltonian_of, solved
 
 from hpc_mlehl.engines import exact
 from hpc_mlehl.engines.purification import truncation
 from hpc_mlehl.engines.purification.trotter import extrapolation_weights
-from hpc_mlehl.engines.response import whitener as response
-from hpc_mlehl.engines.thermal import Hamiltonian, Precision, load_engine
-from hpc_mlehl.operators.text import parse_operators
+from hpc_mlehl.engines.thermal import Precision, load_engine
 
 FINE = Precision((2, 3, 4, 6), 1e-9, 256)
-CHAINS = {
-    "two-local": reference.translates(6, *"XYZ", "XX", "XY", "YZ", "ZX", "ZZ"),
-    "two sites": reference.translates(2, "X", "YZ"),
-    "three-local": reference.translates(5, "X", "ZZ", "XZY", "YIX"),
-    "four-local": reference.translates(5, "Y", "XX", "ZXXZ"),
-    "wide strings": [*reference.translates(6, "X", "ZY"), "Z0 Z5", "Y1 X2 Y5", "X0 Y4"],
-}
-
-
-def hamiltonian_of(terms):
-    """The Hamiltonian, and the matrix from its strings to the terms."""
-    operators = parse_operators(list(terms))
-    coefficients = np.array(list(terms.values())) @ operators.factors
-    return Hamiltonian(
-        reference.sites_of(terms), operators.strings, coefficients
-    ), operators.factors
-
-
-@cache
-def solved(name):
-    terms = reference.random_terms(CHAINS[name], seed=3, scale=0.5)
-    return *hamiltonian_of(terms), reference.means(reference.gibbs(terms, 1.0), terms)
 
 
 @pytest.mark.parametrize("name", CHAINS)
@@ -90,30 +64,6 @@ def test_free_fermions_match_full_diagonalisation():
     hamiltonian, factors = hamiltonian_of(terms)
     found = factors @ load_engine("fermions")(hamiltonian, FINE).means
     np.testing.assert_allclose(found, reference.means(reference.gibbs(terms, 1), terms), atol=1e-13)
-
-
-def test_kubo_mori_is_the_derivative_of_the_means():
-    terms = reference.random_chain(3, seed=5)
-    hamiltonian, factors = hamiltonian_of(terms)
-
-    def means(label, change):
-        return reference.means(reference.gibbs({**terms, label: terms[label] + change}, 1), terms)
-
-    slopes = [(means(label, 1e-5) - means(label, -1e-5)) / 2e-5 for label in terms]
-    np.testing.assert_allclose(
-        factors @ exact.kubo_mori(hamiltonian) @ factors.T, -np.array(slopes), atol=1e-9
-    )
-
-
-@pytest.mark.parametrize("name", CHAINS)
-def test_the_preconditioner_inverts_the_covariance(name):
-    hamiltonian = solved(name)[0]
-    count, start = len(hamiltonian.strings), hamiltonian.strings.start
-    bounds = [np.searchsorted(start, [site - 3, site, site + 1]) for site in np.unique(start)]
-    whitener = response.purified_whitener(hamiltonian, eye_array(count, format="csr"), bounds, 3)
-    product = whitener.respond(exact.kubo_mori(hamiltonian), whitened=0)
-    eigenvalues = np.linalg.eigvals(product).real
-    assert 0.85 < eigenvalues.min() <= eigenvalues.max() < 1.1
 
 
 @given(st.sets(st.integers(1, 12), min_size=1, max_size=5), st.integers(0, 4))

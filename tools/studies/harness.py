@@ -17,6 +17,9 @@ from matplotlib.figure import Figure
 
 Row = dict[str, Any]
 
+_ENVIRONMENT = Path(__file__).resolve().parents[1] / "environment.sh"
+_ON_LOOPBACK = ["bash", "-c", 'source "$0" && on_loopback "$@"', _ENVIRONMENT]
+
 
 @dataclass(frozen=True)
 class Job:
@@ -26,7 +29,7 @@ class Job:
 
 
 def command(*arguments: object, ranks: int = 1) -> list[str]:
-    launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
+    launcher = [*_ON_LOOPBACK, "mpiexec", "-n", ranks] if ranks > 1 else []
     return [str(word) for word in (*launcher, sys.executable, "-m", "hpc_mlehl", *arguments)]
 
 
