@@ -21,15 +21,12 @@ MAX_TERMS = 2 * 10**8
 
 def locality(choice: str | Sequence[str]) -> int | None:
     """The k of a name such as `2-local`."""
-    if isinstance(choice, str) and (
-        name := re.fullmatch(r"(\d{1,9})[-_ ]?local", plain_text(choice).strip().lower())
-    ):
-        if not 1 <= int(name[1]) <= MAX_LOCALITY:
-            raise InputError(
-                f"--ansatz {choice}: the named ones are 1-local to {MAX_LOCALITY}-local"
-            )
-        return int(name[1])
-    return None
+    text = plain_text(choice).strip().lower() if isinstance(choice, str) else ""
+    if not (name := re.fullmatch(r"(\d{1,9})[-_ ]?local", text)):
+        return None
+    if not 1 <= int(name[1]) <= MAX_LOCALITY:
+        raise InputError(f"--ansatz {choice}: the named ones are 1-local to {MAX_LOCALITY}-local")
+    return int(name[1])
 
 
 def named(width: int, sites: Sequence[int], arrangement: Arrangement) -> Ansatz:
@@ -44,9 +41,9 @@ def named(width: int, sites: Sequence[int], arrangement: Arrangement) -> Ansatz:
 
 
 def of_measured(data: Terms) -> Ansatz:
-    return Ansatz(
-        data.labels, data.operators, np.arange(len(data)), origin=data.origin, lines=data.lines
-    )
+    """One free coefficient for each measured operator."""
+    untied = np.arange(len(data))
+    return Ansatz(data.labels, data.operators, untied, origin=data.origin, lines=data.lines)
 
 
 def uniform(ansatz: Ansatz) -> Ansatz:

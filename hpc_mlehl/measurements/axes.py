@@ -18,19 +18,19 @@ from scipy.sparse import coo_array, csr_array
 from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.measurements.readout import Readout
-from hpc_mlehl.measurements.shots import Bytes
+from hpc_mlehl.measurements.shots import CORRELATED_SITES, Bytes
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.table import Operators
 
 _MOST_LETTERS = 6  # of a string; its sites have 3^letters unknowns
-_CORRELATED_SITES = 6  # strings that start further apart count as uncorrelated
 _RANK_TOLERANCE = 1e-6  # on DᵀD, so that axes rounded to four digits do not seem to span more
 _SIGNIFICANT_EXCESS = 2.0  # in standard deviations of the settings' χ²
+_SHOT_ROUNDING = 1e-6  # keeps 99.9999999 effective shots from being floored to 99
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """For each string. One that the settings do not determine has no shots."""
+    """One entry a Pauli string. A string that the settings do not determine has no shots."""
 
     means: Floats
     shots: Floats  # in the string's own basis that would be as informative
@@ -39,7 +39,7 @@ class Estimates:
 
 @dataclass(frozen=True)
 class _Fit:
-    """Of the wanted strings on one set of sites."""
+    """The least-squares fit of the wanted strings on one set of sites."""
 
     strings: Ints
     start: int
@@ -49,8 +49,11 @@ class _Fit:
 
 @dataclass(frozen=True)
 class AxisShots:
+    """Randomised measurements: each setting has an axis on every site, and equally many shots."""
+
     axes: Floats  # (setting, site, 3): the unit vector n of the measured n·σ
     bits: Bytes  # (setting, shot, site): 0 for the eigenvalue +1
+    counted = True  # as in `Shots`: every row is a real shot, so the noise is known
 
     @classmethod
     def of(cls, unitaries: Tensor, bits: Bytes) -> "AxisShots":
@@ -66,7 +69,7 @@ class AxisShots:
     def estimates(
         self, operators: Operators, readout: Readout | None, correlated: bool
     ) -> Estimates:
-        """Of the operators' strings; with the covariances between nearby ones if `correlated`."""
+        """Estimate the operators' strings; with covariances between nearby ones if `correlated`."""
         count = len(operators.strings)
         means, shots = np.zeros((2, count))
         entries: list[tuple[Ints, Ints, Floats]] = []
@@ -86,7 +89,7 @@ class AxisShots:
             means[strings] = weights @ products.mean(axis=1, dtype=float)
             shots[strings] = products.shape[1] / np.vecdot(weights, weights)
             start = int(operators.strings.start[strings[0]])
-            while nearby and (not correlated or nearby[0].start + _CORRELATED_SITES < start):
+            while nearby and (not correlated or nearby[0].start + CORRELATED_SITES < start):
                 nearby.popleft()
             nearby.append(_Fit(strings, start, weights, _errors(products, design, solver)))
             entries += [_covariances(other, nearby[-1]) for other in nearby]
@@ -94,7 +97,7 @@ class AxisShots:
                 without = weights @ np.delete(outcomes, k, 0).prod(axis=0).mean(axis=1, dtype=float)
                 slopes.append((strings, np.full(len(strings), site), means[strings], without))
 
-        # Shots that all agree still leave room for one that does not.
+        # A floor on the variance: N equal outcomes do not show that a mean is exact.
         seen = np.flatnonzero(shots)
         entries.append((seen, seen, 1 / shots[seen] ** 2))
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
@@ -103,7 +106,7 @@ class AxisShots:
             owners, where, whole, without = map(np.concatenate, zip(*slopes, strict=True))
             matrix = readout.slopes(owners, where, whole, without, count)
             covariance = covariance + matrix @ matrix.T
-        return Estimates(means, np.floor(shots + 1e-6), covariance)
+        return Estimates(means, np.floor(shots + _SHOT_ROUNDING), covariance)
 
     def _by_sites(self, operators: Operators) -> dict[tuple[int, ...], tuple[Ints, Ints]]:
         """The strings on each set of sites, along the chain, with their columns of the design."""
@@ -115,6 +118,7 @@ class AxisShots:
         return {sites: (*np.array(pairs).T,) for sites, pairs in groups.items()}
 
     def _design(self, sites: tuple[int, ...]) -> Floats:
+        """D, of the shape (settings, 3^k): the Kronecker product of the sites' axes."""
         design = np.ones((len(self.axes), 1))
         for site in sites:
             design = (design[:, :, None] * self.axes[:, site, None]).reshape(len(design), -1)
@@ -131,12 +135,16 @@ class AxisShots:
 
 
 def _errors(products: Tensor, design: Floats, solver: Floats) -> Tensor:
+    """(setting, shot + 1): residuals whose squares add up to the variance of a setting's mean.
+
+    The last column is the scatter between settings beyond shot noise, if that is significant.
+    """
     shots, means = products.shape[1], products.mean(axis=1, dtype=float)
     fitted, leverages = design @ (solver @ means), np.vecdot(design, solver.T)
     left = np.maximum(1 - leverages, _RANK_TOLERANCE)  # of a setting's noise, after the fit
     by_shot = (products - fitted[:, None]) / np.sqrt(shots * (shots - 1 + left))[:, None]
     freedom, expected = left.sum(), float(left @ np.vecdot(by_shot, by_shot))
-    dispersion = ((means - fitted) ** 2).sum() / max(expected, 1e-300)
+    dispersion = ((means - fitted) ** 2).sum() / max(expected, 1e-300)  # χ² per degree of freedom
     significant = freedom > 1 and dispersion > 1 + _SIGNIFICANT_EXCESS * np.sqrt(2 / freedom)
     by_setting = (means - fitted) * np.sqrt((1 - 1 / dispersion if significant else 0) / left)
     return np.column_stack([by_shot, by_setting]).astype(np.float32)

@@ -1,4 +1,8 @@
-"""The few measurement bases that cover an ansatz."""
+"""The few measurement bases that cover an ansatz.
+
+Bases are arrays (basis, site) of the letters X, Y, Z = 1, 2, 3. For a k-local ansatz they are the
+rows of an orthogonal array: each site's letter is a linear form, modulo 3, of k free digits.
+"""
 
 from itertools import product
 
@@ -43,5 +47,6 @@ def for_terms(terms: Operators, sites: int) -> Bytes:
 
 
 def as_text(grid: Bytes, alphabet: bytes) -> list[str]:
+    """Each row as a string, in which the code c is written as `alphabet[c]`."""
     text = grid.tobytes().translate(alphabet.ljust(256)).decode()
     return [text[first : first + grid.shape[1]] for first in range(0, len(text), grid.shape[1])]

@@ -3,6 +3,11 @@
 Misreading acts on each letter of a Pauli string as σ → contrast · σ + offset, and its inverse has
 the same form. So a true mean is a linear combination of the recorded means of the string and of
 its substrings, and the cost does not depend on the number of shots.
+
+    means → c + W · means,    covariance → W · covariance · Wᵀ + J Jᵀ
+
+W is sparse, (operators, operators). J, (operators, 2 · sites), carries the errors of the calibrated
+rates into the means, to first order.
 """
 
 from dataclasses import replace
@@ -25,6 +30,7 @@ from hpc_mlehl.operators.text import shown
 _MOST_LETTERS = 14  # a string has 2^letters substrings
 _NAMED_OPERATORS = 8
 _IMPLAUSIBLE = 5.0  # standard errors past the end of a spectrum
+_ROUNDING = 1e-9  # of an operator's norm
 
 
 def misread(operators: Operators, readout: Readout) -> Operators:
@@ -39,7 +45,7 @@ def undoing(operators: Operators, readout: Readout) -> Operators:
 
 
 def with_substrings(operators: Operators) -> Operators:
-    """All that `undoing` can need for these operators, under any rates."""
+    """Operators that hold every substring of these: all that `undoing` can need."""
     strings = Operators.of_strings(operators.strings, operators.arrangement)
     return misread(strings, Readout(np.zeros(1, np.int64), np.zeros(1), np.full(1, 0.5)))
 
@@ -86,7 +92,7 @@ def within_spectra(data: Measurements) -> Measurements:
     """With estimates that overshoot the end of their operator's spectrum put back on it."""
     means = np.clip(data.means, *spectra.extremes(data.operators).T)
     errors = np.zeros(len(data)) if data.stderr is None else data.stderr
-    excess = abs(means - data.means) - _IMPLAUSIBLE * errors - 1e-9 * data.operators.norms
+    excess = abs(means - data.means) - _IMPLAUSIBLE * errors - _ROUNDING * data.operators.norms
     notes, worst = data.notes, int(excess.argmax())
     if excess[worst] > 0:
         advice = "; are the --readout rates too high, or the data corrected already?"
@@ -110,9 +116,8 @@ def _substituted(operators: Operators, readout: Readout, scale: Floats, shift: F
         factors = np.append(factors * here[owners], factors[split] * there[owners[split]])
         codes = np.append(codes, codes[split] & ~(3 << 2 * place))
         owners = np.append(owners, owners[split])
-    strings = _sums(
-        operators, owners, operators.strings.start[owners], codes, factors, len(letters)
-    )
+    start = operators.strings.start[owners]
+    strings = _sums(operators, owners, start, codes, factors, len(letters))
     sums = strings.combined(operators.factors)
     return replace(sums, constants=sums.constants + operators.constants)
 
@@ -126,9 +131,8 @@ def _sums(
     codes = codes[acting]
     leading = np.bitwise_count((codes & -codes) - 1).astype(np.int64) // 2
     strings = PauliStrings(start[acting] + leading, codes >> 2 * leading)
-    return Operators.from_terms(
-        owners[acting], strings, factors[acting], constants, like.arrangement
-    )
+    owners, factors = owners[acting], factors[acting]
+    return Operators.from_terms(owners, strings, factors, constants, like.arrangement)
 
 
 def _calibration_slopes(data: Measurements, readout: Readout) -> tuple[csr_array, bool]:
@@ -143,9 +147,8 @@ def _calibration_slopes(data: Measurements, readout: Readout) -> tuple[csr_array
     owners, places = np.nonzero(letters)
     codes = np.append(strings.code[owners], strings.code[owners] & ~(3 << 2 * places))
     start, count = np.tile(strings.start[owners], 2), len(codes)
-    parts = undoing(
-        _sums(operators, np.arange(count), start, codes, np.ones(count), count), readout
-    )
+    parts = _sums(operators, np.arange(count), start, codes, np.ones(count), count)
+    parts = undoing(parts, readout)
     weights, lacking = expressed_in(measured, parts)
     whole, without = np.split(parts.constants + weights @ recorded, 2)
     slopes = readout.slopes(owners, sites[owners, places], whole, without, len(strings))

@@ -93,6 +93,8 @@ class Measurements(Terms):
 
 @dataclass(frozen=True)
 class CoefficientTable(Terms):
+    """A Hamiltonian Σ coefficient · operator."""
+
     coefficients: Floats
 
     def take(self, rows: Ints) -> "CoefficientTable":

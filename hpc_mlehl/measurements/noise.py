@@ -1,4 +1,13 @@
-"""The noise of measured means, as shots, as variances, or as a covariance matrix."""
+"""The noise of measured means, as shots, as variances, or as a covariance matrix.
+
+For an operator with the spectrum [low, high], measured in N shots,
+
+    stderr² = (high − mean)(mean − low) / N
+
+This is exact for two outcomes, and otherwise an upper bound (Bhatia–Davis); counts of outcomes give
+the sample variance instead. The covariance is diag(stderr) · correlations · diag(stderr), sparse
+and of the shape (operators, operators).
+"""
 
 from dataclasses import replace
 
@@ -21,7 +30,7 @@ def effective_shots(data: Measurements) -> Floats | None:
 
 
 def covariance(data: Measurements) -> csr_array:
-    """Of the means; zero for exact data."""
+    """The covariance matrix of the means; zero for exact data."""
     errors = diags_array(_standard_errors(data))
     correlations = eye_array(len(data), format="csr")
     if data.correlations is not None:
@@ -30,7 +39,10 @@ def covariance(data: Measurements) -> csr_array:
 
 
 def with_covariance(data: Measurements, matrix: csr_array) -> Measurements:
-    """Only the diagonal and what is above it are read. A zero matrix leaves the data exact."""
+    """The data with the errors and correlations of this covariance, read from its upper triangle.
+
+    A zero matrix leaves the data exact.
+    """
     errors = np.sqrt(np.maximum(matrix.diagonal(), 0))
     if not errors.any():
         return data
@@ -49,7 +61,7 @@ def _standard_errors(data: Measurements) -> Floats:
     if (seen := data.outcomes) is not None:
         deviations = seen.values - data.means[owners_of(seen.offsets)]
         variances = np.add.reduceat(seen.counts * deviations**2, seen.offsets[:-1]) / data.shots
-    # Shots that all agree still leave room for one that does not.
+    # A floor on the variance: N equal outcomes do not show that a mean is exact.
     variances = np.maximum(variances, (high - low) ** 2 / (data.shots + 1))
     return np.asarray(np.sqrt(variances / data.shots))
 

@@ -20,7 +20,7 @@ from hpc_mlehl.measurements.shots import Bytes
 
 @dataclass(frozen=True)
 class Readout:
-    """The rates on the user's `sites`, which rise."""
+    """The rates p₀₁ and p₁₀ on the user's `sites`, which are in ascending order."""
 
     sites: Ints
     flip_0_to_1: Floats
@@ -37,7 +37,7 @@ class Readout:
 
     @property
     def stderr(self) -> Floats:
-        """Of p₀₁ and of p₁₀, as two rows."""
+        """The binomial standard errors of p₀₁ and p₁₀, of the shape (2, sites)."""
         rates = np.array([self.flip_0_to_1, self.flip_1_to_0])
         if self.shots is None:
             return np.zeros_like(rates)
@@ -47,6 +47,7 @@ class Readout:
 
     @classmethod
     def uniform(cls, rate: float, sites: Ints) -> "Readout":
+        """One rate for all sites and both directions."""
         return cls(sites, np.full(len(sites), rate), np.full(len(sites), rate))
 
     def rows_of(self, sites: Ints) -> Ints:
@@ -79,7 +80,7 @@ class Readout:
         return Readout(self.sites, flips[0] / self.shots, flips[1] / self.shots, self.shots)
 
     def on(self, sites: Ints) -> "Readout":
-        """The rates of just these sites, which rise too."""
+        """The rates of just these sites, given in ascending order."""
         if len(lacking := np.setdiff1d(sites, self.sites)):
             more = f" and {len(lacking) - 1} more" if len(lacking) > 1 else ""
             raise InputError(

@@ -1,4 +1,8 @@
-"""From raw shots to the means that an ansatz needs. Every shot counts wherever it can."""
+"""From raw shots to the means that an ansatz needs. Every shot counts wherever it can.
+
+`shots` estimates the Pauli strings from Pauli bases, and `axes` from any axes. Strings that the
+ansatz does not need are marked as held out: they test the fit.
+"""
 
 from dataclasses import replace
 from typing import Literal
@@ -35,7 +39,7 @@ def two_local_means(source: str, records: Records) -> Measurements:
         raise InputError(f"{source} measures no site: {cause}")
     data = correction.within_spectra(by_string.take(operators.factors.indices[seen]))
     labels, operators = [labels[row] for row in seen.tolist()], operators.take(seen)
-    shots = data.shots if _counted(records) else None
+    shots = data.shots if records.counted else None
     return Measurements(
         labels, operators, data.means, shots, data.stderr, records=records, origin=source
     )
@@ -62,7 +66,7 @@ def means_for(
     if len(unmeasured := np.flatnonzero(needs @ (data.shots == 0))):
         raise InputError(f"{source}: {_unmeasured(records, ansatz, unmeasured.tolist())}")
     needed, seen = np.bincount(needs.indices, minlength=len(data)) > 0, data.shots > 0
-    testing = data.shots >= _FEWEST_TEST_SHOTS if _counted(records) else seen
+    testing = data.shots >= _FEWEST_TEST_SHOTS if records.counted else seen
     kept = (needed if beside == "nothing" else needed | testing)[seen]
 
     data = replace(data, held_out=~needed, readout=readout, origin=source)
@@ -75,10 +79,6 @@ def means_for(
             data = replace(data, correlations=records.correlations(data.operators))
         data = data if readout is None else correction.corrected(data, readout)
     return correction.within_spectra(data if kept.all() else data.take(np.flatnonzero(kept)))
-
-
-def _counted(records: Records) -> bool:
-    return isinstance(records, AxisShots) or records.counted
 
 
 def _estimated(
@@ -99,6 +99,7 @@ def _estimated(
 
 
 def _beside(terms: Operators, beside: Beside) -> Operators:
+    """The nearby strings to estimate in addition to the terms."""
     arrangement = terms.arrangement
     if beside == "nothing" or not arrangement.along_chain:
         return terms

@@ -1,4 +1,13 @@
-"""Raw shots, packed 64 rows to a word, and their reduction to the means of Pauli strings."""
+"""Raw shots, packed 64 rows to a word, and their reduction to the means of Pauli strings.
+
+A row r measures the string P if its basis agrees with P on all of P's sites. Over those rows,
+
+    N_P = Σ w_r,    mean_P = Σ w_r s_r / N_P
+
+where w_r is the row's weight and s_r = ±1 the product of its outcomes on P's sites. With one bit a
+row, choosing the rows is an AND, the product an XOR, and a sum one population count for each
+binary digit of the weights.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,9 +24,12 @@ Words = NDArray[np.uint64]
 Bytes = NDArray[np.uint8]
 
 _WORDS_AT_ONCE = 1 << 17  # keeps the temporaries in cache
-_CORRELATED_SITES = 6  # strings that start further apart count as uncorrelated
+CORRELATED_SITES = 6  # strings that start further apart count as uncorrelated
 _CORRELATION_WORDS = 2048  # enough rows to know a correlation to 1%
 _FRACTION_DIGITS = 52  # of the largest weight, which is all that a float holds
+_SHOT_ROUNDING = 1e-9  # relative
+_HEAVY_ROW = 1e-4  # of the total weight; a sample of the rows could miss a heavier one
+_BYTES_AT_ONCE = 1 << 18  # packed in one go, to stay in cache
 
 
 @dataclass(frozen=True)
@@ -55,9 +67,8 @@ class Shots:
             shots[chunk], negative[chunk] = self._total(rows), self._total(signs)
         means = np.divide(shots - 2 * negative, shots, out=np.zeros_like(shots), where=shots > 0)
         # Quasi-counts add up to whole shots, but for rounding.
-        return np.where(
-            np.isclose(shots, shots.round(), rtol=1e-9, atol=0), shots.round(), shots
-        ), means
+        whole = np.isclose(shots, shots.round(), rtol=_SHOT_ROUNDING, atol=0)
+        return np.where(whole, shots.round(), shots), means
 
     def correlations(self, operators: Operators) -> csr_array:
         """Above the diagonal, the correlations between the estimated means of the strings."""
@@ -65,7 +76,7 @@ class Shots:
         shots, means = sample.reduced(operators)
         scale = np.sqrt(shots * np.maximum(1 - means**2, 0))
         start = operators.strings.start
-        ends = np.searchsorted(start, start + _CORRELATED_SITES, side="right")
+        ends = np.searchsorted(start, start + CORRELATED_SITES, side="right")
         reach = int((ends - np.arange(len(start))).max())
         found = []
         for chunk in sample._chunks(len(start), least=reach):
@@ -82,9 +93,8 @@ class Shots:
                 # Σ (s_i − m_i)(s_j − m_j) over the shared shots, with s = 1 − 2·(sign bit)
                 p, q = 1 - means[i], 1 - means[j]
                 moment = n * p * q - 2 * a * q - 2 * b * p + 4 * ab
-                found.append(
-                    (i, j, moment / np.where(scale[i] * scale[j] > 0, scale[i] * scale[j], np.inf))
-                )
+                norm = scale[i] * scale[j]
+                found.append((i, j, moment / np.where(norm > 0, norm, np.inf)))
         if not found:
             return csr_array((len(start), len(start)), dtype=np.float32)
         i, j, values = map(np.concatenate, zip(*found, strict=True))
@@ -99,9 +109,9 @@ class Shots:
         return replace(self, digits=digits, place_values=place_values)
 
     def _thinned(self) -> "Shots":
-        """Every so-manyth word, provided that no single row carries much of the weight."""
+        """An evenly spaced sample of the rows, unless a single row carries much of the weight."""
         stride = self.digits.shape[1] // _CORRELATION_WORDS
-        if stride < 2 or 2 * self.place_values.max() > 1e-4 * self._count:
+        if stride < 2 or 2 * self.place_values.max() > _HEAVY_ROW * self._count:
             return self
         parts = (self.measured, self.negative, self.digits)
         measured, negative, digits = (np.ascontiguousarray(part[..., ::stride]) for part in parts)
@@ -131,6 +141,7 @@ class Shots:
         return rows, signs & rows
 
     def _total(self, rows: Words) -> Floats:
+        """The summed weight of each set of rows, given as (set, word)."""
         total = np.zeros(len(rows))
         for value, digit in zip(self.place_values, self.digits, strict=True):
             total += value * np.bitwise_count(rows & digit).sum(axis=1, dtype=np.uint32)
@@ -160,7 +171,7 @@ def _packed(values: Bytes, place: int) -> Words:
     rows, columns = values.shape
     slab = -(-rows // 64) * 8
     packed = np.zeros((slab, columns), dtype=np.uint8)
-    block = max((1 << 18) // columns, 1)
+    block = max(_BYTES_AT_ONCE // columns, 1)
     for first in range(0, slab, block):
         for k in range(8):
             part = values[k * slab + first : k * slab + min(first + block, slab)]

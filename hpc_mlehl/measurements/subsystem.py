@@ -36,6 +36,7 @@ def sites_text(sites: Iterable[int]) -> str:
 
 
 def require_sites(source: str, sites: Ints, present: Ints) -> None:
+    """Refuse `sites` that are not among those `present` in the data."""
     if len(absent := np.setdiff1d(sites, present)):
         raise InputError(
             f"--sites names the site {absent[0]}, but {source} has only the sites "
@@ -44,6 +45,7 @@ def require_sites(source: str, sites: Ints, present: Ints) -> None:
 
 
 def inside(operators: Operators, sites: Ints) -> Mask:
+    """Which operators act on these sites only."""
     letters, where = operators.letters_and_sites()
     strays = ((letters > 0) & ~np.isin(where, sites)).any(axis=1)
     return np.asarray(abs(operators.factors) @ strays == 0)
@@ -56,7 +58,7 @@ def bridging(operators: Operators) -> Mask:
 
 
 def restricted(terms: T, sites: Ints, arrangement: Arrangement | None = None) -> T:
-    """Those that act on these sites only, by default on their own line without the others."""
+    """The terms that act on these sites only. By default the other sites leave the line."""
     rows = np.flatnonzero(inside(terms.operators, sites))
     if not len(rows):
         raise InputError(f"{terms.place(0)}: no operator, from here on, lies within --sites")

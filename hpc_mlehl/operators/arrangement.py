@@ -1,4 +1,9 @@
-"""How the user's sites lie along the line that engines sweep: in order, as a ring, reordered."""
+"""How the user's sites lie along the line that engines sweep: in order, as a ring, reordered.
+
+A site is the user's number, and a position its place on that line. The cost of an engine grows with
+the width of the operators in positions, so `arrange` looks for a narrower order, among others by
+the reverse Cuthill–McKee algorithm.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +18,8 @@ _SMALL_SYSTEM = 12  # nor does a system that can be diagonalised
 
 @dataclass(frozen=True)
 class Arrangement:
+    """The map between the user's sites and positions on the line."""
+
     ring: int = 0  # the number of sites, if the line is closed
     order: Ints | None = None  # the user's site at each position, unless that is the position
     qiskit_labels: bool = False  # whether a dense label such as IXZ has site 0 at its right end
@@ -23,7 +30,7 @@ class Arrangement:
         return self.order is None or int((np.diff(self.order) < 0).sum()) <= 1
 
     def positions(self, sites: Ints) -> Ints:
-        """−1 for a site that `order` skips. Sites past all of its own continue the line."""
+        """The positions of sites; −1 for one that `order` skips. Later sites continue the line."""
         if self.order is None:
             return sites
         known = np.argsort(self.order)

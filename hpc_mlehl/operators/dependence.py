@@ -1,4 +1,9 @@
-"""Which operators are linear combinations of earlier ones."""
+"""Which operators are linear combinations of earlier ones.
+
+An operator is a row of the sparse matrix (operators, Pauli strings). Rows are reduced in order by
+Gaussian elimination with threshold pivoting; one that reduces to zero is dependent. A row with a
+string of its own is independent at once.
+"""
 
 import heapq
 from collections import defaultdict
@@ -10,6 +15,9 @@ from hpc_mlehl.arrays import Mask
 from hpc_mlehl.operators.table import Operators
 
 _NEGLIGIBLE = 1e-9  # of an operator's norm
+_PIVOT_THRESHOLD = 0.1  # of a row's largest entry; the usual choice in threshold pivoting
+_ZERO_MULTIPLE = 1e-15  # rounding in one step of the elimination
+_ZERO_WEIGHT = 1e-13  # rounding that has gathered over many steps
 
 _Vector = dict[int, float]
 
@@ -25,37 +33,39 @@ def dependent_operators(operators: Operators) -> dict[int, _Vector]:
     has_own_string = np.logical_or.reduceat((sharers == 1) & significant, matrix.indptr[:-1])
 
     pivot_of: dict[int, int] = {}
-    pivots: list[tuple[int, _Vector, _Vector]] = []  # column, reduced row, its recipe
+    pivots: list[
+        tuple[int, _Vector, _Vector]
+    ] = []  # column, reduced row, weights of the rows in it
     dependent = {}
     for row in np.flatnonzero(~has_own_string).tolist():
         entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
         columns, values = matrix.indices[entries].tolist(), matrix.data[entries] / norms[row]
         rest = defaultdict(float, zip(columns, values.tolist(), strict=True))
-        recipe = defaultdict(float, {row: 1.0})
+        combination = defaultdict(float, {row: 1.0})
         due = sorted(pivot_of[column] for column in columns if column in pivot_of)
         while due:
-            column, reduced, its_recipe = pivots[heapq.heappop(due)]
+            column, reduced, its_combination = pivots[heapq.heappop(due)]
             multiple = rest.pop(column, 0.0) / reduced[column]
-            if abs(multiple) < 1e-15:
+            if abs(multiple) < _ZERO_MULTIPLE:
                 continue
             for other, value in reduced.items():
                 if other != column:
                     rest[other] -= multiple * value
                     if other in pivot_of:
                         heapq.heappush(due, pivot_of[other])
-            for other, value in its_recipe.items():
-                recipe[other] -= multiple * value
+            for other, value in its_combination.items():
+                combination[other] -= multiple * value
         largest = max(map(abs, rest.values()), default=0.0)
         if largest > _NEGLIGIBLE:
-            # The rightmost sound pivot is the string that later operators will meet least.
-            column = max(c for c, value in rest.items() if abs(value) > 0.1 * largest)
+            # The rightmost pivot of safe size causes the least fill-in along a chain.
+            column = max(c for c, value in rest.items() if abs(value) > _PIVOT_THRESHOLD * largest)
             pivot_of[column] = len(pivots)
-            pivots.append((column, rest, recipe))
+            pivots.append((column, rest, combination))
         else:
             dependent[row] = {
                 other: -value * norms[row] / norms[other]
-                for other, value in recipe.items()
-                if other != row and abs(value) > 1e-13
+                for other, value in combination.items()
+                if other != row and abs(value) > _ZERO_WEIGHT
             }
     return dependent
 

@@ -1,4 +1,13 @@
-"""Spectral projectors as affine functions of a few operators: P = q₀ + V·features."""
+"""Spectral projectors as affine functions of a few operators: P = q₀ + V·features.
+
+An operator O with the eigenvalues λ has the projectors P_λ. Let q₀(λ) = Tr P_λ / Tr 1, the chance
+of λ at infinite temperature, and let f_1, f_2, … be functions with mean 0 that are orthonormal
+under q₀, where f_1(O) is O made traceless and of norm 1. Then
+
+    P_λ = q₀(λ) · (1 + Σ_k f_k(λ) f_k(O))
+
+so the features are the f_k(O), and V[λ, k] = q₀(λ) f_k(λ), of the shape (outcomes, features).
+"""
 
 import numpy as np
 from scipy.sparse import csr_array

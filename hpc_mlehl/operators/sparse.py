@@ -10,6 +10,8 @@ from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.operators.table import Operators
 
+_CANCELLED = 1e-14  # of the largest coefficient: what rounding leaves where terms cancel
+
 Product = tuple[str, list[int]]  # letters and their sites, such as ("XZ", [4, 6])
 
 
@@ -23,16 +25,14 @@ class Masks:
 
     @classmethod
     def of(cls, products: list[Product], sites: int) -> "Masks":
+        """From strings given as their letters and sites."""
+
         def mask(letters: str) -> Ints:
-            bits = [
-                sum(
-                    1 << (sites - 1 - site)
-                    for a, site in zip(*product, strict=True)
-                    if a in letters
-                )
-                for product in products
-            ]
-            return np.array(bits, dtype=np.int64)
+            bits = np.zeros(len(products), dtype=np.int64)
+            for k, (text, where) in enumerate(products):
+                pairs = zip(text, where, strict=True)
+                bits[k] = sum(1 << (sites - 1 - site) for a, site in pairs if a in letters)
+            return bits
 
         phase = np.array([(1, 1j, -1, -1j)[text.count("Y") % 4] for text, _ in products], complex)
         return cls(mask("XY"), mask("YZ"), phase if phase.imag.any() else phase.real)
@@ -48,7 +48,7 @@ class Masks:
             for k in np.flatnonzero(self.flipped == flipped):
                 signs = 1.0 - 2.0 * (np.bitwise_count(states & self.signed[k]) & 1)
                 amplitudes += coefficients[k] * self.phase[k] * signs
-            sources = np.flatnonzero(abs(amplitudes) > 1e-14 * abs(coefficients).max())
+            sources = np.flatnonzero(abs(amplitudes) > _CANCELLED * abs(coefficients).max())
             rows.append(np.searchsorted(states, states[sources] ^ flipped).astype(np.int32))
             columns.append(sources.astype(np.int32))
             values.append(amplitudes[sources])
@@ -58,6 +58,8 @@ class Masks:
 
 @dataclass(frozen=True)
 class PauliSum:
+    """Σ coefficients[k] · products[k] on a register of so many `sites`."""
+
     sites: int
     products: list[Product]
     coefficients: Floats

@@ -1,4 +1,9 @@
-"""Eigenvalues and spectral projectors of observables."""
+"""Eigenvalues and spectral projectors of observables.
+
+A single string c + a·P has the eigenvalues c ± |a|. A sum of strings is diagonalised as a dense
+matrix on the sites where it acts, once for all its translates. In "ragged rows", operator i owns
+`values[offsets[i]:offsets[i + 1]]`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +19,7 @@ from hpc_mlehl.operators.table import Operators
 MAX_DIAGONALISED_SITES = 10
 MAX_PROJECTOR_SITES = 6  # a projector is a sum of up to 4^sites strings
 _DEGENERATE = 1e-9  # eigenvalues this close, relative to the whole spectrum, are one outcome
+_ROUNDING = 1e-13  # Pauli components below this share of the largest are dropped
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,7 @@ class Composite:
 
     @cached_property
     def support(self) -> Ints:
+        """The sites on which some string has a letter other than I."""
         sites = self.strings.start[:, None] + np.arange(self.strings.width.max())
         return np.unique(sites[self.strings.letters_on(sites) > 0])
 
@@ -52,7 +59,7 @@ class Composite:
         spaces = self.eigenspaces[1]
         matrix = sum(v * space @ space.conj().T for v, space in zip(values, spaces, strict=True))
         components = pauli_components(np.asarray(matrix))
-        present = np.flatnonzero(abs(components[1:]) > 1e-13 * abs(components).max()) + 1
+        present = np.flatnonzero(abs(components[1:]) > _ROUNDING * abs(components).max()) + 1
         letters = (present[:, None] >> 2 * np.arange(len(self.support) - 1, -1, -1)) & 3
         start = self.support[(letters > 0).argmax(axis=1)]
         code = (letters << 2 * np.maximum(self.support - start[:, None], 0)).sum(axis=1)

@@ -62,6 +62,7 @@ class Operators:
 
     @cached_property
     def start(self) -> Ints:
+        """The position of each operator's first site."""
         return np.asarray(np.minimum.reduceat(self.terms.start, self.factors.indptr[:-1]))
 
     @cached_property
@@ -95,6 +96,7 @@ class Operators:
         return np.unique(self.arrangement.sites(np.concatenate(found)))
 
     def string_labels(self) -> list[str]:
+        """Each string as text, such as 'X4 Z6'."""
         return [" ".join(map("{}{}".format, *product)) for product in self.products()]
 
     def products(self) -> list[tuple[str, list[int]]]:
@@ -146,16 +148,15 @@ class Operators:
         return Operators.from_terms(owners, strings, factors, constants, Arrangement())
 
     def followed_by(self, other: "Operators") -> "Operators":
+        """These operators and then the other's, in one list."""
         distinct, columns = PauliStrings(
             np.concatenate([self.strings.start, other.strings.start]),
             np.concatenate([self.strings.code, other.strings.code]),
         ).distinct()
+        renumbered = np.split(columns, [len(self.strings)])
         blocks = [
             csr_array((m.data, moved[m.indices], m.indptr), shape=(m.shape[0], len(distinct)))
-            for m, moved in [
-                (self.factors, columns[: len(self.strings)]),
-                (other.factors, columns[len(self.strings) :]),
-            ]
+            for m, moved in zip([self.factors, other.factors], renumbered, strict=True)
         ]
         constants = np.concatenate([self.constants, other.constants])
         return Operators(distinct, vstack(blocks, format="csr"), constants, self.arrangement)

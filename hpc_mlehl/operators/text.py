@@ -2,9 +2,12 @@
 
 A long chain has a million labels but only a few shapes. The site numbers are cut out of all
 labels at once, each distinct shape is parsed once, and arrays put the two together again.
+
+A shape is a label with its site numbers cut out, so `X0 Z1` and `X7 Z8` have the same one.
 """
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,26 +16,13 @@ import numpy as np
 from hpc_mlehl.arrays import Ints, Mask, offsets_of, owners_of, take_rows
 from hpc_mlehl.errors import OperatorError
 from hpc_mlehl.operators.arrangement import Arrangement, arrange, unrolled
+from hpc_mlehl.operators.notations import in_own_notation
 from hpc_mlehl.operators.pauli import MAX_WIDTH, PauliStrings
-from hpc_mlehl.operators.shapes import (
-    MAX_LENGTH,
-    MAX_SITES,
-    SITE,
-    has_dense_labels,
-    plain_text,
-    shapes_of,
-    shown,
-)
 from hpc_mlehl.operators.table import Operators
 
-__all__ = [
-    "MAX_SITES",
-    "has_dense_labels",
-    "parse_operators",
-    "parse_with_identities",
-    "plain_text",
-    "shown",
-]
+MAX_SITES = 10**7
+MAX_LENGTH = 100_000  # characters in a label
+SITE = "\0"  # stands for a site number in a shape
 
 _FACTOR_RANGE = (1e-100, 1e100)  # their squares must neither overflow nor vanish
 
@@ -46,6 +36,13 @@ _TERM = re.compile(
 _HOW_TO_WRITE = "write it like 'X0 Z1', 'Sx0 Sz1' or 'X0 X1 + 0.5*Z0 Z1'"
 
 
+_SITE_DIGITS = 9
+_SIGNS = str.maketrans("−–‐·×", "---**")
+_DENSE = re.compile(rb"(?<![A-Z\0])[IXYZ]{2,}(?![A-Z\0_])")  # such as IXZI
+_FOREIGN = re.compile(rb"[(\[@J]|\.\.\.|(?<![A-Z\0])I(?![A-Z\0_])")
+_ONE_QUBIT_LABELS = {b"I", b"X", b"Y", b"Z"}
+
+
 @dataclass(frozen=True)
 class _Term:
     factor: float
@@ -55,7 +52,7 @@ class _Term:
 def parse_operators(
     labels: Sequence[str], arrangement: Arrangement | None = None, qiskit_labels: bool = False
 ) -> Operators:
-    """Without an `arrangement` of the sites, the one that suits these operators is found.
+    """Operators from labels. Without an `arrangement` of the sites, one that suits them is found.
 
     With `qiskit_labels`, dense labels have site 0 rightmost. A given arrangement overrules it.
     """
@@ -82,14 +79,11 @@ def parse_with_identities(
 
     if arrangement is not None:
         qiskit_labels = arrangement.qiskit_labels
-    shapes, shape_of, sites = shapes_of(labels, qiskit_labels)
+    shapes, shape_of, sites = _shapes_of(labels, qiskit_labels)
     parsed = [_parse_shape(shape[:MAX_LENGTH].decode(errors="replace")) for shape in shapes]
     everyone = np.arange(len(labels))
-    refuse(
-        np.array([len(shape) > MAX_LENGTH for shape in shapes])[shape_of],
-        everyone,
-        f"is longer than the limit of {MAX_LENGTH:,} characters",
-    )
+    too_long = np.array([len(shape) > MAX_LENGTH for shape in shapes])
+    refuse(too_long[shape_of], everyone, f"is longer than the limit of {MAX_LENGTH:,} characters")
     unknown = np.array([not terms for terms in parsed])
     refuse(unknown[shape_of], everyone, f"is unknown; {_HOW_TO_WRITE}")
 
@@ -146,3 +140,98 @@ def _parse_shape(shape: str) -> list[_Term]:
         terms.append(_Term(factor, ["IXYZ".index(c) for c in product if c in "IXYZ"]))
         position = match.end()
     return terms
+
+
+def plain_text(text: str) -> str:
+    """Typographic minus signs, subscripts and spaces in their ASCII forms."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text).translate(_SIGNS)
+
+
+def shown(text: str) -> str:
+    """A user's text, quoted and cut to fit a one-line message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _shapes_of(labels: Sequence[str], qiskit_labels: bool) -> tuple[list[bytes], Ints, Ints]:
+    """The distinct shapes, each label's shape among them, and all site numbers in order."""
+    texts, shapes, sites = _translated(labels)
+    distinct = dict.fromkeys(shapes)
+    if dense := {shape for shape in distinct if _DENSE.search(shape)}:
+        is_dense = [shape in dense for shape in shapes]
+        shapes, sites = _cut_out_sites(_spelled_out(labels, texts, is_dense, qiskit_labels))
+        distinct = dict.fromkeys(shapes)
+    numbers = {shape: number for number, shape in enumerate(distinct)}
+    shape_of = np.fromiter(map(numbers.__getitem__, shapes), np.int64, len(shapes))
+    return list(numbers), shape_of, sites
+
+
+def has_dense_labels(labels: Sequence[str]) -> bool:
+    """Whether some label, such as IXZ, depends on the end at which site 0 stands."""
+    return any(map(_DENSE.search, set(_translated(labels)[1])))
+
+
+def _translated(labels: Sequence[str]) -> tuple[Sequence[str], list[bytes], Ints]:
+    """The labels with other libraries' notations rewritten, their shapes and their sites."""
+    shapes, sites = _cut_out_sites(labels)
+    distinct = set(shapes)
+    if distinct <= _ONE_QUBIT_LABELS:
+        texts = [f"{label}0" for label in labels]
+    elif foreign := {s for s in distinct if len(s) <= MAX_LENGTH and _FOREIGN.search(s)}:
+        texts = list(labels)
+        for index in np.flatnonzero([shape in foreign for shape in shapes]).tolist():
+            try:
+                texts[index] = in_own_notation(plain_text(labels[index]))
+            except OperatorError as cause:
+                raise OperatorError(f"the operator {shown(labels[index])} {cause}", index) from None
+    else:
+        return labels, shapes, sites
+    return texts, *_cut_out_sites(texts)
+
+
+def _spelled_out(
+    labels: Sequence[str], texts: Sequence[str], is_dense: list[bool], qiskit_labels: bool
+) -> list[str]:
+    """Dense words with site numbers: IXZI becomes I0 X1 Z2, or in Qiskit's order I0 Z1 X2."""
+    lengths: set[int] = set()
+
+    def spell(word: re.Match[bytes]) -> bytes:
+        lengths.add(len(word[0]))
+        acting = re.finditer(rb"^.|[XYZ]", word[0][::-1] if qiskit_labels else word[0])
+        return b" ".join(b"%s%d" % (letter[0], letter.start()) for letter in acting)
+
+    spelled = list(texts)
+    for index in np.flatnonzero(is_dense).tolist():
+        text = plain_text(texts[index]).encode(errors="replace").upper()
+        words = re.subn(rb"(?<![A-Z\d])[IXYZ]{2,}(?![A-Z\d_])", spell, text)
+        spelled[index] = words[0].decode() if words[1] else "?"
+        if len(lengths) > 1:
+            raise OperatorError(
+                f"the operator {shown(labels[index])} has another length than the dense strings "
+                "before it; give each a letter for every site",
+                index,
+            )
+    return spelled
+
+
+def _cut_out_sites(labels: Sequence[str]) -> tuple[list[bytes], Ints]:
+    """Each label with its site numbers replaced by a mark, and all those numbers in order."""
+    text = "\n".join(labels)
+    if text.count("\n") >= len(labels):
+        text = "\n".join(label.replace("\n", "?") for label in labels)
+    text = plain_text(text).replace(SITE, "?")
+    chars = np.frombuffer(f" {text} ".encode(errors="replace").upper(), dtype=np.uint8).copy()
+    is_digit = (chars >= ord("0")) & (chars <= ord("9"))
+    edges = np.flatnonzero(is_digit[1:] != is_digit[:-1]) + 1
+    names_site = np.isin(chars[edges[::2] - 1], list(b"IXYZ_"))
+    begins, ends = edges[::2][names_site], edges[1::2][names_site]
+
+    lengths = ends - begins
+    sites = np.where(lengths > _SITE_DIGITS, MAX_SITES, 0)
+    for place in range(min(int(lengths.max(initial=0)), _SITE_DIGITS)):
+        digits = np.where(place < lengths, chars[np.maximum(ends - 1 - place, 0)] - ord("0"), 0)
+        sites += digits.astype(np.int64) * 10**place
+    switches = np.zeros(len(chars), dtype=np.int8)
+    switches[begins + 1] += 1
+    switches[ends] -= 1
+    chars[begins] = ord(SITE)
+    return chars[np.cumsum(switches, dtype=np.int8) == 0][1:-1].tobytes().split(b"\n"), sites

@@ -9,9 +9,8 @@ from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Ansatz
 from hpc_mlehl.measurements.formats import unused
 from hpc_mlehl.measurements.formats.decoding import read_lines
-from hpc_mlehl.measurements.formats.delimited import NoHeader, is_comment
-from hpc_mlehl.measurements.formats.tables import Table, parse_table
-from hpc_mlehl.measurements.formats.terms import independent_terms, without_identities
+from hpc_mlehl.measurements.formats.tables import NoHeader, Table, is_comment, parse_table
+from hpc_mlehl.measurements.formats.terms import independent_terms
 from hpc_mlehl.operators.arrangement import Arrangement
 
 
@@ -25,15 +24,9 @@ def listed(
         table = _ansatz_table(choice, read_lines(Path(choice)))
     else:
         table = Table.of_arrays("the ansatz", choice, {})
-    table, operators, _, notes = without_identities(table, arrangement, qiskit_labels)
-    notes += unused.note_on(table.source, "column", table.unused)
-    terms = independent_terms(table, operators, notes)
-    names = [
-        name.casefold() or row
-        for row, name in enumerate(table.columns.get("tie", [""] * len(terms)))
-    ]
-    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
-    ties = np.array([numbers[name] for name in names])
+    table, terms = independent_terms(table, arrangement, qiskit_labels)
+    names = table.columns.get("tie", [""] * len(terms))
+    ties = unused.numbered([name.casefold() or row for row, name in enumerate(names)])
     return Ansatz(**vars(terms), ties=ties)
 
 

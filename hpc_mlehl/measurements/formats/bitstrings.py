@@ -19,6 +19,8 @@ _QUOTING = str.maketrans("", "", "'=\"_()[],|>⟩")  # of spreadsheets, tuples a
 _PREFIXED = re.compile("0x[0-9a-f]+|0b[01]+", re.IGNORECASE)
 _DECIMAL = re.compile("0|[1-9][0-9]{0,3999}")  # Python converts no more digits
 _AS_A_NUMBER = re.compile(r"0|1[01]*|[\d.,]+E\+?\d+|\d+\.0", re.IGNORECASE)
+_ONE_EACH = "should have {} characters, one for each site"
+_TOO_LARGE = "needs more bits than the {} sites of its basis"
 
 
 def codes_of(alphabet: dict[str, int]) -> bytes:
@@ -33,12 +35,14 @@ _BITS = codes_of({"0": 0, "1": 1})
 def ordered(
     letters: Bytes, bits: Bytes, counts: Ints | Floats, order: BitOrder | None, counted: bool = True
 ) -> Shots:
+    """Shots from arrays (row, character), turned so that site 0 comes first."""
     letters = letters[:, ::-1] if order == "qiskit" else letters
     bits = bits[:, ::-1] if order in ("qiskit", "qiskit-bits") else bits
     return Shots.of(letters, bits, counts, counted)
 
 
 def bare(cell: str) -> str:
+    """A cell without quotes, brackets and spaces."""
     return plain_text(cell).translate(_QUOTING).replace(" ", "")
 
 
@@ -52,7 +56,7 @@ def letters_of(table: Table) -> Bytes:
         raise table.error(0, f"a basis should have 1 to {MAX_SITES:,} letters")
     if (_lengths(cells) != sites).any() or not all(map(str.isascii, cells)):
         cells = list(map(bare, cells))
-        table.refuse(_lengths(cells) != sites, "basis", _one_each(sites))
+        table.refuse(_lengths(cells) != sites, "basis", _ONE_EACH.format(sites))
     return _grid(table, "basis", cells, LETTERS, "the letters X, Y, Z and I")
 
 
@@ -70,7 +74,7 @@ def bits_of(table: Table, sites: int, entries: Ints | None = None) -> tuple[Byte
         prefixed = np.array([bool(_PREFIXED.fullmatch(cell)) for cell in cells])
         for row in np.flatnonzero(prefixed).tolist():
             cells[row] = f"{int(cells[row], 0):0{sites}b}"
-        table.refuse(prefixed & (_lengths(cells) > sites), "bitstring", _too_large(sites))
+        table.refuse(prefixed & (_lengths(cells) > sites), "bitstring", _TOO_LARGE.format(sites))
         if (odd := _lengths(cells) != sites).any():
             suspect = np.ones_like(odd) if entries is None else np.isin(entries, entries[odd])
             notes += _pad_numbers(table, cells, suspect & ~prefixed, sites, entries is not None)
@@ -127,11 +131,8 @@ def _pad_numbers(
     if not (is_binary or fits_decimal):
         if may_be_binary:
             large = [ok and int(cell) >> sites > 0 for ok, cell in zip(suspect, cells, strict=True)]
-            table.refuse(
-                np.array(large),
-                "bitstring",
-                f"stands among decimal outcomes, and {_too_large(sites)}",
-            )
+            cause = f"stands among decimal outcomes, and {_TOO_LARGE.format(sites)}"
+            table.refuse(np.array(large), "bitstring", cause)
         return ()
     for row in rows:
         cells[row] = f"{int(cells[row], 2 if is_binary else 10):0{sites}b}"
@@ -142,7 +143,7 @@ def _pad_numbers(
 
 
 def _refuse_lengths(table: Table, cells: list[str], sites: int, spreadsheet: bool) -> None:
-    wrong, cause = _lengths(cells) != sites, _one_each(sites)
+    wrong, cause = _lengths(cells) != sites, _ONE_EACH.format(sites)
     cell = cells[int(wrong.argmax())]
     if spreadsheet and _AS_A_NUMBER.fullmatch(cell) and (len(cell) < sites or not cell.isdigit()):
         cause += (
@@ -150,14 +151,6 @@ def _refuse_lengths(table: Table, cells: list[str], sites: int, spreadsheet: boo
             "with this column as text"
         )
     table.refuse(wrong, "bitstring", cause)
-
-
-def _one_each(sites: int) -> str:
-    return f"should have {sites} characters, one for each site"
-
-
-def _too_large(sites: int) -> str:
-    return f"needs more bits than the {sites} sites of its basis"
 
 
 def _lengths(cells: list[str]) -> Ints:

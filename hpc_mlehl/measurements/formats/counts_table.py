@@ -19,6 +19,7 @@ _TYPED_EIGENVALUE = 1e-3  # how far an outcome may be from an eigenvalue, relati
 
 
 def read(request: Request, table: Table) -> Measurements:
+    """The counts on every operator's eigenvalues, and the means that follow from them."""
     cells = [" ".join(cell.upper().split()) for cell in table.columns["operator"]]
     label_of = unused.numbered(cells)
     first_rows = np.unique(label_of, return_index=True)[1]
@@ -71,7 +72,8 @@ def _repeated_outcomes(
     order = np.argsort(outcome_of, kind="stable")
     run = np.empty_like(order)
     run[order] = np.arange(len(order)) - np.searchsorted(outcome_of[order], outcome_of[order])
-    uneven = np.bincount(operator_of, times != times[pooling.first_rows(operator_of)][operator_of])
+    first_rows = np.unique(operator_of, return_index=True)[1]
+    uneven = np.bincount(operator_of, times != times[first_rows][operator_of])
     run[uneven[operator_of] > 0] = 0
     _, firsts, run_of = np.unique(run * len(ends) + operator_of, True, True)
     shots = np.bincount(run_of, seen.values).astype(float)

@@ -60,41 +60,40 @@ def read(request: Request, datasets: dict[str, Dataset], elsewhere: Iterable[str
         table = Table.of_arrays(source, list(labels), {"mean": means})
         beside = _beside(source, others, len(table), _OF_MEANS)
         content = means_table.read(request, replace(table, unused=beside, column_word="array"))
-    elif "recipes" in arrays:
-        beside = _beside(source, others, len(np.atleast_1d(arrays["bits"])), _OF_SHOTS)
-        content = shot_arrays.from_recipes(source, arrays["bits"], arrays["recipes"], beside)
     else:
-        for name in names.matching(_OF_SHOTS, others):
+        for name in names.matching(_OF_SHOTS, others if "unitaries" in arrays else ()):
             raise InputError(
                 f"{source}: '{name}' cannot weigh shots along any axes; list each shot"
             )
         beside = _beside(source, others, len(np.atleast_1d(arrays["bits"])), _OF_SHOTS)
-        content = shot_arrays.from_unitaries(source, arrays["unitaries"], arrays["bits"], beside)
+        reader = shot_arrays.from_recipes if "recipes" in arrays else shot_arrays.from_unitaries
+        content = reader(source, beside=beside, **arrays)
     left = [*(name for name in others if name not in beside), *elsewhere]
     return replace(content, notes=content.notes + unused.note_on(source, "array", left))
 
 
-def _beside(source: str, datasets: dict[str, Dataset], rows: int, vital: str) -> dict[str, Column]:
+def _beside(
+    source: str, datasets: dict[str, Dataset], rows: int, essential: str
+) -> dict[str, Column]:
     """The arrays with one entry a row, or one for all rows."""
     columns = {}
     for name, dataset in datasets.items():
-        shape, is_vital = dataset.shape, bool(names.matching(vital, [name]))
-        fits = (
-            shape is not None and prod(shape) in (1, rows) and prod(shape) == max(shape, default=1)
-        )
-        if not (fits or is_vital):
+        shape, is_essential = dataset.shape, bool(names.matching(essential, [name]))
+        is_vector = shape is not None and prod(shape) == max(shape, default=1)
+        fits = is_vector and prod(shape or ()) in (1, rows)
+        if not (fits or is_essential):
             continue
         try:
             array = dataset.load()
         except InputError:
-            if is_vital:
+            if is_essential:
                 raise
             continue
         if not fits:
             raise InputError(
                 f"{source}: {name} should hold {rows} numbers, but has the shape {shape}"
             )
-        if vital == _OF_SHOTS and array.size < rows and not names.matching(names.SHOTS, [name]):
+        if essential == _OF_SHOTS and array.size < rows and not names.matching(names.SHOTS, [name]):
             continue  # one number for all shots is neither their weight nor a sweep
         column = _column(array.reshape(-1))
         if array.size == 1:

@@ -1,19 +1,29 @@
-"""HDF5 files, with the data at the top, in one group, or in a table of compound rows."""
+"""HDF5 files, with the data at the top, in one group, or in a table of compound rows.
 
+HDF5 silently reads a fill value where a dataset was never written, or where the source of a
+virtual dataset is missing, so every dataset is checked for such gaps before it is used.
+"""
+
+import io
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.formats import datasets, hdf5_storage
+from hpc_mlehl.measurements.formats import datasets
 from hpc_mlehl.measurements.formats.datasets import Dataset
 from hpc_mlehl.measurements.formats.request import Content, Request
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALLEST_USER_BLOCK = 512  # bytes before the signature; larger ones are powers of two too
+
+_DEEPEST_NESTING = 16  # of virtual datasets, which may refer to themselves
 
 
 @dataclass(frozen=True)
@@ -30,25 +40,33 @@ def read(request: Request, raw: bytes) -> Content | None:
     if not any(raw.startswith(_SIGNATURE, start) for start in starts):
         return None
     source = request.source
-    with hdf5_storage.reporting(source), hdf5_storage.opened(source, raw) as file:
-        groups = list(_groups(source, file, "", set()))
-        chosen = _group_with_data(source, groups)
-        found, elsewhere = dict(chosen.members), []
-        layout = datasets.layout_of(found).values()
-        for group in groups:
-            if group is not chosen:
-                elsewhere += [group.path + name for name in group.members]
-        # The nearest attribute of a name, such as shots, stands in for a dataset.
-        for group in sorted(groups, key=lambda group: -len(group.path)):
-            for owner, attributes in group.attributes.items():
-                applies = group is chosen and owner in layout
-                applies |= not owner and chosen.path.startswith(group.path)
-                for name, attribute in attributes.items():
-                    if applies and name not in found:
-                        found[name] = attribute
-                    else:
-                        elsewhere.append(f"{group.path}{owner}@{name}")
-        return datasets.read(request, found, elsewhere)
+    try:
+        with _opened(source, raw) as file:
+            return datasets.read(request, *_datasets_in(source, file))
+    except InputError:
+        raise
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:  # all are h5py's
+        raise InputError(f"{source} is not a readable HDF5 file: {error}") from None
+
+
+def _datasets_in(source: str, file: Any) -> tuple[dict[str, Dataset], list[str]]:
+    """The arrays of the group that holds the data, and the names of everything else."""
+    groups = list(_groups(source, file, "", set()))
+    chosen = _group_with_data(source, groups)
+    found = dict(chosen.members)
+    layout = datasets.layout_of(found).values()
+    elsewhere = [g.path + name for g in groups if g is not chosen for name in g.members]
+    # The nearest attribute of a name, such as shots, stands in for a dataset.
+    for group in sorted(groups, key=lambda group: -len(group.path)):
+        for owner, attributes in group.attributes.items():
+            applies = group is chosen and owner in layout
+            applies |= not owner and chosen.path.startswith(group.path)
+            for name, attribute in attributes.items():
+                if applies and name not in found:
+                    found[name] = attribute
+                else:
+                    elsewhere.append(f"{group.path}{owner}@{name}")
+    return found, elsewhere
 
 
 def _group_with_data(source: str, groups: list[_Group]) -> _Group:
@@ -85,7 +103,7 @@ def _groups(source: str, node: Any, path: str, seen: set[Any]) -> Iterator[_Grou
         if isinstance(member, h5py.Group) and member.id not in seen:
             below += _groups(source, member, f"{path}{name}/", seen)
         elif isinstance(member, h5py.Dataset):
-            load = partial(hdf5_storage.loaded, source, path + name, member)
+            load = partial(_loaded, source, path + name, member)
             if member.dtype.names:
                 fields = {
                     f: Dataset(member.shape + member.dtype[f].shape, partial(load, f))
@@ -106,9 +124,8 @@ def _attributes(source: str, node: Any) -> dict[str, Dataset]:
         try:
             found[name] = Dataset.of(np.asarray(node.attrs[name]))
         except (OSError, TypeError) as error:
-            found[name] = Dataset.unreadable(
-                f"{source}: the attribute '{name}' is unreadable: {error}"
-            )
+            message = f"{source}: the attribute '{name}' is unreadable: {error}"
+            found[name] = Dataset.unreadable(message)
     return found
 
 
@@ -118,3 +135,73 @@ def _dangling(source: str, node: Any, path: str, name: str) -> str:
     if hasattr(link, "filename"):
         target += f" in the file {link.filename}"
     return f"{source}: '{path}{name}' is a link to {target}, which is missing; restore it"
+
+
+def _opened(path: str, raw: bytes = b"") -> Any:
+    """By its path, relative to which links and sources are found. A pipe has only its bytes."""
+    import h5py  # slow to load, and seldom needed
+
+    if not Path(path).is_file():
+        return h5py.File(io.BytesIO(raw), "r")
+    try:
+        return h5py.File(Path(path).absolute(), "r")
+    except OSError:  # many cluster file systems have no locks, and a writer may hold one
+        return h5py.File(Path(path).absolute(), "r", locking=False)
+
+
+def _loaded(source: str, name: str, dataset: Any, field: str | None = None) -> Tensor:
+    """The whole dataset, or one `field` of its compound rows."""
+    if gap := _gap(dataset, _DEEPEST_NESTING):
+        raise InputError(f"{source}: the dataset '{name}' {gap}")
+    try:
+        return np.asarray(dataset[()] if field is None else dataset[field])
+    except OSError as error:
+        raise InputError(f"{source}: the dataset '{name}' cannot be read: {error}") from None
+
+
+def _gap(dataset: Any, depth: int) -> str:
+    """Why some of a dataset's numbers do not exist, or nothing."""
+    if dataset.shape is None:
+        return "is empty"
+    if not dataset.is_virtual:
+        stored = dataset.id.get_storage_size() or dataset.external or not dataset.size
+        return "" if stored or dataset.fillvalue else "was created, but never written"
+    if dataset.file.driver == "fileobj":
+        return "is virtual, so the file must be given by its path"
+    if not depth:
+        return "is virtual, and its sources refer to each other"
+    covered = 0
+    for mapping in dataset.virtual_sources():
+        if gap := _gap_in_source(dataset.file, mapping, depth):
+            return f"is virtual, and its source '{mapping.dset_name}' in {mapping.file_name} {gap}"
+        covered += mapping.vspace.get_select_npoints()
+    return "is virtual, and parts of it have no source" if covered < dataset.size else ""
+
+
+def _gap_in_source(file: Any, mapping: Any, depth: int) -> str:
+    import h5py
+
+    own, named = Path(file.filename), Path(mapping.file_name.replace("%%", "%"))
+    # HDF5's own order of search, in which an absolute path that fails counts by its last part.
+    relative = Path(named.name) if named.is_absolute() else named
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
+    folders = [*filter(None, prefixes.split(os.pathsep)), own.parent, ".", own.resolve().parent]
+    places = [named] * named.is_absolute() + [Path(str(folder), relative) for folder in folders]
+    path = own if mapping.file_name == "." else next(filter(Path.is_file, places), None)
+    if path is None:
+        return "is missing; put that file beside this one"
+    try:
+        with _opened(str(path)) as home:
+            dataset = home.get(mapping.dset_name)
+            if not isinstance(dataset, h5py.Dataset):
+                return "is missing from that file"
+            if mapping.src_space.get_select_type() == h5py.h5s.SEL_ALL:
+                short = dataset.size < mapping.vspace.get_select_npoints()
+            else:
+                last = mapping.src_space.get_select_bounds()[1]
+                short = len(last) != dataset.ndim or np.greater_equal(last, dataset.shape).any()
+            if short:
+                return "is smaller than the part that it should fill"
+            return _gap(dataset, depth - 1)
+    except OSError as error:
+        return f"cannot be read: {error}"

@@ -30,10 +30,12 @@ FREQUENCY = "freqs?|frequency|frequencies|weights?|fraction"
 
 @lru_cache  # every entry of a long JSON list has the same keys
 def squeezed(name: str) -> str:
+    """In lower case and without separators."""
     return re.sub(r"[\s_.()\[\]#-]", "", name.lower())
 
 
 def matching(pattern: str, names: Iterable[str]) -> list[str]:
+    """The names whose squeezed form matches the pattern."""
     return [name for name in names if re.fullmatch(pattern, squeezed(name))]
 
 

@@ -1,4 +1,12 @@
-"""One mean from several rows of an operator, and within that operator's spectrum."""
+"""One mean from several rows of an operator, and within that operator's spectrum.
+
+Independent runs r are averaged with the weights w_r ∝ 1/stderr_r², or else ∝ shots_r:
+
+    mean = Σ w_r mean_r,    stderr² = Σ (w_r stderr_r)²
+
+A χ² test, Bonferroni-corrected for the number of operators, refuses runs that disagree.
+`ends` has the shape (operators, 2): the lowest and the highest eigenvalue.
+"""
 
 import numpy as np
 
@@ -13,12 +21,8 @@ SINGLE_ROUNDING = 1e-6
 _FALSE_ALARM = 1e-6  # the chance that a file of honest repeats is refused
 
 
-def first_rows(term_of: Ints) -> Ints:
-    return np.unique(term_of, return_index=True)[1]
-
-
 def largest_variance(means: Floats, ends: Floats) -> Floats:
-    """Of one shot, given the `ends` of the spectrum. It is the variance if those are all of it."""
+    """(high − mean)(mean − low) bounds the variance of one shot, and equals it for two outcomes."""
     return np.asarray(np.maximum((ends[:, 1] - means) * (means - ends[:, 0]), 0))
 
 
@@ -65,11 +69,9 @@ def pooled(
             f"({table.unit} {table.lines[first]}), but their means disagree "
             f"({means[row]:.6g} and {means[first]:.6g}, on one scale) {cause}",
         )
-    return (
-        mean,
-        None if shots is None else np.bincount(term_of, shots).astype(float),
-        None if stderr is None else np.sqrt(np.bincount(term_of, (weights * stderr) ** 2)),
-    )
+    total = None if shots is None else np.bincount(term_of, shots).astype(float)
+    error = None if stderr is None else np.sqrt(np.bincount(term_of, (weights * stderr) ** 2))
+    return mean, total, error
 
 
 def note_on(table: Table, group_of: Ints, action: str) -> str:

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike, fspath
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import reduction
 from hpc_mlehl.measurements.data import Measurements
@@ -13,7 +15,6 @@ from hpc_mlehl.measurements.formats import means_table, shot_arrays
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.registry import read_file
 from hpc_mlehl.measurements.formats.request import Content, LabelOrder, Records, Request
-from hpc_mlehl.measurements.formats.shot_arrays import as_array
 from hpc_mlehl.measurements.formats.tables import Column, Table
 
 _SHOTS = "the shots"
@@ -61,10 +62,10 @@ def measurements_from_shots(
     Bit 0 is the eigenvalue +1, and the recipes 0, 1, 2 are X, Y, Z. `counts` weighs the rows,
     and may hold quasi-counts or probabilities.
     """
-    bits, recipes = as_array(_SHOTS, "bits", bits), as_array(_SHOTS, "recipes", recipes)
+    bits, recipes = _as_array("bits", bits), _as_array("recipes", recipes)
     beside: dict[str, Column] = {}
     if counts is not None:
-        beside["count"] = counts = as_array(_SHOTS, "counts", counts)
+        beside["count"] = counts = _as_array("counts", counts)
         if counts.shape != bits.shape[:1] or counts.dtype.kind not in "biufc":
             raise InputError(f"{_SHOTS}: counts should hold one number for each row of bits")
     return _measurements(Request(_SHOTS), shot_arrays.from_recipes(_SHOTS, bits, recipes, beside))
@@ -76,8 +77,15 @@ def measurements_from_unitaries(unitaries: ArrayLike, bits: ArrayLike) -> Measur
     `bits` has the shape (settings, shots, sites). A site's unitary U is applied and then Z is
     read, so bit 0 is the eigenvalue +1 of U†ZU.
     """
-    arrays = as_array(_SHOTS, "unitaries", unitaries), as_array(_SHOTS, "bits", bits)
+    arrays = _as_array("unitaries", unitaries), _as_array("bits", bits)
     return _measurements(Request(_SHOTS), shot_arrays.from_unitaries(_SHOTS, *arrays, {}))
+
+
+def _as_array(name: str, values: ArrayLike) -> Tensor:
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise InputError(f"{_SHOTS}: the rows of {name} should all have one length") from None
 
 
 def _measurements(request: Request, content: Content) -> Measurements:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.formats import unused
+from hpc_mlehl.measurements.formats import unused, weights
 from hpc_mlehl.measurements.formats.decoding import read_lines
 from hpc_mlehl.measurements.formats.tables import Table, parse_table
 from hpc_mlehl.measurements.readout import Readout
@@ -34,11 +34,7 @@ def read_readout(
     table.refuse((listed < 0) | (listed >= MAX_SITES) | (listed % 1 != 0), "site", "is no site")
     first = np.unique(listed, return_index=True)[1]
     table.refuse(~np.isin(np.arange(len(listed)), first), "site", "stands twice")
-    shots = None
-    if "shots" in table:
-        shots = table.numbers("shots", counting=True)
-        table.refuse((shots < 1) | (shots % 1 != 0), "shots", "is not a positive whole number")
-        shots = shots[first]
+    shots = weights.shots_of(table)[first] if "shots" in table else None
     up, down = (_rates(table, column)[first] for column in COLUMNS[1:])
     notes = unused.note_on(table.source, "column", table.unused)
     return Readout(listed[first].astype(np.int64), up, down, shots), notes

@@ -16,9 +16,8 @@ from hpc_mlehl.measurements.formats import (
     shots_table,
 )
 from hpc_mlehl.measurements.formats.decoding import decoded_lines, read_bytes
-from hpc_mlehl.measurements.formats.delimited import NoHeader
 from hpc_mlehl.measurements.formats.request import Content, Request
-from hpc_mlehl.measurements.formats.tables import Table, parse_table
+from hpc_mlehl.measurements.formats.tables import NoHeader, Table, parse_table
 
 _OF_BYTES: list[Callable[[Request, bytes], Content | None]] = [
     hdf5.read,
@@ -40,6 +39,7 @@ _OF_LINES: list[Callable[[Request, list[str]], Content | None]] = [
 
 
 def read_file(request: Request) -> Content:
+    """Try the binary formats, then the tables by their header, then other text."""
     raw = read_bytes(Path(request.source))
     for read_binary in _OF_BYTES:
         if (content := read_binary(request, raw)) is not None:

@@ -14,6 +14,8 @@ LabelOrder = Literal["site0-first", "qiskit"]
 
 @dataclass(frozen=True)
 class Request:
+    """What to read, and what the user said about the order of the sites."""
+
     source: str  # the file's path, or what messages call the arrays
     bit_order: BitOrder | None = None
     label_order: LabelOrder | None = None

@@ -6,9 +6,8 @@ import numpy as np
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats.bitstrings import INVALID, LETTERS, codes_of
-from hpc_mlehl.measurements.formats.delimited import is_comment
 from hpc_mlehl.measurements.formats.request import Records, Request
-from hpc_mlehl.measurements.formats.tables import Table
+from hpc_mlehl.measurements.formats.tables import Table, is_comment
 from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.text import MAX_SITES, plain_text
 
@@ -16,15 +15,10 @@ _EIGENVALUES = codes_of({"P": 0, "M": 1})
 
 
 def read(request: Request, lines: list[str]) -> Records | None:
-    return Records(_shots(request.source, lines)) if _is_shadow_text(lines) else None
-
-
-def _is_shadow_text(lines: list[str]) -> bool:
-    content = [line for line in lines[:1000] if line.strip() and not is_comment(line)]
-    return any(re.match(r"\s*[XYZxyz]\s+[-+−]?1(\s|$)", line) for line in content[:3])
-
-
-def _shots(source: str, lines: list[str]) -> Shots:
+    top = [line for line in lines[:1000] if line.strip() and not is_comment(line)]
+    if not any(re.match(r"\s*[XYZxyz]\s+[-+−]?1(\s|$)", line) for line in top[:3]):
+        return None
+    source = request.source
     numbered = [
         (k, line) for k, line in enumerate(lines, 1) if line.strip() and not is_comment(line)
     ]
@@ -38,9 +32,8 @@ def _shots(source: str, lines: list[str]) -> Shots:
     text = plain_text("\n".join(line for _, line in numbered)).upper()
     text = text.replace("P", "?").replace("M", "?").replace("-1", "M").replace("+1", "P")
     shots = text.translate(str.maketrans("1", "P", " \t")).split("\n")
-    table = Table(
-        source, {"shot": [line.strip() for _, line in numbered]}, np.array([k for k, _ in numbered])
-    )
+    written = [line.strip() for _, line in numbered]
+    table = Table(source, {"shot": written}, np.array([k for k, _ in numbered]))
     form = f"is not {sites} pairs of a letter X, Y or Z and an outcome 1 or -1"
     table.refuse(np.array([len(shot) != 2 * sites for shot in shots]), "shot", form)
     raw = "".join(shots).encode("ascii", errors="replace")
@@ -49,4 +42,4 @@ def _shots(source: str, lines: list[str]) -> Shots:
         for k, codes in enumerate([LETTERS, _EIGENVALUES])
     )
     table.refuse((np.maximum(letters, bits) == INVALID).any(axis=1), "shot", form)
-    return Shots.of(letters, bits, np.ones(len(shots), dtype=np.int64))
+    return Records(Shots.of(letters, bits, np.ones(len(shots), dtype=np.int64)))

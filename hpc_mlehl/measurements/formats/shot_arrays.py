@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
@@ -30,9 +29,8 @@ def from_recipes(source: str, bits: Tensor, recipes: Tensor, beside: dict[str, C
     letters = recipes.astype(np.uint8) + 1
     bases = cache(lambda: weights.numbered_rows(letters))
     table = Table(source, {}, np.arange(len(bits)), unit="row", unused=beside, column_word="array")
-    table = weights.with_counts(
-        table, bases, lambda: weights.numbered_rows(np.hstack([letters, bits]))
-    )
+    outcomes = cache(lambda: weights.numbered_rows(np.hstack([letters, bits])))
+    table = weights.with_counts(table, bases, outcomes)
     counts = weights.of_shots(table, bases)
     shots = Shots.of(letters, bits.astype(np.uint8), counts.values, counts.counted)
     return Records(shots, (*counts.notes, *_notes_on_pooled(table)))
@@ -62,13 +60,6 @@ def from_unitaries(
     settings = np.arange(len(bits))
     table = Table(source, {}, settings, unit="setting", unused=beside, column_word="array")
     return Records(AxisShots.of(unitaries, bits.astype(np.uint8)), _notes_on_pooled(table))
-
-
-def as_array(source: str, name: str, values: ArrayLike) -> Tensor:
-    try:
-        return np.asarray(values)
-    except ValueError:
-        raise InputError(f"{source}: the rows of {name} should all have one length") from None
 
 
 def _notes_on_pooled(table: Table) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.measurements.formats import unused
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.dependence import dependent_operators
@@ -63,11 +64,15 @@ def without_identities(
     return table.take(kept), operators.take(kept), kept, tuple(notes)
 
 
-def independent_terms(table: Table, operators: Operators, notes: tuple[str, ...]) -> Terms:
-    """For a Hamiltonian's terms, none of which may follow from the others."""
+def independent_terms(
+    table: Table, arrangement: Arrangement | None, qiskit_labels: bool
+) -> tuple[Table, Terms]:
+    """A Hamiltonian's terms and their rows. No term may be a linear combination of the others."""
+    table, operators, _, notes = without_identities(table, arrangement, qiskit_labels)
     for row, weights in dependent_operators(operators).items():
         raise _dependence(table, row, weights)
-    return _terms(table, operators, notes)
+    notes += unused.note_on(table.source, "column", table.unused)
+    return table, _terms(table, operators, notes)
 
 
 def measured_terms(table: Table, operators: Operators) -> tuple[Terms, Repeats]:
@@ -86,10 +91,8 @@ def measured_terms(table: Table, operators: Operators) -> tuple[Terms, Repeats]:
 
 
 def _terms(table: Table, operators: Operators, notes: tuple[str, ...] = ()) -> Terms:
-    origin = f"{table.source}, {table.unit}"
-    return Terms(
-        table.columns["operator"], operators, origin=origin, lines=table.lines, notes=notes
-    )
+    labels, origin = table.columns["operator"], f"{table.source}, {table.unit}"
+    return Terms(labels, operators, origin=origin, lines=table.lines, notes=notes)
 
 
 def _dependence(table: Table, row: int, weights: dict[int, float]) -> InputError:

@@ -1,4 +1,7 @@
-"""Columns, keys and arrays that no reader uses: each is named, and a sweep is refused."""
+"""Columns, keys and arrays that no reader uses: each is named, and a sweep is refused.
+
+A sweep is a column such as `beta` whose values mean different states, which must not be pooled.
+"""
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -29,17 +32,8 @@ _BOOKKEEPING = re.compile(
 _SHARE = re.compile(r"percent|percentage|total")
 _CLOCK = re.compile(r"timestamp|stamp|date|datetime|created|clock|wall|elapsed|ts|unix|taken|utc")
 _DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d|\d\d?[./-]\d\d?[./-]\d{2,4}\b|\d:\d\d")
-_OF_THE_NOISE = "|".join(
-    [
-        names.STANDARD_ERROR,
-        names.ERROR,
-        names.DEVIATION,
-        names.VARIANCE,
-        names.SHOTS,
-        names.COUNT,
-        "prob.*",
-    ]
-)
+_OF_THE_ERRORS = "|".join([names.STANDARD_ERROR, names.ERROR, names.DEVIATION, names.VARIANCE])
+_OF_THE_NOISE = "|".join([_OF_THE_ERRORS, names.SHOTS, names.COUNT, "prob.*"])
 
 
 def note_on(source: str, word: str, unused: Iterable[str], ending: str = "") -> tuple[str, ...]:
@@ -54,6 +48,7 @@ def note_on(source: str, word: str, unused: Iterable[str], ending: str = "") -> 
 
 
 def notes_on(table: Table, ending: str = "") -> tuple[str, ...]:
+    """The warning on a table's unused columns, if it has any."""
     varying = [name for name, cells in table.unused.items() if _varies(cells)]
     if varying and not ending:
         listed = ", ".join(map(shown, varying[:_MOST_NAMED]))

@@ -12,8 +12,8 @@ from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators.text import shown
 
-_TWO_FACED = "p|freq|frequency"
-_MOST_SHOTS = 2.0**53
+_WEIGHT_OR_PARAMETER = "p|freq|frequency"
+_MOST_SHOTS = 2.0**53  # floats count exactly up to here
 _LARGEST_PROBABILITY = 1.2  # mitigation can push one above 1
 _ROUNDED_TOTAL = 2e-3  # how far the sum of rounded numbers may be off, relative to it
 _ROUNDED_SHOTS = 0.15  # and in shots, for quasi-counts with one decimal
@@ -24,12 +24,15 @@ Settings = Callable[[], Ints]
 
 @dataclass(frozen=True)
 class Weights:
+    """One weight for each row of outcomes."""
+
     values: Floats
     counted: bool = True  # whether they add up to numbers of shots
     notes: tuple[str, ...] = ()
 
 
 def numbered_rows(grid: Bytes) -> Ints:
+    """The same number for equal rows, counted from 0."""
     return unused.numbered(list(map(bytes, np.ascontiguousarray(grid))))
 
 
@@ -42,7 +45,7 @@ def with_counts(table: Table, settings: Settings, outcomes: Callable[[], Ints]) 
     if "count" not in table:
         claimed, name = names.claim(table, "count", names.COUNT, names.PROBABILITY, names.FREQUENCY)
         # Where outcomes come again, `frequency` or `p` may be a parameter beside single shots.
-        if names.matching(_TWO_FACED, [name]) and not _is_histogram(outcomes):
+        if names.matching(_WEIGHT_OR_PARAMETER, [name]) and not _is_histogram(outcomes):
             raise InputError(
                 f"{table.source}: the {table.column_word} '{name}' may weigh the rows, or be a "
                 "parameter beside single shots; name it 'count' or 'probability', or remove it"
@@ -54,9 +57,8 @@ def with_counts(table: Table, settings: Settings, outcomes: Callable[[], Ints]) 
             return table
         # Beside single shots, the column holds their number, and is no count.
         shots = rows.numbers("count", counting=True)
-        is_total = (shots == len(table)).all() or (
-            shots == np.bincount(settings())[settings()]
-        ).all()
+        is_total = (shots == len(table)).all()
+        is_total = is_total or (shots == np.bincount(settings())[settings()]).all()
         return table if is_total or table.column_word != "column" else rows
     if names.matching(names.PROBABILITY, [name]):
         table = table.with_values(count=table.numbers("count"), probability=np.ones(len(table)))
@@ -130,6 +132,7 @@ def of_outcomes(table: Table, operator_of: Ints) -> Weights:
 
 
 def shots_of(table: Table) -> Floats:
+    """The column `shots`, checked to hold positive whole numbers."""
     shots = table.numbers("shots", counting=True)
     table.refuse((shots < 1) | (shots % 1 != 0), "shots", "is not a positive whole number")
     return shots
@@ -153,9 +156,8 @@ def _are_whole(table: Table, counts: Floats) -> bool:
 
 
 def _near_whole(totals: Floats) -> Mask:
-    return np.asarray(
-        abs(totals - totals.round()) <= np.maximum(_ROUNDED_TOTAL * totals, _ROUNDED_SHOTS)
-    )
+    tolerance = np.maximum(_ROUNDED_TOTAL * totals, _ROUNDED_SHOTS)
+    return np.asarray(abs(totals - totals.round()) <= tolerance)
 
 
 def _totals(table: Table, counts: Floats, setting_of: Ints) -> tuple[Floats, tuple[str, ...]]:
