@@ -21,7 +21,7 @@ from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators, shown
 
 _FEWEST_TEST_SHOTS = 30  # for a deviance to be χ²-distributed
-_WIDEST_TEST = 4
+_NARROWEST_TEST, _WIDEST_TEST = 3, 4  # sites spanned by the strings that test a fit
 
 Records = Shots | AxisShots
 # Nearby pairs test a fit; the correlation-matrix method wants all nearby strings.
@@ -103,7 +103,7 @@ def _beside(terms: Operators, beside: Beside) -> Operators:
     arrangement = terms.arrangement
     if beside == "nothing" or not arrangement.along_chain:
         return terms
-    width = min(max(int((terms.stop - terms.start).max()) + 1, 3), _WIDEST_TEST)
+    width = min(max(int((terms.stop - terms.start).max()) + 1, _NARROWEST_TEST), _WIDEST_TEST)
     shapes = patterns(width, 2) if beside == "pairs" else patterns(_WIDEST_TEST)
     labels = translates(shapes, sites_along(arrangement, *terms.extent), bool(arrangement.ring))
     return parse_operators(labels, arrangement)

@@ -35,11 +35,10 @@ _TERM = re.compile(
 )
 _HOW_TO_WRITE = "write it like 'X0 Z1', 'Sx0 Sz1' or 'X0 X1 + 0.5*Z0 Z1'"
 
-
-_SITE_DIGITS = 9
+_SITE_DIGITS = 9  # a longer number is past MAX_SITES anyway
 _SIGNS = str.maketrans("−–‐·×", "---**")
 _DENSE = re.compile(rb"(?<![A-Z\0])[IXYZ]{2,}(?![A-Z\0_])")  # such as IXZI
-_FOREIGN = re.compile(rb"[(\[@J]|\.\.\.|(?<![A-Z\0])I(?![A-Z\0_])")
+_FOREIGN = re.compile(rb"[(\[@J]|\.\.\.|(?<![A-Z\0])I(?![A-Z\0_])")  # other libraries
 _ONE_QUBIT_LABELS = {b"I", b"X", b"Y", b"Z"}
 
 

@@ -16,6 +16,7 @@ from hpc_mlehl.operators.text import shown
 COLUMNS = ("operator", "outcome")
 
 _TYPED_EIGENVALUE = 1e-3  # how far an outcome may be from an eigenvalue, relative to their range
+_MARGIN = 4  # and the next nearest eigenvalue must be this many times as far
 
 
 def read(request: Request, table: Table) -> Measurements:
@@ -95,7 +96,8 @@ def _match_outcomes(table: Table, repeats: Repeats, offsets: Ints, values: Float
     by_distance = np.lexsort((distances, row_of))
     nearest, runner_up = by_distance[row_offsets[:-1]], by_distance[row_offsets[:-1] + 1]
     spread = (values[offsets[1:] - 1] - values[offsets[:-1]])[operator_of]
-    unclear = distances[nearest] > np.minimum(_TYPED_EIGENVALUE * spread, distances[runner_up] / 4)
+    allowed = np.minimum(_TYPED_EIGENVALUE * spread, distances[runner_up] / _MARGIN)
+    unclear = distances[nearest] > allowed
     if unclear.any():
         row = int(unclear.argmax())
         own = values[offsets[operator_of[row]] : offsets[operator_of[row] + 1]]

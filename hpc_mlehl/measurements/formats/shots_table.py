@@ -12,6 +12,8 @@ from hpc_mlehl.measurements.formats.tables import Table
 
 COLUMNS = ("basis", "bitstring")
 
+_COUNT_DIGITS = 15  # a float holds every whole number of this length
+
 
 def read(request: Request, table: Table) -> Records:
     letters = bitstrings.letters_of(table)
@@ -37,7 +39,7 @@ def read_clean(request: Request, raw: bytes) -> Records | None:
     breaks = np.flatnonzero(text == ord("\n"))
     starts, ends = breaks[:-1] + 1, breaks[1:] + 1 - len(first[1])
     lengths = ends - starts - (2 * sites + 2)
-    if lengths.min() < 1 or lengths.max() > 15 or (text[ends] != first[1][0]).any():
+    if lengths.min() < 1 or lengths.max() > _COUNT_DIGITS or (text[ends] != first[1][0]).any():
         return None
     rows = sliding_window_view(text, 2 * sites + 2)[starts]
     letters, bits = rows[:, :sites] - ord("X"), rows[:, sites + 1 : -1] - ord("0")

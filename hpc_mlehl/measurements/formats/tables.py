@@ -15,17 +15,16 @@ from hpc_mlehl.operators.notations import IMAGINARY_ROUNDING
 from hpc_mlehl.operators.text import plain_text, shown
 
 Column = list[str] | Tensor
+Layouts = Sequence[Sequence[str]]  # each lists the columns that one kind of table must have
 
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 1000
 _LONGEST_HEADER = 100_000
 
-Layouts = Sequence[Sequence[str]]
-
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?{_REAL}")
 _COMPLEX = re.compile(rf"([+-]?{_REAL}(?=\s*[+-]))?\s*([+-]?)\s*([+-]?)({_REAL})\s*\*?(?:j|im?)")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(\1\d{3})*")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ',.])\d{3}(\1\d{3})*")  # thousands, as in 12,000
 # Python's brackets around a complex number, and the reprs of NumPy's and PennyLane's scalars.
 _WRAPPED = re.compile(r"(?:np\.\w+|array|tensor)?\((.*?)(?:, (?:requires_grad|dtype)=[\w.]+)?\)")
 
