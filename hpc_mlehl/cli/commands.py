@@ -9,13 +9,13 @@ from typing import Annotated, Any
 import typer
 
 from hpc_mlehl._version import __version__
-from hpc_mlehl.cli import display
-from hpc_mlehl.cli import options as o
+from hpc_mlehl.cli import display, options
 from hpc_mlehl.errors import InputError, RankError, StorageError
 from hpc_mlehl.interruption import Interrupted
 from hpc_mlehl.measurements import ansatz as ansatze
 from hpc_mlehl.measurements import bases as packing
 from hpc_mlehl.measurements.formats import ansatz_file
+from hpc_mlehl.operators.text import MAX_SITES
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import driver, planning
 from hpc_mlehl.runs.result import Result
@@ -25,6 +25,13 @@ from hpc_mlehl.simulation.experiment import Experiment
 from hpc_mlehl.storage.folder import RunFolder
 
 _FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 75
+
+Data = Annotated[Path, typer.Argument(metavar="DATA", help="The measurements.")]
+Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Ranks = Annotated[int, typer.Option(min=1, metavar="N", help="The number of ranks to plan for.")]
+Ansatz = Annotated[str, typer.Option(metavar="NAME|FILE", help="The terms to cover.")]
+Sites = Annotated[int | None, typer.Option(min=1, max=MAX_SITES, metavar="L", help="Chain length.")]
 
 app = typer.Typer(
     help="Learn a quantum many-body Hamiltonian from measurements, by maximum likelihood.",
@@ -37,6 +44,7 @@ app = typer.Typer(
 
 
 def run(team: Team, arguments: list[str]) -> int:
+    """Carry out one command line on the master, and return its exit code."""
     display.prepare_streams()
     try:
         with display.logged_warnings():
@@ -69,41 +77,17 @@ def _common(
     pass
 
 
-@app.command()
-def learn(
-    context: typer.Context,
-    data: o.Data,
-    out: o.Out = None,
-    beta: o.Beta = None,
-    tol: o.Tol = None,
-    fix: o.Fix = None,
-    state: o.State = None,
-    ansatz: o.Ansatz = None,
-    uniform: o.Uniform = False,
-    prior: o.Prior = None,
-    objective: o.Objective = None,
-    bit_order: o.BitOrder = None,
-    label_order: o.LabelOrder = None,
-    readout: o.Readout = None,
-    sites: o.Subsystem = None,
-    method: o.Method = None,
-    rate: o.Rate = None,
-    schedule: o.Schedule = None,
-    g: o.G = None,
-    start: o.Start = None,
-    seed: o.Seed = None,
-    engine: o.Engine = None,
-    patch_size: o.PatchSize = None,
-    cutoff: o.Cutoff = None,
-    max_bond: o.MaxBond = None,
-    max_iterations: o.MaxIterations = None,
-    walltime: o.Walltime = None,
-    checkpoint_every: o.CheckpointEvery = None,
-    truth: o.Truth = None,
-    config: o.Config = None,
-) -> None:
-    """Learn a Hamiltonian's coefficients from measurements."""
-    settings = Settings.checked(_given(context, "data"), config)
+@app.command(cls=options.GroupedHelp)
+@options.taking(**options.LEARN)
+def learn(context: typer.Context, data: Data, **given: Any) -> None:
+    """Learn a Hamiltonian's coefficients from measurements.
+
+    \b
+    Example, on a simulated chain:
+      mlehl simulate --sites 8 --beta 1 --out case
+      mlehl learn case/measurements.csv --beta 1 --out run
+    """
+    settings = _settings(**given)
     if settings.out is None:
         raise InputError("--out is required: name the run folder to create")
     with display.progress() as observer:
@@ -112,23 +96,17 @@ def learn(
 
 
 @app.command()
-def resume(
-    context: typer.Context,
-    run: o.Run,
-    tol: o.Tol = None,
-    max_iterations: o.MaxIterations = None,
-    walltime: o.Walltime = None,
-    checkpoint_every: o.CheckpointEvery = None,
-) -> None:
+@options.taking(Options=options.of_learn(*Continuation.model_fields))
+def resume(context: typer.Context, run: Run, **given: Any) -> None:
     """Carry a run on from its checkpoint, on any number of ranks."""
-    changes = Continuation.checked(_given(context, "run"))
+    changes = Continuation.checked(given)
     with display.progress() as observer:
         result = driver.resume(context.obj, run, changes, observer)
     _conclude(result, run)
 
 
 @app.command()
-def status(run: o.Run, as_json: o.AsJson = False) -> None:
+def status(run: Run, as_json: AsJson = False) -> None:
     """Show where a run stands, also while it is going."""
     folder = RunFolder(run)
     active = folder.in_use()
@@ -137,68 +115,28 @@ def status(run: o.Run, as_json: o.AsJson = False) -> None:
 
 
 @app.command()
+@options.taking(Options=options.PLAN)
 def plan(
-    context: typer.Context,
-    data: o.Data,
-    ranks: o.Ranks = 1,
-    beta: o.Beta = None,
-    tol: o.Tol = None,
-    ansatz: o.Ansatz = None,
-    uniform: o.Uniform = False,
-    prior: o.Prior = None,
-    bit_order: o.BitOrder = None,
-    label_order: o.LabelOrder = None,
-    readout: o.Readout = None,
-    sites: o.Subsystem = None,
-    method: o.Method = None,
-    engine: o.Engine = None,
-    patch_size: o.PatchSize = None,
-    cutoff: o.Cutoff = None,
-    max_bond: o.MaxBond = None,
-    config: o.Config = None,
-    as_json: o.AsJson = False,
+    context: typer.Context, data: Data, ranks: Ranks = 1, as_json: AsJson = False, **given: Any
 ) -> None:
     """Forecast patches, balance, memory and time, by learning a short stretch of the data."""
-    settings = Settings.checked(_given(context, "data", "ranks", "as_json"), config)
-    forecast = planning.plan(context.obj, data, settings, ranks)
+    forecast = planning.plan(context.obj, data, _settings(**given), ranks)
     display.say(json.dumps(asdict(forecast), indent=2) if as_json else display.plan(forecast))
 
 
 @app.command()
-def simulate(
-    context: typer.Context,
-    out: o.Case = None,
-    beta: o.TrueBeta = None,
-    state: o.TrueState = None,
-    level: o.Level = None,
-    energy_fraction: o.EnergyFraction = None,
-    model: o.Model = None,
-    sites: o.Sites = None,
-    ring: o.Ring = False,
-    parameter: o.Parameter = None,
-    coefficients: o.Coefficients = None,
-    measure: o.Measure = None,
-    seed: o.Seed = None,
-    noise: o.Noise = None,
-    shots: o.Shots = None,
-    counts: o.Counts = False,
-    raw: o.Raw = False,
-    unitaries: o.Unitaries = None,
-    readout: o.Readout = None,
-    noise_seed: o.NoiseSeed = None,
-    tol: o.MeanTol = None,
-    engine: o.Engine = None,
-) -> None:
+@options.taking(Options=options.SIMULATE)
+def simulate(context: typer.Context, **given: Any) -> None:
     """Write measurements of a known Hamiltonian, and its coefficients."""
-    experiment = Experiment.checked(_given(context))
+    experiment = Experiment.checked(given)
     error = simulation.simulate(context.obj, experiment)
-    display.say(f"wrote the case to {out}; its state is exact to about {error:.0e}")
+    display.say(f"wrote the case to {experiment.out}; its state is exact to about {error:.0e}")
     if error > 3 * experiment.wanted_error:
         display.warn(f"the wanted error of {experiment.wanted_error:.0e} could not be reached")
 
 
 @app.command()
-def bases(ansatz: o.BasesAnsatz = "2-local", sites: o.BasesSites = None) -> None:
+def bases(ansatz: Ansatz = "2-local", sites: Sites = None) -> None:
     """List the few bases to measure for an ansatz, with site 0 leftmost."""
     if width := ansatze.locality(ansatz):
         if sites is None:
@@ -213,17 +151,16 @@ def bases(ansatz: o.BasesAnsatz = "2-local", sites: o.BasesSites = None) -> None
 
 
 @app.command()
-def report(run: o.Run, out: o.ReportOut = None) -> None:
+@options.taking(Options={"out": (Path, "FOLDER", "Where to write. Default: the run folder.")})
+def report(run: Run, **given: Any) -> None:
     """Write a self-contained page about a run, and its plots as files."""
     from hpc_mlehl.report.page import write_report
 
-    display.say(f"wrote {write_report(RunFolder(run).load(), run, out or run)}")
+    display.say(f"wrote {write_report(RunFolder(run).load(), run, given['out'] or run)}")
 
 
-def _given(context: typer.Context, *others: str) -> dict[str, Any]:
-    """The options as typed, without the `others`. A flag that was not typed is not given."""
-    left_out = ("config", *others)
-    return {k: v for k, v in context.params.items() if k not in left_out and v is not False}
+def _settings(config: Path | None, **given: Any) -> Settings:
+    return Settings.checked(given, config)
 
 
 def _conclude(result: Result, folder: Path) -> None:

@@ -16,6 +16,7 @@ from hpc_mlehl.runs.result import Result
 
 
 def prepare_streams() -> None:
+    """Let β and Δμ be printed in any locale."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
@@ -88,6 +89,7 @@ def _line(row: dict[str, float]) -> str:
 
 
 def conclusion(result: Result, folder: Path) -> None:
+    """Print a run's warnings and status as it ends."""
     summary = result.summary
     for warning in result.warnings:
         if warning != summary["reason"]:  # which is printed below
@@ -96,11 +98,12 @@ def conclusion(result: Result, folder: Path) -> None:
 
 
 def status(summary: dict[str, Any]) -> str:
+    """A run's summary in a few lines."""
     state, reason = summary["status"], summary["reason"]
-    if state == "running":
-        reason = "a job is at work" if summary.get("active") else ""
-        if not reason:
-            state, reason = "stopped", "its job died; `mlehl resume` carries on"
+    if state == "running" and summary.get("active"):
+        reason = "a job is at work"
+    elif state == "running":
+        state, reason = "stopped", "its job died; `mlehl resume` carries on"
     lines = [
         f"{state}: {reason}",
         f"{summary['iterations']} iterations in {_duration(summary['seconds'])} on "

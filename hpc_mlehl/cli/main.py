@@ -17,6 +17,8 @@ from hpc_mlehl.stopwatch import Stopwatch
 if TYPE_CHECKING:
     from hpc_mlehl.parallel.team import Team
 
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+
 
 def main() -> NoReturn:
     started = time.perf_counter()
@@ -30,10 +32,8 @@ def main() -> NoReturn:
     except InputError as error:
         if launch.launched_as()[0] == 0:
             print(f"error: {error}", file=sys.stderr)
-        else:
-            time.sleep(
-                2
-            )  # launchers end a job at its first failure, perhaps before it is explained
+        else:  # launchers end a job at its first failure, perhaps before it is explained
+            time.sleep(2)
         sys.exit(2)
 
     from hpc_mlehl.parallel.team import Team
@@ -48,9 +48,6 @@ def main() -> NoReturn:
         os._exit(code)
     gc.freeze()  # spares the shutdown a walk through every object
     sys.exit(code)
-
-
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 
 def _catch_signals() -> Callable[[], bool]:

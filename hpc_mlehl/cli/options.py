@@ -1,140 +1,157 @@
-"""The command's options and their help. `runs.settings` checks their values."""
+"""The tables of the commands' options, and their help.
 
+A new option is one row here and one field, of the same name, in `runs.settings.Settings` or in
+`simulation.experiment.Experiment`. Those classes hold the defaults and check the values.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-from hpc_mlehl.operators.text import MAX_SITES
+from hpc_mlehl.engines.ground.registry import PURE_ENGINES
+from hpc_mlehl.engines.thermal import THERMAL_ENGINES
+from hpc_mlehl.learning.gibbs.rules.registry import RULES
+from hpc_mlehl.options.checking import flag
 from hpc_mlehl.simulation.named import NAMES
 
+Table = dict[str, tuple[Any, str, str]]  # by name: the type, the value's placeholder, the help
 
-def _option(help: str, metavar: str) -> Any:
-    return typer.Option(help=help, metavar=metavar, show_default=False)
+_ENGINES = (
+    f"For Gibbs states {', '.join(THERMAL_ENGINES)}; for pure states {', '.join(PURE_ENGINES)}. "
+    "Default: auto."
+)
+_BIT_ORDER = "site0-first, qiskit (bases and bits reversed) or qiskit-bits (bits only)."
+_READOUT = (
+    "Rates of misread bits: one for all, or a table site,flip_0_to_1,flip_1_to_0, optionally with "
+    "the calibration's shots."
+)
+_ANSATZ = (
+    "The terms: 2-local, 3-local, ... or a file. Default: the measured operators, or 2-local for "
+    "raw shots."
+)
+_PRIOR = (
+    "Width of a Gaussian prior on the coefficients, or none. Default: auto, which estimates one "
+    "only if the data need it."
+)
+_TOL = (
+    "Wanted numerical error of the coefficient vector, relative, from all causes together. "
+    "Default: 1e-4, looser under shot noise."
+)
+_OBJECTIVE = (
+    "auto (default), or likelihood to maximise it also for exact means of more operators than "
+    "there are coefficients, where auto matches the terms' means."
+)
+
+_DATA: Table = {
+    "sites": (str, "LIST", "Fit these sites alone, as in 0-2,7."),
+    "bit_order": (str, "NAME", _BIT_ORDER),
+    "label_order": (str, "NAME", "site0-first, or qiskit if labels like IZ have site 0 rightmost."),
+    "readout": (str, "P|FILE", _READOUT),
+    "truth": (Path, "FILE", "True coefficients; only adds Δμ to the record."),
+}
+_MODEL: Table = {
+    "state": (str, "NAME", "gibbs (default) or ground."),
+    "beta": (float, "B", "Inverse temperature; left out, βH is learned."),
+    "fix": (str, "TERM=X", "One known coefficient, as in 'Z0 Z1=1.5': gives β, or the scale."),
+    "ansatz": (str, "NAME|FILE", _ANSATZ),
+    "uniform": (bool, "", "One coefficient for all translates."),
+    "prior": (str, "SIGMA", _PRIOR),
+}
+_ACCURACY: Table = {
+    "tol": (float, "T", _TOL),
+    "patch_size": (int, "N", "Sites in a patch. Default: from --tol."),
+    "cutoff": (int, "N", "Sites between an operator and its patch's ends. Default: from --tol."),
+    "max_bond": (int, "N", "Cap on the bond dimension. Default: 512."),
+}
+_METHOD: Table = {
+    "method": (str, "NAME", f"{', '.join(RULES)} or cm. Default: newton."),
+    "engine": (str, "NAME", _ENGINES),
+    "objective": (str, "NAME", _OBJECTIVE),
+    "rate": (float, "GAMMA", "Fixed learning rate γ of qlg, qlg-plain or gd. Default: adaptive."),
+    "schedule": (str, "LIST", "Later rates, as in 490:0.05,900:0.01."),
+    "g": (float, "G", "The g of qlg's tuning function. Default: 2."),
+    "start": (str, "NAME", "zero (default) or random."),
+    "seed": (int, "N", "Seed of the random Hamiltonian. Default: 0."),
+}
+_JOB: Table = {
+    "out": (Path, "RUN", "The run folder to create."),
+    "config": (Path, "FILE", "Options in TOML; the command line wins."),
+    "max_iterations": (int, "N", "Counted over the whole run. Default: 200 for newton, else 1000."),
+    "walltime": (str, "TIME", "Stop with exit code 75 after 90s, 30m, 12h or 1-12:00:00."),
+    "checkpoint_every": (str, "TIME", "Least time between checkpoints. Default: every iteration."),
+}
+LEARN = {"Data": _DATA, "Model": _MODEL, "Accuracy": _ACCURACY, "Method": _METHOD, "Job": _JOB}
 
 
-Data = Annotated[Path, typer.Argument(metavar="DATA", help="The measurements.")]
-Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Config = Annotated[Path | None, _option("Options in TOML; the command line wins.", "FILE")]
+def of_learn(*names: str) -> Table:
+    """Some rows of `LEARN`, for another command."""
+    rows = {name: row for table in LEARN.values() for name, row in table.items()}
+    return {name: rows[name] for name in names}
 
-Out = Annotated[Path | None, _option("The run folder to create.", "RUN")]
-Beta = Annotated[float | None, _option("Inverse temperature; left out, βH is learned.", "B")]
-Tol = Annotated[
-    float | None,
-    _option(
-        "Wanted numerical error of the coefficient vector, relative, from all causes together. "
-        "Default: 1e-4, looser under shot noise.",
-        "T",
-    ),
-]
-Fix = Annotated[
-    str | None,
-    _option("One known coefficient, as in 'Z0 Z1=1.5': gives β, or the scale.", "TERM=X"),
-]
-State = Annotated[str | None, _option("gibbs (default) or ground.", "NAME")]
-Ansatz = Annotated[
-    str | None,
-    _option(
-        "The terms: 2-local, 3-local, ... or a file. Default: the measured operators, or 2-local "
-        "for raw shots.",
-        "NAME|FILE",
-    ),
-]
-Uniform = Annotated[bool, typer.Option("--uniform", help="One coefficient for all translates.")]
-Prior = Annotated[
-    str | None,
-    _option(
-        "Width of a Gaussian prior on the coefficients, or none. Default: auto, which estimates "
-        "one only if the data need it.",
-        "SIGMA",
-    ),
-]
-Objective = Annotated[
-    str | None,
-    _option(
-        "auto (default), or likelihood to maximise it also for exact means of more operators than "
-        "there are coefficients, where auto matches the terms' means.",
-        "NAME",
-    ),
-]
-BitOrder = Annotated[
-    str | None,
-    _option("site0-first, qiskit (bases and bits reversed) or qiskit-bits (bits only).", "NAME"),
-]
-LabelOrder = Annotated[
-    str | None,
-    _option("site0-first, or qiskit if dense labels such as IZ have site 0 rightmost.", "NAME"),
-]
-Readout = Annotated[
-    str | None,
-    _option(
-        "Rates of misread bits: one for all, or a table site,flip_0_to_1,flip_1_to_0, optionally "
-        "with the calibration's shots.",
-        "P|FILE",
-    ),
-]
-Subsystem = Annotated[str | None, _option("Fit these sites alone, as in 0-2,7.", "LIST")]
-Schedule = Annotated[str | None, _option("Later rates, as in 490:0.05,900:0.01.", "LIST")]
-Method = Annotated[str | None, _option("newton (default), qlg, qlg-plain, gd or cm.", "NAME")]
-Rate = Annotated[
-    float | None,
-    _option("Fixed learning rate γ of qlg, qlg-plain or gd. Default: adaptive.", "GAMMA"),
-]
-G = Annotated[float | None, _option("The g of qlg's tuning function. Default: 2.", "G")]
-Start = Annotated[str | None, _option("zero (default) or random.", "NAME")]
-Seed = Annotated[int | None, _option("Seed of the random Hamiltonian. Default: 0.", "N")]
-Engine = Annotated[
-    str | None, _option("auto (default), exact, purification, tenpy; lanczos, dmrg.", "NAME")
-]
-PatchSize = Annotated[int | None, _option("Sites in a patch. Default: from --tol.", "N")]
-Cutoff = Annotated[
-    int | None, _option("Sites between an operator and its patch's ends. Default: from --tol.", "N")
-]
-MaxBond = Annotated[int | None, _option("Cap on the bond dimension. Default: 512.", "N")]
-MaxIterations = Annotated[
-    int | None, _option("Counted over the whole run. Default: 200 for newton, else 1000.", "N")
-]
-Walltime = Annotated[
-    str | None, _option("Stop with exit code 75 after 90s, 30m, 12h or 1-12:00:00.", "TIME")
-]
-CheckpointEvery = Annotated[
-    str | None, _option("Least time between checkpoints. Default: every iteration.", "TIME")
-]
-Truth = Annotated[Path | None, _option("True coefficients; only adds Δμ to the record.", "FILE")]
-Ranks = Annotated[int, typer.Option(min=1, metavar="N", help="The number of ranks to plan for.")]
 
-BasesAnsatz = Annotated[str, typer.Option(metavar="NAME|FILE", help="The terms to cover.")]
-BasesSites = Annotated[
-    int | None, typer.Option(min=1, max=MAX_SITES, metavar="L", help="The number of sites.")
-]
-ReportOut = Annotated[Path | None, _option("Where to write. Default: the run folder.", "FOLDER")]
+PLAN = of_learn(*_ACCURACY, "beta", "ansatz", "uniform", "prior", "method", "engine")
+PLAN |= of_learn("sites", "bit_order", "label_order", "readout", "config")
 
-Case = Annotated[Path | None, _option("Folder for measurements.csv and truth.csv.", "CASE")]
-TrueBeta = Annotated[float | None, _option("Inverse temperature.", "B")]
-TrueState = Annotated[
-    str | None, _option("gibbs (default), ground, excited or mid-spectrum.", "NAME")
-]
-Level = Annotated[int | None, _option("Which excited state. Default: 1.", "N")]
-EnergyFraction = Annotated[
-    float | None, _option("How far up the spectrum a mid-spectrum state is. Default: 0.3.", "F")
-]
-Model = Annotated[str | None, _option(f"{', '.join(NAMES)}. Default: random.", "NAME")]
-Ring = Annotated[bool, typer.Option("--ring", help="Close the chain.")]
-Parameter = Annotated[list[str] | None, _option("Of the model; may be repeated.", "NAME=X")]
-Measure = Annotated[Path | None, _option("The operators to measure. Default: the terms.", "FILE")]
-Raw = Annotated[bool, typer.Option("--raw", help="Write basis,bitstring,count; --shots a basis.")]
-Unitaries = Annotated[
-    int | None, _option("Write measurements.npz: so many random settings, of --shots each.", "N")
-]
-Sites = Annotated[int | None, _option("The model's number of sites.", "L")]
-Coefficients = Annotated[
-    Path | None, _option("An operator,coefficient table, in place of a model.", "FILE")
-]
-Noise = Annotated[float | None, _option("Gaussian noise on every mean.", "SIGMA")]
-Shots = Annotated[int | None, _option("Measure every operator this many times.", "N")]
-Counts = Annotated[bool, typer.Option("--counts", help="Write operator,outcome,count.")]
-NoiseSeed = Annotated[int | None, _option("Draws other noise on the same Hamiltonian.", "N")]
-MeanTol = Annotated[
-    float | None, _option("Largest error of a mean. Default: 1e-9, looser under noise.", "T")
-]
+SIMULATE: Table = {
+    "out": (Path, "CASE", "Folder for measurements.csv and truth.csv."),
+    "beta": (float, "B", "Inverse temperature."),
+    "state": (str, "NAME", "gibbs (default), ground, excited or mid-spectrum."),
+    "level": (int, "N", "Which excited state. Default: 1."),
+    "energy_fraction": (float, "F", "How far up the spectrum mid-spectrum is. Default: 0.3."),
+    "model": (str, "NAME", f"{', '.join(NAMES)}. Default: random."),
+    "sites": (int, "L", "The model's number of sites."),
+    "ring": (bool, "", "Close the chain."),
+    "parameter": (list[str], "NAME=X", "Of the model; may be repeated."),
+    "coefficients": (Path, "FILE", "An operator,coefficient table, in place of a model."),
+    "measure": (Path, "FILE", "The operators to measure. Default: the terms."),
+    "noise": (float, "SIGMA", "Gaussian noise on every mean."),
+    "shots": (int, "N", "Measure every operator this many times."),
+    "counts": (bool, "", "Write operator,outcome,count."),
+    "raw": (bool, "", "Write basis,bitstring,count; --shots a basis."),
+    "unitaries": (int, "N", "Write measurements.npz: so many random settings, of --shots each."),
+    "noise_seed": (int, "N", "Draws other noise on the same Hamiltonian."),
+    "tol": (float, "T", "Largest error of a mean. Default: 1e-9, looser under noise."),
+    **of_learn("seed", "readout", "engine"),
+}
+
+
+def taking(**tables: Table) -> Callable[[Any], Any]:
+    """Give a command these options, each table under its heading in the help.
+
+    Typer reads options off a function's signature, so they replace its last parameter,
+    `**given`. An option that was not typed arrives there as None.
+    """
+    keyword = partial(Parameter, kind=Parameter.KEYWORD_ONLY, default=None)
+
+    def decorate(command: Any) -> Any:
+        parameters = list(signature(command).parameters.values())[:-1]
+        for heading, table in tables.items():
+            for name, (kind, metavar, text) in table.items():
+                option = typer.Option(flag(name), metavar=metavar, help=text, show_default=False)
+                option.rich_help_panel = heading
+                typed = Annotated[kind | None, option]  # type: ignore[valid-type]
+                parameters.append(keyword(name, annotation=typed))
+        command.__signature__ = signature(command).replace(parameters=parameters)
+        return command
+
+    return decorate
+
+
+class GroupedHelp(TyperCommand):
+    """Lists the options under their headings, which Typer itself does only with Rich."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections = defaultdict(list)
+        for parameter in self.get_params(ctx):
+            other = "Arguments" if parameter.param_type_name == "argument" else "Help"
+            heading = getattr(parameter, "rich_help_panel", None) or other
+            sections[heading].append(parameter.get_help_record(ctx))
+        for heading, rows in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows)
