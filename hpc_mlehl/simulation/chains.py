@@ -10,6 +10,8 @@ from hpc_mlehl.arrays import Floats
 
 @dataclass(frozen=True)
 class Model:
+    """H = Σ coefficient · operator, with each operator as text."""
+
     labels: list[str]
     coefficients: Floats
     # For a model that is one of free fermions in another frame: its coefficients there, and the

@@ -69,6 +69,7 @@ class Experiment(Options):
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The values of --parameter, by name."""
         values = {}
         for item in self.parameter:
             name, _, text = plain_text(item).lower().partition("=")
@@ -86,6 +87,7 @@ class Experiment(Options):
 
     @property
     def wanted_error(self) -> float:
+        """Of the exact means: --tol, or else a small fraction of the statistical noise."""
         shots = (self.shots or 0) * (self.unitaries or 1)
         noise = self.noise or (shots**-0.5 if shots else 0.0)
         if self.writes_bits:  # every digit costs the sampler dearly

@@ -48,12 +48,8 @@ def _majorana(lattice: Lattice, p: Values) -> Values:
 def _triangular(lattice: Lattice, p: Values) -> Values:
     """J₁ S·S + J₂ S·S + K S·(S×S) on a torus, with the site x + columns·y at x·a₁ + y·a₂."""
     columns = int(p["columns"])
-    if (
-        columns != p["columns"]
-        or columns < 3
-        or lattice.sites % columns
-        or lattice.sites < 3 * columns
-    ):
+    whole_rows = columns == p["columns"] and columns >= 3 and lattice.sites % columns == 0
+    if not whole_rows or lattice.sites < 3 * columns:
         raise InputError("a triangular torus needs --sites of at least 3 whole rows of columns ≥ 3")
     terms: Values = {}
 
@@ -61,10 +57,8 @@ def _triangular(lattice: Lattice, p: Values) -> Values:
         for site in range(lattice.sites):
             y, x = divmod(site, columns)
             for shape in shapes:
-                others = [
-                    ((x + dx) % columns + columns * (y + dy)) % lattice.sites for dx, dy in shape
-                ]
-                label = text(site, *others)
+                others = [(x + dx) % columns + columns * (y + dy) for dx, dy in shape]
+                label = text(site, *(other % lattice.sites for other in others))
                 terms[label] = terms.get(label, 0.0) + value  # a small torus joins some pairs twice
 
     add(p["j1"], [[(1, 0)], [(0, 1)], [(-1, 1)]], _exchange)

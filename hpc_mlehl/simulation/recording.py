@@ -1,0 +1,107 @@
+"""The ways of recording a state: means with Gaussian noise, counts of outcomes, or raw shots.
+
+Each returns the columns of the file to write, and the numerical error of the state behind them.
+"""
+
+from collections import Counter
+
+import numpy as np
+from numpy.random import Generator
+
+from hpc_mlehl.arrays import Floats, Ints, Tensor, owners_of
+from hpc_mlehl.engines.purification import sampling
+from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, Hamiltonian
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements import bases
+from hpc_mlehl.operators import spectra
+from hpc_mlehl.operators.arrangement import Arrangement
+from hpc_mlehl.operators.pauli import PAULI
+from hpc_mlehl.operators.projectors import spectral_features
+from hpc_mlehl.operators.text import parse_operators
+from hpc_mlehl.patches.cutting import PatchOptions, choose_geometry
+from hpc_mlehl.simulation.state import MeasuredState
+
+Columns = dict[str, list[str] | Tensor]
+
+_MOST_RAW_BITS = 2 * 10**9
+
+
+def record(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
+    """Measure the state in the way that its experiment asks for."""
+    if state.experiment.writes_bits:
+        return _raw_shots(state, rng)
+    return _counted(state, rng) if state.experiment.shots else _averaged(state, rng)
+
+
+def _averaged(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
+    operators, noise = state.measured.operators, state.experiment.noise
+    found = state.means(operators.normalised())
+    means = operators.constants + operators.norms * found.values
+    means += rng.normal(0, noise or 0, len(means))
+    means = np.clip(means, *spectra.extremes(operators).T)
+    columns: Columns = {"operator": state.measured.labels, "mean": means}
+    if noise:
+        columns["stderr"] = np.full(len(means), noise)
+    return columns, found.error
+
+
+def _counted(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
+    labels, operators = state.measured.labels, state.measured.operators
+    shots = state.experiment.shots or 1
+    offsets, outcomes = spectra.eigenvalues(operators)
+    features, uniform, projectors = spectral_features(operators, offsets, outcomes)
+    if state.readout is not None and operators.factors.nnz > len(operators):
+        raise InputError("--readout with --shots takes single Pauli strings; for sums, add --raw")
+    found = state.means(features)
+    counts = _multinomial(uniform + projectors @ found.values, offsets, shots, rng)
+    if state.experiment.counts or len(features) > len(operators):
+        labels = [labels[owner] for owner in owners_of(offsets).tolist()]
+        return {"operator": labels, "outcome": outcomes.round(14) + 0, "count": counts}, found.error
+    means = np.add.reduceat(counts * outcomes, offsets[:-1]) / shots
+    return {"operator": labels, "mean": means, "shots": np.full(len(means), shots)}, found.error
+
+
+def _raw_shots(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
+    terms, experiment, shots = state.terms.operators, state.experiment, state.experiment.shots or 1
+    choose_geometry(state.terms, PatchOptions())  # refuses a Hamiltonian that no engine can do
+    if terms.arrangement.ring or terms.arrangement.order is not None:
+        terms = parse_operators(state.terms.labels, Arrangement())
+    settings = bases.for_terms(state.measured.operators, int(terms.stop.max()))
+    sites = settings.shape[1]
+    if (experiment.unitaries or len(settings)) * shots * sites > _MOST_RAW_BITS:
+        raise InputError(f"--raw writes at most {_MOST_RAW_BITS:,} bits; lower --shots or --sites")
+    coefficients = (experiment.beta or 1.0) * state.model.coefficients @ terms.factors
+    hamiltonian = Hamiltonian(sites, terms.strings, coefficients)
+    tensors, error = sampling.purification(hamiltonian, experiment.wanted_error, DEFAULT_MAX_BOND)
+
+    def recorded(eigenvectors: Tensor) -> Tensor:
+        bits = sampling.sample(tensors, eigenvectors, shots, rng)
+        return bits if state.readout is None else state.readout.misread(bits, rng)
+
+    if experiment.unitaries:
+        unitaries = _haar_unitaries((experiment.unitaries, sites), rng)
+        bits = np.array([recorded(setting.conj().swapaxes(1, 2)) for setting in unitaries])
+        return {"unitaries": unitaries, "bits": bits}, error
+    names, bitstrings, counts = [], [], []
+    for basis, name in zip(settings, bases.as_text(settings, b"IXYZ"), strict=True):
+        tally = Counter(bases.as_text(recorded(sampling.PAULI_EIGENVECTORS[basis]), b"01"))
+        names += [name] * len(tally)
+        bitstrings += sorted(tally)
+        counts += [tally[bitstring] for bitstring in bitstrings[-len(tally) :]]
+    return {"basis": names, "bitstring": bitstrings, "count": np.array(counts)}, error
+
+
+def _haar_unitaries(shape: tuple[int, int], rng: Generator) -> Tensor:
+    """A unit quaternion in a random direction is a Haar-random element of SU(2)."""
+    quaternions = rng.normal(size=(*shape, 4))
+    quaternions /= np.linalg.norm(quaternions, axis=-1, keepdims=True)
+    return np.tensordot(quaternions * [1, 1j, 1j, 1j], PAULI, 1)
+
+
+def _multinomial(probabilities: Floats, offsets: Ints, shots: int, rng: Generator) -> Ints:
+    counts = np.empty(len(probabilities), dtype=np.int64)
+    for size in np.unique(np.diff(offsets)):
+        places = offsets[:-1][np.diff(offsets) == size, None] + np.arange(size)
+        chances = np.maximum(probabilities[places], 0)
+        counts[places] = rng.multinomial(shots, chances / chances.sum(axis=1, keepdims=True))
+    return counts
