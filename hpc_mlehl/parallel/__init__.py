@@ -1,1 +1,1 @@
-"""Pieces of work onto ranks. The only importer of mpi4py."""
+"""Deals pieces of work out to the MPI ranks, and adds up their results. Only it imports mpi4py."""

@@ -19,10 +19,12 @@ from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.parallel.pair import Pair
 
 _LOOK_INTERVAL = 0.05  # seconds between two looks at the alarm while computing
-_LONGEST_NAP = 0.002
+_LONGEST_NAP = 0.002  # seconds; a shorter wait sleeps for a twentieth of its length so far
 
 
 class Link:
+    """One rank's private copy of the job's communicator."""
+
     def __init__(self, comm: MPI.Intracomm, stop_wanted: Callable[[], bool]) -> None:
         self.rank, self.size = comm.rank, comm.size
         self._comm, self._alarms = comm.Dup(), comm.Dup()
@@ -30,13 +32,12 @@ class Link:
         self._next_look = 0.0
         self._alarmed = False
         self._token = np.zeros(1, dtype=np.int8)
-        self._stop_request: MPI.Request | None = (
-            None  # a worker's request that the master raise the alarm
-        )
+        self._stop_request: MPI.Request | None = None  # a worker asks the master for the alarm
         # The alarm is a broadcast that the workers await from the start.
         self._alarm = self._alarms.Ibcast(self._token) if self.rank else None
 
     def raise_alarm(self) -> None:
+        """Ask all ranks to stop."""
         if not self._alarmed and self.rank == 0:
             self._alarm = self._alarms.Ibcast(self._token)
         elif not self._alarmed:
@@ -54,6 +55,7 @@ class Link:
         return self._alarmed
 
     def meet(self) -> None:
+        """A barrier that sleeps, and watches the alarm meanwhile."""
         request, arrived = self._comm.Ibarrier(), time.monotonic()
         while not request.Test():
             self.alarmed()
@@ -63,11 +65,14 @@ class Link:
         return Pair(self._comm)
 
     def any(self, flag: bool) -> bool:
+        """Whether the flag is set on any rank."""
         flags = np.array([flag], dtype=np.int32)
         self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
         return bool(flags[0])
 
-    def broadcast(self, message: object) -> Any:
+    def order(self, message: object) -> Any:
+        """Wait for all ranks, then give each the master's message."""
+        self.meet()
         return self._comm.bcast(message)
 
     def scatter(self, messages: list[Any] | None) -> Any:
@@ -83,9 +88,9 @@ class Link:
     def receive_rows(self, count: int, length: int, kept: slice) -> Floats:
         """The other side of `broadcast_rows`. Only one row is ever held whole."""
         row, rows = np.empty(length), np.empty((count, kept.stop - kept.start))
-        for piece in rows:
+        for stretch in rows:
             self._comm.Bcast(row)
-            piece[:] = row[kept]
+            stretch[:] = row[kept]
         return rows
 
     def gather_array(

@@ -21,6 +21,7 @@ class Pair:
         self._heard = 0
 
     def turns(self, pieces: int) -> Iterator[int]:
+        """The places of the pieces to do, until the two ranks have claimed all between them."""
         while len(self._claims) + self._partners_claims() < pieces:
             self._claims.append(self._comm.Isend(_NOTHING, self._partner, _CLAIM))
             yield len(self._claims) - 1 if self._lower else pieces - len(self._claims)

@@ -6,8 +6,10 @@
                                   [ piece 3 ]
     stretch   └─── rank 0 ────┘└── rank 1 ──┘
 
-Each rank adds up its own stretch of entries, in the pieces' order. What a piece has to say about
-an earlier rank's stretch (···) is its overhang, which the master adds last, again in that order.
+A piece contributes to a range of a long vector's entries, and neighbouring ranges overlap.
+Floating-point addition is not associative, so every entry is summed in the order of the pieces.
+Each rank does that for its own stretch of the vector. The part of a piece that lies in an earlier
+rank's stretch (···) is its overhang, which the master adds last, again in the pieces' order.
 """
 
 from dataclasses import dataclass
@@ -18,12 +20,17 @@ from hpc_mlehl.arrays import Floats, Ints
 
 
 def edges_of(rows: Ints, entries: int) -> Ints:
-    """Where a stretch begins if its first piece is k, which has the entries `rows[k]`."""
+    """Element k: where a rank's stretch begins if its first piece is k.
+
+    `rows[k]` holds the first entry of piece k and the end of its entries.
+    """
     return np.concatenate([[0], rows[:-1, 1], [entries]])
 
 
 @dataclass(frozen=True)
 class Stretches:
+    """The master's map of which rank sends which entries."""
+
     edges: Ints  # rank r adds up the entries [edges[r], edges[r + 1])
     overhangs: list[list[int]]  # the first and the end entry of each
     overhang_counts: Ints  # entries in all overhangs of each rank

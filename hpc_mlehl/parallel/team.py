@@ -84,6 +84,7 @@ class Team:
         self._assignments: dict[str, Assignment] = {}
 
     def stop_wanted(self) -> bool:
+        """Whether a signal has come, or the wall time is up."""
         return self._signalled() or self.stopwatch.elapsed() > self.deadline
 
     def perform(self, lead: Callable[["Team"], T]) -> T:
@@ -107,12 +108,13 @@ class Team:
         allotments = Allotment.for_each(whole, self.size)
         if self._link is not None:
             with self._in_step(), self.stopwatch.part("communication"):
-                self._order(_Assign(part))
+                self._link.order(_Assign(part))
                 self._link.scatter([None, *allotments[1:]])
         self._workloads[part] = Workload(0, allotments[0])
         return self._assignments[part]
 
     def holds(self, assignment: Assignment) -> bool:
+        """Whether the ranks still have these pieces."""
         return self._assignments[assignment.part] is assignment
 
     def run(self, assignment: Assignment, job: Job, vectors: Floats) -> tuple[Floats, float]:
@@ -130,7 +132,7 @@ class Team:
             return sums.stretch, top
 
         with self._in_step(), self.stopwatch.part("communication"):
-            self._order(_Run(part, job, *vectors.shape))
+            link.order(_Run(part, job, *vectors.shape))
             link.broadcast_rows(vectors)
             if isinstance(done := self._carry_out(link, part, job, own), _Done):
                 return self._collect(link, assignment, done, vectors.shape[1])
@@ -140,7 +142,7 @@ class Team:
         link = self._link
         assert link is not None
         with self._in_step():
-            while not isinstance(order := self._order(None), _Dismiss):
+            while not isinstance(order := link.order(None), _Dismiss):
                 if isinstance(order, _Assign):
                     self._workloads[order.part] = Workload(self.rank, link.scatter(None))
                     continue
@@ -153,16 +155,10 @@ class Team:
             raise order.error
         return order.value
 
-    def _order(self, order: object) -> Any:
-        if self._link is None:
-            return order
-        self._link.meet()
-        return self._link.broadcast(order)
-
     def _dismiss(self, order: _Dismiss) -> None:
         if self._link is not None:
             with self._in_step():
-                self._order(order)
+                self._link.order(order)
                 self._link.close()
 
     def _carry_out(self, link: "Link", part: str, job: Job, vectors: Floats) -> _Done | list[str]:

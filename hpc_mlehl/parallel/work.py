@@ -1,7 +1,8 @@
 """What the ranks are given to do. Its meaning is the business of the layers above.
 
-The work is a row of pieces, each of which reads and writes a stretch of some long vectors. A job
-maps a piece's stretch of the input vectors to its stretch of the outputs, where overlaps add up.
+The work is a sequence of pieces, such as the patches of a chain. Each reads and writes a range of
+entries, its `rows`, of some long vectors, such as the coefficients and the means of all operators.
+A job maps a piece's range of the inputs to its range of the outputs, where overlaps add up.
 """
 
 from typing import Any, ClassVar, Protocol, Self

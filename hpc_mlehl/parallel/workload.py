@@ -1,4 +1,4 @@
-"""One rank's pieces of one layout, and what it remembers of them between jobs."""
+"""The pieces that one rank holds, and what it remembers of them between jobs."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -36,6 +36,7 @@ class Allotment:
 
     @classmethod
     def for_each(cls, whole: Share, ranks: int) -> list["Allotment"]:
+        """One for each rank. Ranks 2k and 2k + 1 pool their pieces if there are enough."""
         edges = edges_of(whole.rows, whole.length)
         bounds = shares(np.diff(whole.rows).ravel(), ranks).tolist()
 
@@ -56,6 +57,8 @@ class Allotment:
 
 
 class Workload:
+    """One rank's allotment at work. `own` are the pieces that it adds up."""
+
     def __init__(self, rank: int, allotment: Allotment) -> None:
         self._rank, self._share, self._edges = rank, allotment.share, allotment.edges
         rows = allotment.share.rows

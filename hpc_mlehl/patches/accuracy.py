@@ -12,9 +12,9 @@ from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.engines.thermal import Precision
 from hpc_mlehl.error_budget import ErrorBudget
 
-_STEP_LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-_MOST_RUNS = 6
-_GAIN_PER_LEVEL = 30.0
+_STEP_LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # Trotter steps of successive runs
+_MOST_RUNS = 6  # in one extrapolation to zero step size
+_GAIN_PER_LEVEL = 30.0  # the factor by which one more run lowers the Trotter error
 _FINEST_THRESHOLD = 1e-14
 # A refinement aims below its goal, since it costs less than one more evaluation that misses it.
 _THRESHOLD_MARGIN, _CUTOFF_MARGIN = 0.4, 0.5
@@ -35,6 +35,8 @@ class Limits:
 @checkpointed("patch accuracy")
 @dataclass(frozen=True)
 class Accuracy:
+    """The cut-off Λ, the Trotter runs and the truncation threshold of one evaluation."""
+
     cutoff: int
     level: int = 1  # of the finest Trotter run, on the ladder
     threshold: float = 1e-4
@@ -64,9 +66,8 @@ class Accuracy:
         """Tighten each setting whose error exceeds the goal, by what should bring it there."""
         finer = self
         if errors.trotter > goal:
-            levels = min(
-                math.ceil(math.log(errors.trotter / goal, _GAIN_PER_LEVEL)), _MOST_LEVELS_AT_ONCE
-            )
+            levels = math.ceil(math.log(errors.trotter / goal, _GAIN_PER_LEVEL))
+            levels = min(levels, _MOST_LEVELS_AT_ONCE)
             finer = replace(finer, level=min(self.level + levels, len(_STEP_LADDER) - 1))
         if errors.truncation > goal:
             factor = max(_THRESHOLD_MARGIN * goal / errors.truncation, _LEAST_THRESHOLD_FACTOR)
@@ -74,9 +75,8 @@ class Accuracy:
         if errors.cutoff > goal:
             # The error falls exponentially with Λ, from about 1 at Λ = 0.
             now = min(errors.cutoff, _EXPONENTIAL_REGIME)
-            wanted = math.ceil(
-                self.cutoff * math.log(_CUTOFF_MARGIN * min(goal, now)) / math.log(now)
-            )
+            aim = _CUTOFF_MARGIN * min(goal, now)
+            wanted = math.ceil(self.cutoff * math.log(aim) / math.log(now))
             cutoff = min(max(wanted, self.cutoff + 1), 2 * self.cutoff, limits.max_cutoff)
             finer = replace(finer, cutoff=cutoff)
         return finer

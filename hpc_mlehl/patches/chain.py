@@ -1,4 +1,9 @@
-"""The whole chain as the learner sees it: coefficients in, expectations and their response out."""
+"""The whole chain as the learner sees it: coefficients in, expectations and their response out.
+
+For ρ ∝ exp(−Σ θ_i O_i), each mean ⟨O_i⟩ comes from the patch that owns O_i. Where a neighbouring
+patch holds O_i too, the difference of the two estimates the error of the cut-off. The response is
+C_ij = −∂⟨O_i⟩/∂θ_j. Every vector has one entry for each operator.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

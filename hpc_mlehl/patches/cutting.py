@@ -40,11 +40,8 @@ def choose_geometry(
     """If only the first `acting` terms are in H, the others are just measured."""
     operators = terms.operators
     widths = operators.stop - operators.start
-    (first, sites), width, ring = (
-        operators.extent,
-        int(widths.max()),
-        bool(operators.arrangement.ring),
-    )
+    first, sites = operators.extent
+    width, ring = int(widths.max()), bool(operators.arrangement.ring)
     index = int(widths.argmax())
     widest = f"{terms.place(index)}: the term {shown(terms.labels[index])} spans {width} sites"
     size = options.patch_size and min(options.patch_size, sites)
@@ -94,7 +91,5 @@ def _long_bonds(strings: PauliStrings) -> int:
     starts, which = np.unique(strings.start, return_inverse=True)
     stops = np.zeros_like(starts)
     np.maximum.at(stops, which, strings.stop)
-    open_at_start = np.arange(1, len(starts) + 1) - np.searchsorted(
-        np.sort(stops), starts + 1, "right"
-    )
-    return int(open_at_start.max(initial=0))
+    ended = np.searchsorted(np.sort(stops), starts + 1, "right")
+    return int((np.arange(1, len(starts) + 1) - ended).max(initial=0))

@@ -10,6 +10,11 @@ from hpc_mlehl.patches.layout import Layout, default_size, lay_out, lay_out_ring
 
 _RESPONSE_MARGIN = 4  # sites between the preconditioner's windows and the cut ends of its patches
 _RESPONSE_OPERATORS = 600  # in the core of such a patch, whose moments are dense matrices
+# A window's block and its memory hold about so many operators, on at most so many sites.
+_BLOCK_OPERATORS, _LONGEST_BLOCK = 24, 8
+_MEMORY_OPERATORS, _LONGEST_MEMORY = 32, 12
+_SHORTEST_CORE, _LONGEST_CORE = 4, 64  # sites
+_CROWDED = 100  # operators a site, past which a short memory screens enough
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,8 @@ class Windows:
 
 @dataclass(frozen=True)
 class Geometry:
+    """The system to cut into patches, and the engine that will evaluate them."""
+
     first: int  # site
     sites: int
     ring: bool
@@ -35,6 +42,7 @@ class Geometry:
     patch_size: int | None  # None follows the cut-off
 
     def layout(self, cutoff: int) -> Layout:
+        """The engine's patches for the cut-off Λ."""
         size = self.patch_size or default_size(self.sites, cutoff, self.width)
         if self.patch_size is None and self.engine == "exact":
             # The cost is exponential in the size, so the cores are small.
@@ -52,14 +60,15 @@ class Geometry:
             return Windows(block=0, memory=0), self._laid_out(sites, 0)
         per_site = operators / sites
         # The fewer operators a site has, the less they screen, and the cheaper a long window is.
-        least = width if per_site > 100 else 2 * (width - 1)
-        windows = Windows(
-            max(min(round(24 / per_site), 8), 1), max(min(round(32 / per_site), 12), least)
-        )
-        core = max(min(math.ceil(_RESPONSE_OPERATORS / per_site), 64), 4)
+        least = width if per_site > _CROWDED else 2 * (width - 1)
+        block = max(min(round(_BLOCK_OPERATORS / per_site), _LONGEST_BLOCK), 1)
+        memory = max(min(round(_MEMORY_OPERATORS / per_site), _LONGEST_MEMORY), least)
+        windows = Windows(block, memory)
+        core = max(min(math.ceil(_RESPONSE_OPERATORS / per_site), _LONGEST_CORE), _SHORTEST_CORE)
         margin = windows.memory + _RESPONSE_MARGIN
         if squared:
-            core, margin = max(2 * core // 3, 4), windows.squared.memory + _RESPONSE_MARGIN - 1
+            core = max(2 * core // 3, _SHORTEST_CORE)
+            margin = windows.squared.memory + _RESPONSE_MARGIN - 1
         size = min(default_size(sites, margin, width), core + 2 * margin + width - 1)
         if self.ring:
             margin = min(margin, (size - width) // 3)

@@ -32,9 +32,8 @@ class Evaluate:
             found = Expectations.exact(np.zeros(len(hamiltonian.strings)))
         factors, owned = patch.operators.factors, patch.owned
         means = factors @ found.means
-        truncation = np.maximum.reduceat(
-            found.truncation_error[factors.indices], factors.indptr[:-1]
-        )
+        of_strings = found.truncation_error[factors.indices]
+        truncation = np.maximum.reduceat(of_strings, factors.indptr[:-1])
         foreign = patch.near_core(self.seam) & ~owned
         own_rows = np.array([means, factors @ found.trotter_error, truncation]) * owned
         return np.vstack([own_rows, means * foreign, foreign]), found.largest_bond
@@ -68,6 +67,7 @@ class Respond:
 
 
 def windows_of(patch: Patch, windows: Windows, sites: tuple[int, int]) -> list[response.Window]:
+    """Per block of these sites, the rows where its memory starts, it starts, and it ends."""
     if windows.block == 0:
         return [(0, 0, len(patch.operators))]
     own = np.arange(*sites, windows.block)

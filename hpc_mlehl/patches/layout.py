@@ -18,6 +18,7 @@ from hpc_mlehl.arrays import Ints
 # Wider cores waste less on overlaps, and narrower ones feed more ranks.
 _CORE_SITES = 64
 _CORE_PER_CUTOFF = 4
+_RANK_MULTIPLE = 16  # many patches come in multiples of this, and few in powers of 2
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def lay_out(sites: int, size: int, cutoff: int, width: int) -> Layout:
     """The fewest patches of `size` sites for operators that span up to `width`, evenly spaced."""
     if size >= sites:
         return Layout(sites, np.array([0]), np.array([0, sites]))
-    gaps = math.ceil((sites - size) / _stride(size, cutoff, width))
+    gaps = math.ceil((sites - size) / _spacing(size, cutoff, width))
     starts = np.arange(gaps + 1) * (sites - size) // gaps
     seams = (starts[1:] + starts[:-1] + size - width + 1) // 2
     return Layout(size, starts, np.concatenate([[0], seams, [sites]]))
@@ -47,7 +48,7 @@ def lay_out(sites: int, size: int, cutoff: int, width: int) -> Layout:
 
 def lay_out_ring(sites: int, size: int, cutoff: int, width: int) -> Layout:
     """As `lay_out`, but the first and the last patch run past the ends, where the ring closes."""
-    count = math.ceil(sites / _stride(size, cutoff, width))
+    count = math.ceil(sites / _spacing(size, cutoff, width))
     seams = np.arange(count + 1) * sites // count
     return Layout(size, (seams[:-1] + seams[1:] + width - size) // 2, seams)
 
@@ -60,14 +61,16 @@ def size_for_count(sites: int, count: int, cutoff: int, width: int) -> int:
 
 def default_size(sites: int, cutoff: int, width: int, core: int = _CORE_SITES) -> int:
     """A patch size whose count divides evenly among the usual numbers of ranks."""
-    if sites < 1.5 * _overlap(cutoff, width) + 8:
+    if sites < 1.5 * _overlap(cutoff, width) + 8:  # two patches would each be nearly the whole
         return sites
     wanted = sites / max(core, _CORE_PER_CUTOFF * cutoff)
-    count = 16 * round(wanted / 16) if wanted > 16 else 2 ** max(round(math.log2(wanted)), 1)
+    count = 2 ** max(round(math.log2(wanted)), 1)
+    if wanted > _RANK_MULTIPLE:
+        count = _RANK_MULTIPLE * round(wanted / _RANK_MULTIPLE)
     return size_for_count(sites, count, cutoff, width)
 
 
-def _stride(size: int, cutoff: int, width: int) -> int:
+def _spacing(size: int, cutoff: int, width: int) -> int:
     if size <= _overlap(cutoff, width):
         raise ValueError(f"patches of {size} sites leave no room for the cut-off {cutoff}")
     return size - _overlap(cutoff, width)

@@ -14,6 +14,8 @@ from hpc_mlehl.patches.layout import Layout
 
 @dataclass(frozen=True)
 class Patch:
+    """A stretch of the chain, treated as an open system. It owns what starts in its core."""
+
     number: int
     first_site: int
     sites: int
@@ -32,13 +34,13 @@ class Patch:
         return self.near_core(0)
 
     def near_core(self, distance: int) -> Mask:
+        """Which operators start within `distance` sites of the core."""
         start = self.operators.start
         return (start >= self.core[0] - distance) & (start < self.core[1] + distance)
 
     def hamiltonian(self, coefficients: Floats) -> Hamiltonian:
-        return Hamiltonian(
-            self.sites, self.operators.strings, coefficients @ self.operators.factors
-        )
+        of_strings = coefficients @ self.operators.factors
+        return Hamiltonian(self.sites, self.operators.strings, of_strings)
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,8 @@ class Share:
     def of(cls, operators: Operators, layout: Layout, couplings: tuple[csr_array, ...]) -> "Share":
         """All patches that have operators. These must be sorted by their first site."""
         rows = np.searchsorted(operators.start, [layout.starts, layout.starts + layout.size])
-        columns = [
-            np.arange(len(layout)),
-            layout.starts,
-            layout.seams[:-1],
-            layout.seams[1:],
-            *rows,
-        ]
+        seams = layout.seams
+        columns = [np.arange(len(layout)), layout.starts, seams[:-1], seams[1:], *rows]
         return cls(layout.size, np.column_stack(columns)[rows[1] > rows[0]], operators, couplings)
 
     @property
@@ -79,9 +76,8 @@ class Share:
         needed = np.arange(bounds[0, 4], bounds[-1, 5]) if len(bounds) else np.arange(0)
         needed -= self._first_row
         # Shifting by nothing sheds the arrangement, which may be as long as the chain.
-        return Share(
-            self.size, bounds, self.operators.take(needed).shifted(0), self._blocks(needed)
-        )
+        operators = self.operators.take(needed).shifted(0)
+        return Share(self.size, bounds, operators, self._blocks(needed))
 
     def piece(self, place: int) -> Patch:
         number, site, core_start, core_stop, first, end = self.bounds[place].tolist()

@@ -39,4 +39,5 @@ def thermal_means(
         floor = sum(accuracy.exhausted(errors, limits, found.largest_bond).values())
         if errors.total <= max(wanted, 2 * floor):
             return Means(found.means[np.argsort(order)], errors.total)
+        # Trotter, truncation, cut-off and rounding each get an equal share of the error.
         accuracy = accuracy.refined(errors, max(wanted, floor) / 4, limits)

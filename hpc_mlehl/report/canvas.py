@@ -35,18 +35,12 @@ def envelope(axes: Axes, places: Ints, values: Floats, colour: str, label: str =
     """Too many points to draw, at rising places: their mean, and a band that holds every one."""
     bins = (places - places[0]) * _BINS // (places[-1] - places[0] + 1)
     filled, starts, counts = np.unique(bins, return_index=True, return_counts=True)
-    curves = np.array(
-        [
-            np.add.reduceat(places, starts) / counts,
-            np.minimum.reduceat(values, starts),
-            np.add.reduceat(values, starts) / counts,
-            np.maximum.reduceat(values, starts),
-        ]
-    )
+    middle, mean = (np.add.reduceat(array, starts) / counts for array in (places, values))
+    low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
     # Nothing is drawn across a stretch without terms.
     usual_step = np.median(np.diff(filled)) if len(filled) > 1 else 1
     gaps = np.flatnonzero(np.diff(filled) > 2 * usual_step) + 1
-    middle, low, mean, high = np.insert(curves, gaps, np.nan, axis=1)
+    middle, low, mean, high = np.insert([middle, low, mean, high], gaps, np.nan, axis=1)
     # The outline keeps a spike that is one bin wide from vanishing between pixels.
     axes.fill_between(middle, low, high, color=colour, alpha=0.35, linewidth=0.8)
     axes.plot(middle, mean, ".-", color=colour, linewidth=1, markersize=1, label=label)

@@ -160,9 +160,8 @@ def _overview(axes: Axes, survey: Survey, shown: Ints) -> None:
     families, chosen = survey.families, np.sort(survey.ranked()[:_MOST_IN_OVERVIEW])
     sizes, present = np.hypot(survey.mean, survey.spread)[chosen], survey.present[chosen]
     # Each width gets room by the root of its number, or the few short families would be crushed.
-    widths, kind, counts = np.unique(
-        families.widths[chosen], return_inverse=True, return_counts=True
-    )
+    its_widths = families.widths[chosen]
+    widths, kind, counts = np.unique(its_widths, return_inverse=True, return_counts=True)
     named = len(chosen) <= _MOST_NAMED
     room = np.ones(len(chosen)) if named else 1 / np.sqrt(counts[kind])
     edges = np.concatenate([[0], np.cumsum(room)])

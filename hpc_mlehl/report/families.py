@@ -114,10 +114,8 @@ class Families:
             elif abs(factor) != 1:
                 name += f"{abs(factor):.4g} "
             name += "".join(string.get(step, "·") for step in steps)
-        return (
-            shortened(name.removeprefix("+"), max(_LONGEST_NAME - len(suffix), _SHORTEST_CUT))
-            + suffix
-        )
+        room = max(_LONGEST_NAME - len(suffix), _SHORTEST_CUT)
+        return shortened(name.removeprefix("+"), room) + suffix
 
     @cached_property
     def _along(self) -> Ints:
@@ -129,6 +127,7 @@ class Families:
 
 
 def group(operators: Operators) -> Families:
+    """Sort the terms into families, along whichever order of the sites gives the fewest."""
     letters, arrangement = _Letters.of(operators), operators.arrangement
     origin, length = operators.extent
     sites, places = arrangement.sites(origin + np.arange(length)), letters.position - origin

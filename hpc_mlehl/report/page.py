@@ -28,13 +28,13 @@ th, td:not(:last-child) { white-space: nowrap; } td { vertical-align: top; }
 
 
 def write_report(record: RunRecord, run: Path, out: Path) -> Path:
+    """Write `report.html` and `plots/` into `out`, and return the page's path."""
     make_folder(out / "plots")
     summary, title = record.summary, escape(f"Hamiltonian learning: {run.resolve().name}")
     status, reason = escape(summary["status"]), summary["reason"]
     body = [f"<h1>{title}</h1>", f'<p class="note {status}"><b>{status}</b>: {escape(reason)}</p>']
-    body += [
-        f'<p class="note">{escape(text)}</p>' for text in summary["warnings"] if text != reason
-    ]
+    notes = [text for text in summary["warnings"] if text != reason]
+    body += [f'<p class="note">{escape(text)}</p>' for text in notes]
 
     def section(heading: str, name: str, figure: Figure | None, below: str = "") -> str:
         if figure is None:

@@ -15,6 +15,7 @@ _MOST_READOUT_MARKERS = 200
 _BINS = 200
 _FEWEST_IN_BIN = 20
 _MOST_PATCHES = 10
+_LOG_FLOOR = 1e-40  # stands in for zero on a logarithmic axis
 
 
 def convergence(record: RunRecord) -> Figure | None:
@@ -29,12 +30,8 @@ def convergence(record: RunRecord) -> Figure | None:
     errors.axhline(record.summary["tol"], color="k", linestyle=":", label="tolerance")
     errors.set(xlabel="iteration", ylabel="relative error of the coefficients")
     errors.legend()
-    entropy.semilogy(
-        history["iteration"],
-        np.maximum(history["relative_entropy"], 1e-40),
-        ".-",
-        color=COLOURS[0],
-    )
+    positive = np.maximum(history["relative_entropy"], _LOG_FLOOR)
+    entropy.semilogy(history["iteration"], positive, ".-", color=COLOURS[0])
     entropy.set(xlabel="iteration", ylabel="relative entropy M − M₀")
     for axes in (errors, entropy):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -42,6 +39,7 @@ def convergence(record: RunRecord) -> Figure | None:
 
 
 def residuals(record: RunRecord) -> Figure | None:
+    """Measured less fitted means, along the chain and as a histogram."""
     if record.residuals is None or not (known := np.isfinite(record.residuals)).any():
         return None
     data = record.data
@@ -65,6 +63,7 @@ def residuals(record: RunRecord) -> Figure | None:
 
 
 def readout(record: RunRecord) -> Figure | None:
+    """The rates of misread bits, by site."""
     if (rates := record.data.readout) is None:
         return None
     figure, (axes,) = blank()
@@ -82,6 +81,7 @@ def readout(record: RunRecord) -> Figure | None:
 
 
 def patches(record: RunRecord) -> Figure | None:
+    """The first patches, and the core that each owns."""
     summary, operators = record.summary, record.data.operators
     if summary["patches"] < 2:
         return None
@@ -141,9 +141,8 @@ def _bands(axes: Axes, sites: Ints, values: Floats, colour: str) -> None:
     cuts = np.unique(np.searchsorted(sites, sites[:: max(len(sites) // _BINS, _FEWEST_IN_BIN)]))
     groups = np.split(np.arange(len(sites)), cuts[1:])
     middles = [sites[group].mean() for group in groups]
-    low, lower, median, upper, high = np.array(
-        [np.percentile(values[group], [0, 16, 50, 84, 100]) for group in groups]
-    ).T
+    percentiles = [np.percentile(values[group], [0, 16, 50, 84, 100]) for group in groups]
+    low, lower, median, upper, high = np.transpose(percentiles)
     axes.fill_between(middles, low, high, color=colour, alpha=0.15, linewidth=0, label="range")
     axes.fill_between(middles, lower, upper, color=colour, alpha=0.4, linewidth=0, label="68%")
     axes.plot(middles, median, color=colour, linewidth=1, label="median")

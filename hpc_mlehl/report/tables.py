@@ -20,6 +20,7 @@ _FLIPS = {"flip_0_to_1": "0 read as 1", "flip_1_to_0": "1 read as 0"}
 
 
 def facts(record: RunRecord) -> str:
+    """The run at a glance: system, fit, errors and cost."""
     summary = record.summary
 
     def figure(name: str, form: str = ".2e") -> str:
@@ -61,6 +62,7 @@ def _readout_rates(readout: dict[str, Any] | None) -> str:
 
 
 def families(record: RunRecord, survey: Survey) -> str:
+    """A row for each family, or for those that matter most if they are many."""
     groups, errors = survey.families, survey.typical_error
     listed = np.arange(len(groups))
     if len(groups) > _MOST_FAMILIES:
@@ -92,10 +94,8 @@ def _verdict(record: RunRecord, survey: Survey, family: int) -> str:
     word, terms = survey.word(family), survey.exceptions(family)
     if not len(terms):
         return word
-    named = ", ".join(
-        f"{record.terms.labels[k]} = {survey.values[k]:+.3g}"
-        for k in terms[:_MOST_EXCEPTIONS].tolist()
-    )
+    farthest = terms[:_MOST_EXCEPTIONS].tolist()
+    named = ", ".join(f"{record.terms.labels[k]} = {survey.values[k]:+.3g}" for k in farthest)
     if len(terms) > _MOST_EXCEPTIONS:
         named += f" and {len(terms) - _MOST_EXCEPTIONS:,} more"
     link = "with outliers" if survey.verdicts[family] == Verdict.VARYING else "except"
@@ -122,6 +122,7 @@ def worst_fitted(record: RunRecord) -> str:
 
 
 def coefficients(record: RunRecord) -> str:
+    """Every coefficient, or the largest if they are many."""
     values, stderr, labels = record.coefficients, record.stderr, record.terms.labels
     heading, rows = "All coefficients", np.arange(len(values))
     if len(values) > _MOST_ROWS:

@@ -1,4 +1,9 @@
-"""Which families are present, and which are uneven, by more than chance among so many terms."""
+"""Which families are present, and which are uneven, by more than chance among so many terms.
+
+A family's deviations from zero, and then from its median, are tested in units of their errors:
+each term against a Bonferroni-corrected normal threshold, their squares together by a χ² test, and
+their sums over stretches of the chain, which find a step or a drift.
+"""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -19,7 +24,7 @@ _ROUNDING = 1e-10  # the least relative numerical error
 _ROUGHEST = 0.1  # a fit with a larger relative numerical error is not judged
 _EXCEPTIONAL_SHARE = 0.25  # any more are no exceptions
 _FEWEST_FOR_SCATTER = 20  # terms, to tell how far a disordered family usually strays
-_SIGMAS_PER_MAD = 1.4826
+_SIGMAS_PER_MAD = 1.4826  # a Gaussian's σ over its median absolute deviation
 
 
 class Verdict(IntEnum):
@@ -33,6 +38,8 @@ class Verdict(IntEnum):
 
 @dataclass(frozen=True)
 class Survey:
+    """The coefficients, grouped into families and judged against their errors."""
+
     families: Families
     # For each term:
     values: Floats
@@ -60,6 +67,7 @@ class Survey:
         return terms[np.argsort(-abs(self.values[terms] - self.level[family]), kind="stable")]
 
     def word(self, family: int) -> str:
+        """A family's verdict as the report prints it."""
         verdict = Verdict(self.verdicts[family])
         if verdict is Verdict.UNIFORM and self.families.sizes[family] == 1:
             return "present"

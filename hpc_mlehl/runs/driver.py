@@ -8,22 +8,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
 from hpc_mlehl.learning.learner import Findings, Learner
 from hpc_mlehl.learning.registry import learner_for
 from hpc_mlehl.learning.state import AnyState, Progress
 from hpc_mlehl.measurements.data import Ansatz, Measurements
-from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import entropy, history
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.settings import Continuation, Settings
 from hpc_mlehl.runs.sources import Source, prepared
-from hpc_mlehl.runs.summary import about_input, summarise, worst_fitted
+from hpc_mlehl.runs.summary import about_input, statistical_error, summarise, worst_fitted
 from hpc_mlehl.runs.truth import aligned_truth, distance
 from hpc_mlehl.storage.folder import RunFolder
 from hpc_mlehl.storage.record import RunRecord
@@ -32,6 +29,7 @@ Observer = Callable[[dict[str, float]], None]
 
 
 def start(team: Team, source: Source, settings: Settings, observer: Observer | None) -> Result:
+    """Read the measurements and begin a new run."""
     # A stop waits for the first checkpoint, so that there is a run to resume.
     with team.stopwatch.part("io"), watched_by(lambda: False):
         if settings.out:
@@ -47,7 +45,7 @@ def fit(
     settings: Settings,
     observer: Observer | None,
 ) -> Result:
-    """Nothing is written until all input has been checked."""
+    """A new run on prepared data. Nothing is written until all input has been checked."""
     folder = RunFolder(settings.out) if settings.out else None
     with team.stopwatch.part("io"):
         truth = aligned_truth(settings, ansatz or data)
@@ -57,12 +55,13 @@ def fit(
     state = learner.begin()
     summary = {"seconds": 0.0}
     record = RunRecord(settings.stored(), data, ansatz, truth, state, {}, summary, state.best)
-    session = _Session(team, learner, settings, record, folder)
+    session = _Session(team, learner, settings, record, folder)  # checks --fix
     with folder.claimed(new=True) if folder else nullcontext():
         return session.run(observer)
 
 
 def resume(team: Team, path: Path, changes: Continuation, observer: Observer | None) -> Result:
+    """Carry on from the checkpoint in `path`; a run that has ended just gives its result."""
     folder = RunFolder(path)
     with team.stopwatch.part("io"):
         record = folder.load()
@@ -130,9 +129,8 @@ class _Session:
                 self._record = replace(self._record, state=replace(state, status="interrupted"))
                 break
             assert advanced.last_report is not None
-            evaluated = (
-                advanced.best if advanced.last_report is advanced.best_report else state.trial
-            )
+            improved = advanced.last_report is advanced.best_report
+            evaluated = advanced.best if improved else state.trial
             row = history.row_of(advanced.last_report, self._delta_mu(evaluated), self._seconds())
             rows = history.appended(self._record.history, row)
             self._record = replace(self._record, state=advanced, history=rows)
@@ -152,37 +150,29 @@ class _Session:
         return distance(self._record.truth, fitted / self._scale.divisor(fitted), unscaled)
 
     def _save(self, findings: Findings | None) -> None:
-        record, state = self._record, self._record.state
-        fitted, thermal = self._learner.coefficients(state.best), self._settings.finds_scale
-        coefficients, stderr, scaling = self._scale.applied(fitted, findings, thermal)
-        particulars = {
-            **self._learner.describe(state),
-            **(findings.summary if findings else {}),
-            **scaling,
-        }
-        found = findings.warnings if findings else []
-        particulars["warnings"] = [*record.data.notes, *found, *scaling.get("warnings", [])]
-        particulars |= about_input(record)
-        if findings and (test := particulars.get("goodness_of_fit")):
-            test["worst_fitted"] = worst_fitted(record.data.labels, findings.residuals)
-        if stderr is not None and coefficients.any():
-            particulars["statistical_error"] = float(
-                np.linalg.norm(stderr) / np.linalg.norm(coefficients)
-            )
-        if record.truth is not None:
-            particulars["delta_mu"] = self._delta_mu(state.best)
-        summary = summarise(state, particulars, self._settings, self._team, self._seconds())
-        if findings and len(sites := entropy.fitted_sites(record)) <= entropy.MOST_SITES_UNASKED:
-            hamiltonian = PauliSum.of(record.terms.operators, coefficients)
-            summary |= entropy.entropy_and_purity(hamiltonian, sites, summary)
-        self._record = replace(
-            record,
-            summary=summary,
-            coefficients=coefficients,
-            stderr=stderr,
-            residuals=findings.residuals if findings else None,
-        )
+        """Bring the record's results up to date, and write the checkpoint."""
+        record, settings = self._record, self._settings
+        fitted = self._learner.coefficients(record.state.best)
+        coefficients, stderr, scaling = self._scale.applied(fitted, findings, settings.finds_scale)
+        residuals = findings.residuals if findings else None
+        record = replace(record, coefficients=coefficients, stderr=stderr, residuals=residuals)
+        self._record = replace(record, summary=self._summary(record, findings, scaling))
         if self._folder:
             with self._team.stopwatch.part("io"):
                 self._folder.save(self._record)
         self._saved_at = self._seconds()
+
+    def _summary(
+        self, record: RunRecord, findings: Findings | None, scaling: dict[str, Any]
+    ) -> dict[str, Any]:
+        state = record.state
+        entries = self._learner.describe(state) | (findings.summary if findings else {}) | scaling
+        found = findings.warnings if findings else []
+        entries["warnings"] = [*record.data.notes, *found, *scaling.get("warnings", [])]
+        entries |= about_input(record) | statistical_error(record)
+        if findings and (test := entries.get("goodness_of_fit")):
+            test["worst_fitted"] = worst_fitted(record.data.labels, findings.residuals)
+        if record.truth is not None:
+            entries["delta_mu"] = self._delta_mu(state.best)
+        summary = summarise(state, entries, self._settings, self._team, self._seconds())
+        return summary | entropy.if_cheap(record, summary) if findings else summary

@@ -19,6 +19,14 @@ def fitted_sites(record: RunRecord) -> Ints:
     return record.data.operators.sites_in_use if chosen is None else parse_sites(chosen)
 
 
+def if_cheap(record: RunRecord, summary: dict[str, Any]) -> dict[str, float]:
+    """The entropy and the purity for the summary, unless the system is too large."""
+    if len(sites := fitted_sites(record)) > MOST_SITES_UNASKED:
+        return {}
+    hamiltonian = PauliSum.of(record.terms.operators, record.coefficients)
+    return entropy_and_purity(hamiltonian, sites, summary)
+
+
 def entropy_and_purity(
     hamiltonian: PauliSum, sites: Ints, summary: dict[str, Any]
 ) -> dict[str, float]:

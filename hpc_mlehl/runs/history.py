@@ -14,6 +14,7 @@ History = dict[str, Floats]
 
 
 def row_of(report: Report[Resolution | None], delta_mu: float, seconds: float) -> dict[str, float]:
+    """An iteration's row: its errors, and the accuracy that it was evaluated with."""
     return {
         "iteration": report.iteration,
         "seconds": seconds,

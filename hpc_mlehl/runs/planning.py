@@ -25,11 +25,14 @@ _SAMPLE_SITES = 96
 _SAMPLE_SECONDS = 120.0
 # Per operator of the whole chain, from the peak memory of `tools/scaling.py`.
 _MASTER_BYTES, _BROADCAST_BYTES = 900, 8
+_LEAST_BYTES = 150e6  # Python with its libraries loaded
 _PATCH_BYTES = 350  # per operator of a rank's share, besides its rows of the preconditioner
 
 
 @dataclass(frozen=True)
 class Forecast:
+    """The cost of a run with one patch size."""
+
     patch_size: int
     patches: int
     busy_ranks: int
@@ -41,6 +44,8 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Plan:
+    """What `mlehl plan` prints; the fields are the keys of its JSON."""
+
     sites: int
     operators: int
     ranks: int
@@ -56,6 +61,7 @@ class Plan:
 
 
 def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
+    """Learn the middle of the chain on one rank, and scale its times up to `ranks`."""
     if not settings.finds_scale:
         raise InputError("this kind of fit runs on one rank, without patches, so there is no plan")
     data, ansatz = prepared(source, settings)
@@ -72,9 +78,8 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
     if team.stop_wanted() or not len(result.history):
         raise Interrupted
     spent, cutoff = result.summary["master_seconds"], int(result.history["cutoff"][-1])
-    small = replace(
-        geometry, sites=result.summary["sites"], ring=geometry.ring and len(sample) == len(data)
-    )
+    still_ring = geometry.ring and len(sample) == len(data)
+    small = replace(geometry, sites=result.summary["sites"], ring=still_ring)
     serial_seconds += spent["serial"] * len(data) / len(sample)
     blocks, windows = geometry.response_layout(len(data))
     window_cost = spent.get("preconditioner", 0) / _sites(small.response_layout(len(sample))[1])
@@ -96,6 +101,7 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
         )
 
     as_given = forecast(geometry.layout(cutoff))
+    suited = forecast(_suited(geometry, cutoff, ranks))
     per_site = len(data) / geometry.sites
     window_bytes = 8 * per_site * (blocks.block + blocks.memory)
     share = (_PATCH_BYTES + window_bytes) * len(data) / min(ranks, len(windows))
@@ -109,9 +115,7 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
         sample_status=result.status,
         iterations=result.iterations,
         as_given=as_given,
-        suggested=min(
-            as_given, forecast(_suited(geometry, cutoff, ranks)), key=lambda f: f.seconds
-        ),
+        suggested=min(as_given, suited, key=lambda f: f.seconds),
         master_bytes=_base_bytes(data) + _MASTER_BYTES * len(data) + share,
         worker_bytes=_base_bytes(data) + _BROADCAST_BYTES * len(data) + share,
     )
@@ -153,7 +157,6 @@ def _sites(layout: Layout) -> int:
 
 def _base_bytes(data: Measurements) -> float:
     """This process's peak, less what it holds as the master of the whole chain."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    return max(peak - _MASTER_BYTES * len(data), 150e6)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return max(peak - _MASTER_BYTES * len(data), _LEAST_BYTES)

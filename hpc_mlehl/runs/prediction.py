@@ -43,12 +43,8 @@ def predict(
         levels = engine.levels(theta, Request(WINDOW * temperature, tol, settings.max_bond))
         means = levels.diagonals @ levels.weights(temperature)
     else:
-        cutting = choose_geometry(
-            Terms([*terms.labels, *labels], both), settings.patches, acting=len(terms)
-        )
-        means = Team(None, lambda: False, Stopwatch()).perform(
-            lambda team: (
-                thermal_means(team, both.normalised(), theta / temperature, cutting, tol).values
-            )
-        )
+        all_terms, scaled = Terms([*terms.labels, *labels], both), theta / temperature
+        cutting = choose_geometry(all_terms, settings.patches, acting=len(terms))
+        alone, unit = Team(None, lambda: False, Stopwatch()), both.normalised()
+        means = alone.perform(lambda team: thermal_means(team, unit, scaled, cutting, tol)).values
     return np.asarray(wanted.constants + wanted.norms * means[len(terms) :])

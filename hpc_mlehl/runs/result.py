@@ -89,6 +89,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """All that the run warned of, as in `summary.json`."""
         return list(self.summary["warnings"])
 
     def predict(self, operators: Sequence[str], tol: float = 1e-6) -> Floats:
@@ -121,10 +122,8 @@ class Result:
         from qiskit.quantum_info import SparsePauliOp
 
         hamiltonian = self._pauli_sum(sites)
-        terms = [
-            (*product, c)
-            for product, c in zip(hamiltonian.products, hamiltonian.coefficients, strict=True)
-        ]
+        pairs = zip(hamiltonian.products, hamiltonian.coefficients, strict=True)
+        terms = [(*product, coefficient) for product, coefficient in pairs]
         return SparsePauliOp.from_sparse_list(terms, num_qubits=hamiltonian.sites)
 
     def to_tenpy(self, sites: Sequence[int] | None = None) -> Any:

@@ -1,4 +1,9 @@
-"""From the fitted βH to H: by the given β, or by the one coefficient that the user fixes."""
+"""From the fitted θ = βH to H: by the given β, or by the one coefficient that the user fixes.
+
+With the term f fixed, β = θ_f / value has an error too. To first order, with r = θ_i / θ_f,
+
+    β² Var(μ_i) = Var(θ_i) + r² Var(θ_f) − 2 r Cov(θ_i, θ_f).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -53,18 +58,14 @@ class Scale:
                 "the term in --fix came out with the other sign, so it does not set the scale"
             ]
         elif fixed is not None and findings:
-            entries = (
-                {"beta": divisor, "beta_source": "fix"}
-                if thermal
-                else {"normalisation": "set by --fix"}
-            )
+            of_beta = {"beta": divisor, "beta_source": "fix"}
+            entries = of_beta if thermal else {"normalisation": "set by --fix"}
             if variances is not None and findings.covariances is not None:
                 if thermal:
                     entries["beta_stderr"] = float(np.sqrt(variances[fixed]) / abs(self.value))
                 ratios = fitted / fitted[fixed]
-                variances = variances + ratios * (
-                    ratios * variances[fixed] - 2 * findings.covariances
-                )
+                from_beta = ratios * (ratios * variances[fixed] - 2 * findings.covariances)
+                variances = variances + from_beta
                 variances[ratios == 1] = 0
         stderr = None if variances is None else np.sqrt(np.maximum(variances, 0)) / divisor
         return fitted / divisor, stderr, entries

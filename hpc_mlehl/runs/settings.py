@@ -54,11 +54,8 @@ class Settings(FitOptions, Continuation):
     @property
     def fixed_term(self) -> tuple[str, float]:
         label, _, value = plain_text(self.fix or "").rpartition("=")
-        if (
-            not label
-            or not re.fullmatch(rf"\s*[+-]?{REAL}\s*", value)
-            or not 0 < abs(float(value)) < 1e100
-        ):
+        is_number = re.fullmatch(rf"\s*[+-]?{REAL}\s*", value)
+        if not (label and is_number and 0 < abs(float(value)) < 1e100):
             raise ValueError(
                 "--fix should be a term and its nonzero coefficient, as in 'Z0 Z1=1.5'"
             )
@@ -66,6 +63,5 @@ class Settings(FitOptions, Continuation):
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps: not the files, which may move, nor one job's wall time."""
-        return self.model_dump(
-            mode="json", exclude={"truth", "out", "walltime", "ansatz", "readout"}
-        )
+        left_out = {"truth", "out", "walltime", "ansatz", "readout"}
+        return self.model_dump(mode="json", exclude=left_out)

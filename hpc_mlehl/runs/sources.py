@@ -51,9 +51,8 @@ def prepared(source: Source, settings: Settings) -> tuple[Measurements, Ansatz |
 
 def _read(source: Source, settings: Settings) -> Measurements:
     if isinstance(source, str | PathLike):
-        return read_measurements(
-            source, bit_order=settings.bit_order, label_order=settings.label_order
-        )
+        bits, labels = settings.bit_order, settings.label_order
+        return read_measurements(source, bit_order=bits, label_order=labels)
     if not isinstance(source, Measurements):
         raise InputError("rank 0 needs the measurements, from read_measurements or as a path")
     if settings.bit_order or (settings.label_order and source.records is None):

@@ -12,17 +12,18 @@ from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.storage.record import RunRecord
 
-_SIGNIFICANCE = 1e-3
-_WORST = 10
+_SIGNIFICANCE = 1e-3  # a goodness of fit with a smaller p-value draws a warning
+_WORST = 10  # operators listed as the worst fitted
 
 
 def summarise(
-    state: AnyState, particulars: dict[str, Any], settings: Settings, team: Team, seconds: float
+    state: AnyState, entries: dict[str, Any], settings: Settings, team: Team, seconds: float
 ) -> dict[str, Any]:
-    """`particulars` are the learner's own entries, with any warnings among them."""
+    """`entries` are the learner's own entries, with any warnings among them."""
     report = state.best_report
-    reason = _reason(state, particulars, settings)
+    reason = _reason(state, entries, settings)
     warnings = [] if state.status in ("converged", "running", "interrupted") else [reason]
+    warnings += entries.get("warnings", [])
     busy = {part: np.round(spent, 4).tolist() for part, spent in team.busy_seconds.items()}
     return {
         "status": state.status,
@@ -35,15 +36,13 @@ def summarise(
         "beta": settings.beta,
         "state": settings.state,
         "method": settings.method,
-        **particulars,
+        **entries,
         "largest_bond": report and report.largest_bond,
         "ranks": team.size,
         "seconds": seconds,
         "master_seconds": team.stopwatch.seconds(),
         "rank_seconds": busy,
-        "warnings": warnings
-        + particulars.get("warnings", [])
-        + _cautions(particulars, settings, team.size),
+        "warnings": warnings + _cautions(entries, settings, team.size),
     }
 
 
@@ -59,12 +58,20 @@ def about_input(record: RunRecord) -> dict[str, Any]:
     return {name: entry for name, entry in entries.items() if entry is not None}
 
 
+def statistical_error(record: RunRecord) -> dict[str, float]:
+    """The summary's entry |stderr| / |coefficients|, if the data have statistics."""
+    if record.stderr is None or not record.coefficients.any():
+        return {}
+    relative = np.linalg.norm(record.stderr) / np.linalg.norm(record.coefficients)
+    return {"statistical_error": float(relative)}
+
+
 def worst_fitted(labels: list[str], residuals: Floats) -> list[dict[str, Any]]:
     worst = np.argsort(-abs(residuals), kind="stable")[:_WORST].tolist()
     return [{"operator": labels[k], "sigmas": float(residuals[k])} for k in worst]
 
 
-def _cautions(particulars: dict[str, Any], settings: Settings, ranks: int) -> list[str]:
+def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[str]:
     found = []
     if settings.fix is None and not settings.finds_scale:
         found.append(
@@ -73,24 +80,23 @@ def _cautions(particulars: dict[str, Any], settings: Settings, ranks: int) -> li
         )
     elif settings.fix is None and settings.beta is None:
         found.append("no --beta was given, so these are the coefficients of βH")
-    if (prior := particulars.get("prior")) and prior["estimated"]:
+    if (prior := entries.get("prior")) and prior["estimated"]:
         found.append(
             "the data alone do not fix every coefficient, so a Gaussian prior was used. Its width, "
             f"estimated from the data, is {prior['sigma']:.2g} on β times a Pauli string's "
             "coefficient; --prior sets another, or none"
         )
-    if (test := particulars.get("goodness_of_fit")) and test["p_value"] < _SIGNIFICANCE:
-        worst = ", ".join(
-            f"{w['operator']} ({w['sigmas']:+.1f}σ)" for w in test["worst_fitted"][:3]
-        )
+    if (test := entries.get("goodness_of_fit")) and test["p_value"] < _SIGNIFICANCE:
+        three = test["worst_fitted"][:3]
+        worst = ", ".join(f"{w['operator']} ({w['sigmas']:+.1f}σ)" for w in three)
         found.append(
             f"the ansatz does not fit the data (p = {test['p_value']:.1g}), so a term may be "
             f"missing; worst fitted are {worst}"
         )
-    if ranks > particulars["patches"]:
-        long = settings.finds_scale and particulars["sites"] > 16
+    if ranks > entries["patches"]:
+        long = settings.finds_scale and entries["sites"] > 16
         advice = "; `mlehl plan` finds a --patch-size that feeds more" if long else ""
-        found.append(f"only {particulars['patches']} of {ranks} ranks have a patch{advice}")
+        found.append(f"only {entries['patches']} of {ranks} ranks have a patch{advice}")
     return found
 
 
@@ -99,7 +105,7 @@ def _finite(value: float) -> float:
     return value if math.isfinite(value) else 1e300
 
 
-def _reason(state: AnyState, particulars: dict[str, Any], settings: Settings) -> str:
+def _reason(state: AnyState, entries: dict[str, Any], settings: Settings) -> str:
     report = state.best_report
     if state.status == "interrupted":
         return "stopped by a signal or the wall time; `mlehl resume` carries on"
@@ -107,31 +113,29 @@ def _reason(state: AnyState, particulars: dict[str, Any], settings: Settings) ->
         return "the run has not ended"
     if state.status == "converged":
         return f"the estimated error is within --tol {report.tol:.2g}"
-    cause = _cause(state.cause, report, particulars, settings)
+    cause = _cause(state.cause, report, entries, settings)
     if state.status == "max_iterations":
         reached = f"--tol {report.tol:.2g} was not met in {state.iteration - 1} iterations"
-        return (
-            f"{reached}, and {cause}" if cause else f"{reached}; resume with more --max-iterations"
-        )
+        return reached + (f", and {cause}" if cause else "; resume with more --max-iterations")
     return cause
 
 
-def _cause(cause: str, report: Report[Any], particulars: dict[str, Any], settings: Settings) -> str:
+def _cause(cause: str, report: Report[Any], entries: dict[str, Any], settings: Settings) -> str:
     errors, above = report.errors, f"against --tol {report.tol:.2g}"
     roomier = "raise --tol"
     if settings.cutoff or settings.patch_size:
         roomier = f"raise {'--cutoff' if settings.cutoff else '--patch-size'} or leave it out"
-    if particulars["engine"] == "exact":
+    if entries["engine"] == "exact":
         roomier = "use --engine purification, whose patches can be wider"
     tuned = "lower --rate or leave it out" if settings.rate else "try --method newton"
     unbounded = (
         "so the likelihood has no maximum at finite coefficients, and those written are not a "
-        f"fit. Running away are {', '.join(particulars.get('runaway_terms', []))}. With shots or "
+        f"fit. Running away are {', '.join(entries.get('runaway_terms', []))}. With shots or "
         "stderr in the data, a --prior keeps them finite; for a pure state, try --state ground"
     )
     return {
         "": "",
-        "cutoff": f"the cut-off {particulars['cutoff']} limits the accuracy: its error is up to "
+        "cutoff": f"the cut-off {entries['cutoff']} limits the accuracy: its error is up to "
         f"{errors.cutoff:.1e}, {above}; {roomier}",
         "truncation": f"truncation at bond dimension {report.largest_bond} limits the accuracy: "
         f"its error is up to {errors.truncation:.1e}, {above}; raise --max-bond or --tol",
@@ -145,7 +149,7 @@ def _cause(cause: str, report: Report[Any], particulars: dict[str, Any], setting
         "a ground space that comes close, but it is not unique. If the state is thermal or mixed, "
         "leave out --state ground; else a term may be missing",
         "misfit": "no ground state of these terms has these means: the closest misses them by "
-        f"{particulars.get('misfit', math.nan):.1e}, relative, which is more than --tol or the "
+        f"{entries.get('misfit', math.nan):.1e}, relative, which is more than --tol or the "
         "noise explains. If the state is thermal or mixed, leave out --state ground; else a term "
         "may be missing",
         "constraints": f"the constraints fix H only to {errors.total:.1e}, {above}; they need "

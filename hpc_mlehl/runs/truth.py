@@ -34,6 +34,7 @@ def aligned_truth(settings: Settings, terms: Terms) -> Floats | None:
 
 
 def distance(truth: Floats, coefficients: Floats, up_to_scale: bool) -> float:
+    """Δμ = |μ − μ_true| / |μ_true|; `up_to_scale` first gives μ the norm of μ_true."""
     if up_to_scale and coefficients.any():
         coefficients = coefficients * (np.linalg.norm(truth) / np.linalg.norm(coefficients))
     padded = np.concatenate([coefficients, np.zeros(len(truth) - len(coefficients))])

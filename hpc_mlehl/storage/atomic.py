@@ -19,6 +19,7 @@ _ADVICE = {
 
 
 def cause_of(error: OSError) -> str:
+    """Why a write failed, in a user's words."""
     return _ADVICE.get(error.errno or 0, error.strerror or str(error))
 
 

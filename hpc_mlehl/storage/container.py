@@ -24,6 +24,7 @@ class Damaged(Exception):
 
 
 def write(raw: BinaryIO, documents: dict[str, Any], arrays: dict[str, Tensor]) -> None:
+    """Write the documents as JSON text and the arrays as they are, each under its name."""
     sink = _Sink(raw)
     texts = {name: text_array(json.dumps(document)) for name, document in documents.items()}
     try:

@@ -31,6 +31,7 @@ class RunFolder:
         self._loaded: tuple[int, int] | None = None
 
     def require_unused(self) -> None:
+        """Refuse a folder that already holds a run."""
         try:
             if self.path.exists() and not self.path.is_dir():
                 raise InputError(f"--out {self.path} is a file; name a folder")
@@ -81,16 +82,15 @@ class RunFolder:
             self._write_summary(record)
 
     def write_results(self, record: RunRecord) -> None:
+        """Write `coefficients.csv` and `summary.json`."""
         labels = record.terms.labels
-        columns: dict[str, list[str] | Tensor] = {
-            "operator": labels,
-            "coefficient": record.coefficients,
-            "stderr": [""] * len(labels) if record.stderr is None else record.stderr,
-        }
-        write_table(self._coefficients, columns)
+        stderr: Any = [""] * len(labels) if record.stderr is None else record.stderr
+        numbers = {"coefficient": record.coefficients, "stderr": stderr}
+        write_table(self._coefficients, {"operator": labels, **numbers})
         self._write_summary(record)
 
     def load(self) -> RunRecord:
+        """The latest checkpoint, or with a warning the one before it if that is damaged."""
         self._loaded = self._stamp()
         record = self._read(decode)
         record.summary["warnings"] += self._warnings

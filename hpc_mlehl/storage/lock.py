@@ -32,6 +32,7 @@ class Lock:
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        """Hold the lock, or raise `InputError` if another job does."""
         with self._path.open("a+") as file:
             flocked = self._flock(file.fileno())
             holder = self.holder()
@@ -39,9 +40,8 @@ class Lock:
             if holder and not (flocked and _is_local(holder)) and self._alive(holder):
                 raise self._busy()
             file.truncate(0)
-            json.dump(
-                {"host": socket.gethostname(), "pid": os.getpid(), "token": self._token}, file
-            )
+            ours = {"host": socket.gethostname(), "pid": os.getpid(), "token": self._token}
+            json.dump(ours, file)
             file.flush()
             os.fsync(file.fileno())
             released = threading.Event()
@@ -63,6 +63,7 @@ class Lock:
             raise StorageError(f"{self._path.parent} was removed or taken over by another job")
 
     def holder(self) -> dict[str, Any]:
+        """The host, process and token in the lock file; empty if it is free."""
         try:
             return dict(json.loads(self._path.read_text()))
         except (OSError, ValueError, TypeError):
@@ -71,7 +72,7 @@ class Lock:
     def seems_held(self) -> bool:
         """A quick look that takes no lock and does not wait."""
         holder = self.holder()
-        if not holder or (_is_local(holder) and not _process_exists(holder)):
+        if not holder or _died_here(holder):
             return False
         return time.time() - self._touched() < SILENCE_SECONDS
 
@@ -91,7 +92,7 @@ class Lock:
                 return True
 
     def _alive(self, holder: dict[str, Any]) -> bool:
-        if _is_local(holder) and not _process_exists(holder):
+        if _died_here(holder):
             return False
         # Clocks differ between hosts, so only a change counts.
         seen, deadline = self._touched(), time.monotonic() + SILENCE_SECONDS
@@ -121,11 +122,11 @@ def _is_local(holder: dict[str, Any]) -> bool:
     return holder.get("host") == socket.gethostname()
 
 
-def _process_exists(holder: dict[str, Any]) -> bool:
+def _died_here(holder: dict[str, Any]) -> bool:
+    """Whether the holder was a process on this host, and is gone."""
     try:
-        os.kill(int(holder["pid"]), 0)
-    except PermissionError:
-        return True
-    except (OSError, KeyError, ValueError):
-        return False
-    return True
+        if _is_local(holder):
+            os.kill(int(holder["pid"]), 0)
+    except (OSError, KeyError, ValueError) as error:
+        return not isinstance(error, PermissionError)  # which another user's live process gives
+    return False

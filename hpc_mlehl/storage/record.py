@@ -22,6 +22,8 @@ _PACKAGES = ("hpc-mlehl", "numpy", "scipy", "physics-tenpy", "h5py", "mpi4py")
 
 @dataclass(frozen=True)
 class RunRecord:
+    """A run's input, the state to carry on from, and its results so far."""
+
     settings: dict[str, Any]
     data: Measurements
     ansatz: Ansatz | None
@@ -39,6 +41,7 @@ class RunRecord:
 
 
 def encode(record: RunRecord, file: BinaryIO) -> None:
+    """Write the record as an HDF5 file."""
     data, arrangement = record.data, record.data.operators.arrangement
     of_state: dict[str, Tensor] = {}
     state = states.flattened(record.state, "state", of_state)
@@ -59,9 +62,8 @@ def encode(record: RunRecord, file: BinaryIO) -> None:
         **of_state,
     }
     if (matrix := data.correlations) is not None:
-        arrays |= _group(
-            "data/correlations", dict(enumerate([matrix.data, matrix.indices, matrix.indptr]))
-        )
+        csr_parts = matrix.data, matrix.indices, matrix.indptr
+        arrays |= _group("data/correlations", dict(enumerate(csr_parts)))
     if record.ansatz is not None:
         labels = text_array(record.ansatz.joined_labels)
         arrays |= _group("ansatz", {"operators": labels, "ties": record.ansatz.ties})
@@ -77,16 +79,14 @@ def encode(record: RunRecord, file: BinaryIO) -> None:
 
 
 def decode(datasets: dict[str, Tensor]) -> RunRecord:
-    arrangement = Arrangement(
-        order=datasets.get("data/order"), **document(datasets, "data/lattice")
-    )
+    """The record that `container.read` found in a file, of this format or an older one."""
+    lattice = document(datasets, "data/lattice")
+    arrangement = Arrangement(order=datasets.get("data/order"), **lattice)
     readout = _members(datasets, "data/readout")
     notes = document(datasets, "data/notes")["warnings"] if "data/notes" in datasets else ()
     labels = text_of(datasets["data/operators"]).split("\n")
-    outcomes, correlations = (
-        _members(datasets, "data/outcomes"),
-        _sequence(datasets, "data/correlations"),
-    )
+    outcomes = _members(datasets, "data/outcomes")
+    correlations = _sequence(datasets, "data/correlations")
     data = Measurements(
         labels,
         parse_operators(labels, arrangement),
@@ -137,6 +137,7 @@ def _sequence(datasets: dict[str, Tensor], group: str) -> tuple[Tensor, ...]:
 
 
 def document(datasets: dict[str, Tensor], name: str) -> dict[str, Any]:
+    """The JSON document that is stored under this name."""
     return dict(json.loads(text_of(datasets[name])))
 
 
