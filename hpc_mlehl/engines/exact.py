@@ -1,4 +1,10 @@
-"""Full diagonalisation."""
+"""Gibbs means and their response by full diagonalisation of the (2^sites, 2^sites) matrix βH.
+
+    ⟨P⟩ = Σ w_k ⟨k|P|k⟩        w = exp(−βE) / Z
+    C_PQ = Σ ⟨k|δP|l⟩ ⟨l|δQ|k⟩ (w_k − w_l) / (log w_k − log w_l)        δP = P − ⟨P⟩
+
+C is the Kubo-Mori covariance, of shape (string, string).
+"""
 
 import numpy as np
 import scipy.linalg
@@ -12,13 +18,14 @@ _SLOW_SITES = 11  # from here on one diagonalisation takes many seconds
 
 
 def expectations(hamiltonian: Hamiltonian, _: Precision | None = None) -> Expectations:
+    """tr(ρP) for each of the Hamiltonian's strings."""
     rho = _power_of_state(hamiltonian, 1.0)
     targets, phases = signed_permutations(_letters(hamiltonian))
     return Expectations.exact((phases * rho[np.arange(len(rho)), targets]).sum(axis=1).real)
 
 
 def moments(hamiltonian: Hamiltonian) -> Floats:
-    """As `engines.moments.string_moments`, for all pairs. Far cheaper than `kubo_mori`."""
+    """As `response.moments.string_moments`, for all pairs. Far cheaper than `kubo_mori`."""
     root = _power_of_state(hamiltonian, 0.5).astype(complex)
     targets, phases = signed_permutations(_letters(hamiltonian))
     count = len(targets)

@@ -1,6 +1,9 @@
 """Free fermions: the exact means of a chain with Z fields and XX, XY, YX and YY bonds.
 
 The Jordan-Wigner transformation gives each site the Majorana modes a = Z…Z X and b = Z…Z Y.
+
+βH is then bilinear in the modes, with a real antisymmetric matrix A of shape (2·sites, 2·sites),
+and ⟨−i γ_p γ_q⟩ = −A tanh(|A|) / |A| with |A| = √(AᵀA). ⟨ZZ⟩ follows by Wick's theorem.
 """
 
 import numpy as np

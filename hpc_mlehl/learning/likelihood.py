@@ -4,6 +4,7 @@ Each spectral projector is an affine function of that basis, so its probability 
 
     M = −Σ (N_i / N_tot) p log q        R = Σ (N_i / N_tot) (p / q) P
 
+These are the paper's Eqs. 7 and 3. V has the shape (outcome, basis operator).
 The basis holds the Hamiltonian's terms and whatever else the projectors need, such as the
 square of an operator with three outcomes.
 """
@@ -19,10 +20,14 @@ from hpc_mlehl.arrays import Floats, Ints, Mask, owners_of
 from hpc_mlehl.measurements.data import Outcomes
 
 _TINY = 1e-15  # an engine's error can push a probability below zero
+_SERIES_RANGE = 1e-4  # of r, within which three terms give r − log(1 + r) to rounding
+_TO_BOUNDARY = 0.7  # the most that one Newton step may take off a probability
 
 
 @dataclass(frozen=True)
 class Likelihood:
+    """M, its gradient and its Fisher information, at any means x."""
+
     outcomes: Outcomes
     uniform: Floats  # q₀, the probabilities at infinite temperature
     projectors: csr_array  # V
@@ -84,6 +89,7 @@ class Likelihood:
         return float(self.weights @ self._divergences(self.excess(means))) / self.operators
 
     def deviance(self, means: Floats) -> float:
+        """Twice the logarithm of the likelihood ratio between q = p and the model."""
         return 2 * self.mean_shots * self.operators * self.relative_entropy(means)
 
     def residuals(self, means: Floats, standardised: bool) -> Floats:
@@ -115,7 +121,7 @@ class Likelihood:
         """p·(r − log(1 + r)) with r = q/p − 1. In their sum, no term cancels another."""
         ratio = excess * self._inverse_observed
         divergences = ratio * excess * (1 / 2 - ratio * (1 / 3 - ratio / 4))
-        large = np.flatnonzero(abs(ratio) > 1e-4)
+        large = np.flatnonzero(abs(ratio) > _SERIES_RANGE)
         logarithms = np.log1p(np.maximum(ratio[large], _TINY - 1))
         divergences[large] = excess[large] - self.observed[large] * logarithms
         divergences[self._unseen] = excess[self._unseen]
@@ -156,7 +162,7 @@ class Likelihood:
             hessian = self.projectors.T @ diags_array(masses / model**2) @ self.projectors
             step = np.atleast_1d(spsolve(hessian.tocsc(), self.projectors.T @ (masses / model)))
             shrinkage = float(np.max(-(self.projectors @ step) / model))
-            means += step * min(1.0, 0.7 / max(shrinkage, 0.7))
+            means += step * min(1.0, _TO_BOUNDARY / max(shrinkage, _TO_BOUNDARY))
             if abs(step).max() < 1e-15:
                 break
         return means

@@ -1,4 +1,9 @@
-"""The lowest levels of a long chain by TeNPy's DMRG, starting from the last ones found."""
+"""The lowest levels of a long chain by TeNPy's DMRG, starting from the last ones found.
+
+Each level is a matrix product state, optimised with those below it lifted by a penalty. The
+response is that of the single-mode approximation, 2 S F⁻¹ S with S = ⟨A Q B⟩ and
+F = ⟨A Q (H − E) Q B⟩, where Q projects out the known levels. It errs on the low side.
+"""
 
 from itertools import islice
 
@@ -6,23 +11,22 @@ import numpy as np
 from tenpy.tools.optimization import OptimizationFlag, temporary_level
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.ground.dmrg_starts import ClassicalStates, softest_modes
+from hpc_mlehl.engines.ground.dmrg_starts import ClassicalStates, lowest_excitations
 from hpc_mlehl.engines.ground.dmrg_sweeps import ROUGH, Level, Sweeper
-from hpc_mlehl.engines.ground.levels import WINDOW, Levels, Request, System
-from hpc_mlehl.engines.ground.matrix_products import (
-    Operator,
-    State,
-    second_moments,
-    string_elements,
-)
+from hpc_mlehl.engines.ground.levels import RESPONDING, WINDOW, Levels, Request, System, gram_roots
+from hpc_mlehl.engines.ground.matrix_products import State, second_moments, string_elements
 
 _MOST_LEVELS = 4
 _CLASSICAL_PER_LEVEL = 8  # many differ from a known level only in spins that fluctuate
 _RIVALS = 3  # starts of each kind for an excited level, since their energies order them roughly
 _CLEARLY_LOWER = 1e-10  # in units of the energy per site
+_ROUGH_ENERGY, _LEAST_GAP = 0.1, 1e-6  # likewise: the error of a rough run, and a floor on gaps
+_NULL_OVERLAP = 1e-13  # a vector A·ψ of this squared norm is rounding
 
 
 class Dmrg:
+    """The `PureEngine` that holds matrix product states."""
+
     def __init__(self, system: System) -> None:
         self._system = system
 
@@ -46,61 +50,49 @@ class Dmrg:
             if len(found) >= request.least:
                 # Levels need not turn up in order, so the last one asked for may yet be displaced.
                 last = found[request.least - 1].energy
-                above = ahead.energy - 0.1 * energy_scale > lowest + request.window
+                above = ahead.energy - _ROUGH_ENERGY * energy_scale > lowest + request.window
                 displaces = ahead.energy < last - _CLEARLY_LOWER * energy_scale
                 complete = above and ahead.energy > last + request.window
                 if complete or len(found) >= most * (1 + displaces):
                     break
             # A level with little weight may be that much rougher.
-            height = (
-                min(max(ahead.energy - lowest, 0) / request.window, 1) if request.least == 1 else 0
-            )
+            rise = max(ahead.energy - lowest, 0)
+            height = min(rise / request.window, 1) if request.least == 1 else 0
             threshold = min(request.threshold * np.exp(WINDOW * height), ROUGH)
             found.append(sweeper.settled(ahead.state, found, threshold))
             found.sort(key=lambda level: level.energy)
 
-        rows = [[self._elements(bra.state, ket.state) for ket in found] for bra in found]
+        factors, products = system.factors, system.products
+        energies, states = np.array([each.energy for each in found]), [each.state for each in found]
+        rows = [[factors @ string_elements(bra, ket, products) for ket in states] for bra in states]
         elements: Tensor = np.moveaxis(np.array(rows), 2, 0)
 
         def outer_response(weights: Floats) -> Floats:
-            energies = np.array([level.energy for level in found])
             response = np.zeros((len(theta), len(theta)))
-            for k in np.flatnonzero(weights > 1e-2):
-                inside, state = elements[:, :, k], found[k].state
-                overlaps = self._second_moments(state, None)
-                moments = self._second_moments(state, sweeper.operator) - energies[k] * overlaps
+            for k in np.flatnonzero(weights > RESPONDING):
+                inside, state = elements[:, :, k], states[k]
+                overlaps, moments = (
+                    factors @ (factors @ second_moments(state, products, between)).T
+                    for between in (None, sweeper.operator)
+                )
+                moments = moments - energies[k] * overlaps
                 overlaps -= (inside.conj() @ inside.T).real
                 moments -= (inside.conj() * (energies - energies[k]) @ inside.T).real
-                gap = max(ahead.energy - energies[k], 1e-6 * energy_scale)
+                gap = max(ahead.energy - energies[k], _LEAST_GAP * energy_scale)
                 response += weights[k] * _single_mode_response(overlaps, moments, gap)
             return response
 
-        return Levels(
-            np.array([level.energy for level in found]),
-            elements,
-            ahead.energy,
-            outer_response,
-            True,
-            max(found[0].error, found[request.least - 1].error),
-            max(len(tensor) for level in found for tensor in level.state),
-            tuple(tensor for level in [*found, ahead] for tensor in level.state),
-        )
-
-    def _elements(self, bra: State, ket: State) -> Tensor:
-        return np.asarray(self._system.factors @ string_elements(bra, ket, self._system.products))
-
-    def _second_moments(self, state: State, operator: Operator | None) -> Floats:
-        factors = self._system.factors
-        moments = second_moments(state, self._system.products, operator)
-        return np.asarray(factors @ (factors @ moments).T)
+        error = max(found[0].error, found[request.least - 1].error)
+        bond = max(len(tensor) for state in states for tensor in state)
+        warm = tuple(tensor for state in [*states, ahead.state] for tensor in state)
+        return Levels(energies, elements, ahead.energy, outer_response, True, error, bond, warm)
 
 
 def _single_mode_response(overlaps: Floats, moments: Floats, gap: float) -> Floats:
     """2 S F⁻¹ S: the response with H − E projected on the vectors A·ψ, whose overlaps are S."""
-    squares, modes = np.linalg.eigh(overlaps)
-    lengths, modes = np.sqrt(squares[squares > 1e-13]), modes[:, squares > 1e-13]
-    energies, turn = np.linalg.eigh((modes / lengths).T @ moments @ (modes / lengths))
-    weights = (modes * lengths) @ turn
+    whitening, root = gram_roots(overlaps, _NULL_OVERLAP)
+    energies, turn = np.linalg.eigh(whitening.T @ moments @ whitening)
+    weights = root @ turn
     return np.asarray(2 * (weights / np.maximum(energies, gap)) @ weights.T)
 
 
@@ -118,7 +110,7 @@ def _next_level(
         rivals += islice(classical.besides(states), count)
     if found and least > 1:
         energies = np.array([each.energy for each in found])
-        rivals += islice(softest_modes(sweeper.operator, states, energies), count)
+        rivals += islice(lowest_excitations(sweeper.operator, states, energies), count)
     for start in rivals:
         rival = sweeper.explored(start, found)
         if rival.energy < level.energy - _CLEARLY_LOWER * sweeper.energy_scale:

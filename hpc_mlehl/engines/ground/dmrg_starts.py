@@ -2,6 +2,9 @@
 
 Sweeps can neither flip a domain nor carry an excitation past a weak link. Where they end instead
 can be an exact eigenstate, which no variance gives away.
+
+One kind is the lowest classical spin configurations, by dynamic programming along the chain. The
+other is the single-mode excitations Σ f_i·σ_i |ψ₀⟩ of the lowest level.
 """
 
 from collections import defaultdict
@@ -11,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.engines.ground.levels import gram_roots
 from hpc_mlehl.engines.ground.matrix_products import (
     LETTERS,
     Operator,
@@ -25,6 +29,7 @@ from hpc_mlehl.operators.sparse import PauliSum, Product
 _WEIGHT_OF_FIELDS = 1e-9  # they only choose the axis of a spin without couplings
 _ORDERED = 0.3  # a spin that is polarised less than this belongs to no domain
 _KNOWN = 0.9  # a start with this weight in the known levels has nothing new
+_REPEATED = 0.5  # likewise in earlier starts: X and Y make much the same state of a spin along z
 _FAINTEST_MODE = 1e-4  # the squared norm below which a mode's energy is mostly the levels' error
 
 
@@ -63,15 +68,14 @@ class ClassicalStates:
         return np.asarray(np.vecdot(means.reshape(-1, 3), self.axes))
 
 
-def softest_modes(hamiltonian: Operator, known: list[State], energies: Floats) -> Iterator[State]:
+def lowest_excitations(mpo: Operator, known: list[State], energies: Floats) -> Iterator[State]:
     """The new states that sums of one-spin operators make of the lowest level, cheapest first."""
     ground, spins = known[0], _spins(len(known[0]))
     inside = np.array([string_elements(state, ground, spins) for state in known]).T
     overlaps = second_moments(ground, spins, None) - (inside.conj() @ inside.T).real
-    moments = second_moments(ground, spins, hamiltonian)
+    moments = second_moments(ground, spins, mpo)
     moments -= (inside.conj() * energies @ inside.T).real
-    squares, modes = np.linalg.eigh(overlaps)
-    modes = modes[:, squares > _FAINTEST_MODE] / np.sqrt(squares[squares > _FAINTEST_MODE])
+    modes = gram_roots(overlaps, _FAINTEST_MODE)[0]
     starts: list[State] = []
     for mode in (modes @ np.linalg.eigh(modes.T @ moments @ modes)[1]).T:
         fields = np.tensordot(mode.reshape(-1, 3), np.array([*LETTERS.values()]), 1)
@@ -80,8 +84,7 @@ def softest_modes(hamiltonian: Operator, known: list[State], energies: Floats) -
             fields = fields.real + fields.imag
         start = list(map(applied, _sum_of(fields), ground))
         start[0] = start[0] / np.sqrt(abs(overlap(start, start)))
-        # X and Y make much the same state of a spin along z.
-        if sum(abs(overlap(other, start)) ** 2 for other in starts) < 0.5:
+        if sum(abs(overlap(other, start)) ** 2 for other in starts) < _REPEATED:
             starts.append(start)
             yield start
 
@@ -115,9 +118,8 @@ def _lowest_signs(hamiltonian: PauliSum, axes: Floats, count: int) -> Ints:
     """By dynamic programming: for each setting of the spins still needed, the best few pasts."""
     ending: dict[int, list[tuple[list[int], float]]] = defaultdict(list)
     needed_until = np.arange(hamiltonian.sites)
-    for (text, sites), coefficient in zip(
-        hamiltonian.products, hamiltonian.coefficients, strict=True
-    ):
+    terms = zip(hamiltonian.products, hamiltonian.coefficients, strict=True)
+    for (text, sites), coefficient in terms:
         strength = coefficient * axes[sites, ["XYZ".index(letter) for letter in text]].prod()
         ending[max(sites)].append((sites, float(strength)))
         needed_until[sites] = np.maximum(needed_until[sites], max(sites))

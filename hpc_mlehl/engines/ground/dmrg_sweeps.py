@@ -15,14 +15,9 @@ from tenpy.linalg.sparse import BoostNpcLinearOperator
 from tenpy.networks.mps import MPS
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.ground import matrix_products
 from hpc_mlehl.engines.ground.levels import System
-from hpc_mlehl.engines.ground.matrix_products import (
-    Operator,
-    State,
-    overlap,
-    squared_norm,
-    string_elements,
-)
+from hpc_mlehl.engines.ground.matrix_products import Operator, State, overlap, string_elements
 from hpc_mlehl.engines.tenpy_models import SPIN, PauliModel
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.sparse import PauliSum
@@ -35,6 +30,9 @@ _MOST_RESTARTS = 3
 _MIXER = {"amplitude": 1e-2, "decay": 10.0}  # well above the weights that a rough run discards
 _VARIANCE_PER_WEIGHT = 100.0  # up to 25 in runs that had converged
 _VARIANCE_ROUNDING = 1e-15  # for each site
+# The means are off by a power of the discarded weight, times what later sweeps make of it.
+_SCHMIDT_FACTOR, _SCHMIDT_POWER, _WEIGHT_POWER = 0.03, 0.75, 0.67
+_LANCZOS_SHARE, _LANCZOS_STEPS = 0.01, 20  # a local update's share of the threshold, and its limit
 _LEGS = ["vL", "p", "vR"]
 
 
@@ -71,6 +69,8 @@ class Level:
 
 
 class Sweeper:
+    """Two-site DMRG for H = Σ coefficient · string, above the levels `below`."""
+
     def __init__(self, system: System, coefficients: Floats, max_bond: int) -> None:
         self._system, self._coefficients, self._max_bond = system, coefficients, max_bond
         self.energy_scale = float(np.linalg.norm(coefficients) / np.sqrt(system.sites))
@@ -83,7 +83,7 @@ class Sweeper:
         loads = np.zeros(system.sites)
         for (_, sites), coefficient in zip(present, scaled, strict=True):
             loads[sites] += abs(coefficient)
-        self._dearest_flip = 2 * float(loads.max())
+        self._largest_flip_energy = 2 * float(loads.max())
         self.operator = self._shifted(0.0)
 
     def glanced(self, start: State, below: list[Level]) -> Level:
@@ -110,7 +110,7 @@ class Sweeper:
     def _unexplained(self, level: Level, below: list[Level]) -> float:
         """The error of the means that the energy's variance shows beyond the truncation's."""
         sites, scale = self._system.sites, self.energy_scale
-        variance = squared_norm(self._shifted(level.energy), level.state)
+        variance = matrix_products.squared_norm(self._shifted(level.energy), level.state)
         # A level is kept orthogonal to those below, and so inherits what they discarded.
         discarded = level.discarded + sum(other.discarded for other in below)
         explained = _VARIANCE_PER_WEIGHT * discarded + _VARIANCE_ROUNDING * max(sites, 100)
@@ -123,10 +123,10 @@ class Sweeper:
         dtype, products = self._model.H_MPO.dtype, self._system.products
         dtype = np.result_type(dtype, *(level.state[0] for level in below))
         psi = _as_mps(start, dtype)
+        smallest = _SCHMIDT_FACTOR * threshold**_SCHMIDT_POWER
         options: dict[str, Any] = {
-            # The means are off by the discarded weight, times what later sweeps make of it.
-            "trunc_params": {"chi_max": self._max_bond, "svd_min": 0.03 * threshold**0.75},
-            "lanczos_params": {"P_tol": (0.01 * threshold) ** 2, "N_max": 20},
+            "trunc_params": {"chi_max": self._max_bond, "svd_min": smallest},
+            "lanczos_params": {"P_tol": (_LANCZOS_SHARE * threshold) ** 2, "N_max": _LANCZOS_STEPS},
             "diag_method": "lanczos",
             "combine": True,
         }
@@ -134,7 +134,9 @@ class Sweeper:
             options |= {"mixer": True, "mixer_params": {**_MIXER, "disable_after": _MIXED_SWEEPS}}
         others = [_as_mps(level.state, dtype) for level in below]
         engine = _InterruptibleDmrg(psi, self._model, options, orthogonal_to=others or None)
-        engine.penalty = self._dearest_flip * (1 + len(below))  # above the level that is sought
+        engine.penalty = self._largest_flip_energy * (
+            1 + len(below)
+        )  # above the level that is sought
         for name in ("trunc_params", "lanczos_params"):  # else TeNPy warns if a stop comes first
             engine.options[name].touch(*engine.options[name])
         if mixed:
@@ -153,14 +155,13 @@ class Sweeper:
         # A start that is exactly one of the levels below stays so, and must not count again.
         repeated = sum(abs(overlap(level.state, state)) ** 2 for level in below)
         energy = float(self._coefficients @ means) + engine.penalty * self.energy_scale * repeated
-        return Level(energy, state, change / 3 + discarded**0.67, discarded)
+        return Level(energy, state, change / 3 + discarded**_WEIGHT_POWER, discarded)
 
     def _shifted(self, energy: float) -> Operator:
         """H − `energy`, of which each site takes its share, so that little has to cancel."""
         mpo = self._model.H_MPO
-        tensors = [
-            mpo.get_W(k).transpose(["wL", "p", "wR", "p*"]).to_ndarray() for k in range(mpo.L)
-        ]
+        legs = ["wL", "p", "wR", "p*"]
+        tensors = [mpo.get_W(k).transpose(legs).to_ndarray() for k in range(mpo.L)]
         for site, tensor in enumerate(tensors):
             share = energy / self.energy_scale / mpo.L
             tensor[mpo.get_IdL(site), :, mpo.get_IdR(site)] -= share * np.eye(2)

@@ -1,4 +1,8 @@
-"""Eigenstates from inside the spectrum, by dense shift-and-invert diagonalisation."""
+"""Eigenstates from inside the spectrum, by dense shift-and-invert diagonalisation.
+
+The eigenvector of H nearest the energy σ is the dominant one of (H − σ)⁻¹, which Lanczos finds
+from one LU factorisation of the (2^sites, 2^sites) matrix.
+"""
 
 import numpy as np
 import scipy.linalg

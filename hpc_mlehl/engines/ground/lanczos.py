@@ -2,23 +2,31 @@
 
 Levels are found one at a time, each orthogonal to those before, since one Lanczos run can miss
 copies of a degenerate level. A rough run first shows whether a sector has a level worth having.
+
+Vectors have one amplitude for each basis state of a symmetry sector. A level's response,
+2 Re ⟨A Q (H − E)⁻¹ Q B⟩ with Q projecting out the known levels, comes from a few steps of block
+Lanczos on the vectors Q·A·ψ, and has the shape (operator, operator).
 """
 
 from dataclasses import dataclass, field
+from inspect import signature
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.ground.levels import Levels, Request, System
+from hpc_mlehl.engines.ground.levels import RESPONDING, Levels, Request, System, gram_roots
 from hpc_mlehl.engines.ground.sectors import Map, Sector, sectors_of
 from hpc_mlehl.interruption import poll
 
 _MOST_LEVELS = 8
-_DENSE_STATES = 64
+_DENSE_STATES = 64  # a sector this small is diagonalised in full
 _ROUGH = 1e-3  # the residual of a rough run, relative to the size of H
 _KRYLOV_ENTRIES = 3 * 10**7  # bounds the memory for the response
-_KRYLOV_DEPTH = 4
+_KRYLOV_DEPTH, _ACCURATE_DEPTH = 4, 3  # blocks: the most, and the fewest for a response to trust
+_RESIDUAL_SHARE, _FINEST_RESIDUAL = 1e-5, 1e-14  # of the threshold, since small gaps amplify it
+# ARPACK restarts from random vectors. SciPy takes a seed for them only from 1.17 on.
+_SEED = {"rng": 0} if "rng" in signature(eigsh).parameters else {}
 
 
 @dataclass
@@ -35,6 +43,7 @@ class _Search:
     next_vector: Tensor | None = None
 
     def look_ahead(self) -> None:
+        """Find the next level roughly."""
         count = len(self.sector.states)
         self.next_energy = np.inf
         if len(self.vectors) < count:
@@ -42,6 +51,7 @@ class _Search:
             self.next_energy, self.next_vector = self._lowest(start, _ROUGH)
 
     def take(self, tolerance: float) -> None:
+        """Converge the next level, and keep it."""
         assert self.next_vector is not None
         energy, vector = self._lowest(self.next_vector, tolerance)
         self.energies.append(energy)
@@ -61,11 +71,13 @@ class _Search:
             values, vectors = np.linalg.eigh(deflated(np.eye(len(start), dtype=self.dtype)))
         else:
             operator = LinearOperator((len(start),) * 2, deflated, dtype=self.dtype)
-            values, vectors = eigsh(operator, 1, which="SA", v0=start, tol=tolerance / 3, rng=0)
+            values, vectors = eigsh(operator, 1, which="SA", v0=start, tol=tolerance / 3, **_SEED)
         return float(values[0]) + 2 * self.size, vectors[:, 0].copy()
 
 
 class Lanczos:
+    """The `PureEngine` that holds whole state vectors."""
+
     def __init__(self, system: System) -> None:
         self._system = system
         self._sectors, self._dtype = sectors_of(system)
@@ -81,13 +93,10 @@ class Lanczos:
             wanted = sorted(found)[request.least - 1] if len(found) >= request.least else np.inf
             wanted = max(wanted, min(found, default=np.inf) + request.window)
             full = len(found) >= max(_MOST_LEVELS, 2 * request.least)
-            if (
-                full
-                or search.next_energy == np.inf
-                or search.next_energy - 2 * _ROUGH * size > wanted
-            ):
+            beyond = search.next_energy - 2 * _ROUGH * size > wanted
+            if full or beyond or search.next_energy == np.inf:
                 break
-            search.take(max(request.threshold * 1e-5, 1e-14))
+            search.take(max(request.threshold * _RESIDUAL_SHARE, _FINEST_RESIDUAL))
             found.append(search.energies[-1])
 
         members = [(e, s, v) for s in searches for e, v in zip(s.energies, s.vectors, strict=True)]
@@ -102,11 +111,11 @@ class Lanczos:
                     elements[:, row, column] = images @ bra.conj()
 
         def outer_response(weights: Floats) -> Floats:
-            occupied = [(w, m) for w, m in zip(weights, members, strict=True) if w > 1e-2]
+            occupied = [(w, m) for w, m in zip(weights, members, strict=True) if w > RESPONDING]
             return np.asarray(sum(weight * _response(*member) for weight, member in occupied))
 
         energies = np.array([member[0] for member in members])
-        rough = _depth(len(theta), len(members[0][2])) < 3
+        rough = _depth(len(theta), len(members[0][2])) < _ACCURATE_DEPTH
         error = residual / size * len(theta)
         return Levels(energies, elements, search.next_energy, outer_response, rough, error)
 
@@ -128,7 +137,8 @@ def _response(energy: float, search: _Search, vector: Tensor) -> Floats:
 
     block = outside(search.sector.images(vector))
     depth = _depth(len(block), len(vector))
-    block, couplings = _orthonormal(block, 1e-14)
+    whitening, couplings = gram_roots(block @ block.T, 1e-14)
+    block = whitening.T @ block
     blocks: list[Floats] = []
     matrix = np.zeros((depth * len(block),) * 2)
     while len(block):
@@ -142,7 +152,7 @@ def _response(energy: float, search: _Search, vector: Tensor) -> Floats:
             break
         for overlap, earlier in zip(overlaps, blocks, strict=True):
             block -= overlap @ earlier
-        block = _orthonormal(block, 1e-9 * search.size**2)[0]
+        block = gram_roots(block @ block.T, 1e-9 * search.size**2)[0].T @ block
         for earlier in blocks:  # once more, since normalising has magnified the rounding
             block -= (block @ earlier.T) @ earlier
     count = sum(map(len, blocks))
@@ -150,10 +160,3 @@ def _response(energy: float, search: _Search, vector: Tensor) -> Floats:
     weights = couplings @ modes[: couplings.shape[1]]
     gaps = np.maximum(values - energy, max(search.next_energy - energy, 1e-6 * search.size) / 2)
     return np.asarray(2 * (weights / gaps) @ weights.T)
-
-
-def _orthonormal(rows: Floats, smallest: float) -> tuple[Floats, Floats]:
-    """Q and R with rows = R·Q, without the directions of squared length below `smallest`."""
-    squares, modes = np.linalg.eigh(rows @ rows.T)
-    lengths, modes = np.sqrt(squares[squares > smallest]), modes[:, squares > smallest]
-    return (modes / lengths).T @ rows, modes * lengths

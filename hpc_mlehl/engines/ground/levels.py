@@ -1,4 +1,8 @@
-"""What the engines for pure states take and give."""
+"""What the engines for pure states take and give.
+
+An engine takes H = Σ θ_a A_a and gives its lowest energies E_k, the matrix elements ⟨k|A_a|l⟩
+among those levels, and their response to θ through all other states.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,6 +17,7 @@ from hpc_mlehl.operators.sparse import Product
 from hpc_mlehl.operators.table import Operators
 
 WINDOW = 14.0  # levels more than this many temperatures up are left out of the ground space
+RESPONDING = 1e-2  # a level with less weight than this is left out of the response
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Levels:
+    """The lowest levels of one Hamiltonian."""
+
     energies: Floats  # rising
     elements: Tensor  # (operator, level, level)
     next_energy: float  # roughly, of the lowest level that is left out
@@ -71,12 +78,21 @@ class Levels:
 
     @property
     def diagonals(self) -> Floats:
+        """⟨k|A|k⟩, of shape (operator, level)."""
         return np.asarray(np.einsum("all->al", self.elements).real)
 
     def weights(self, temperature: float) -> Floats:
+        """The Boltzmann weights of the levels."""
         weights = np.exp((self.energies[0] - self.energies) / temperature)
         return np.asarray(weights / weights.sum())
 
 
 class PureEngine(Protocol):
     def levels(self, theta: Floats, request: Request) -> Levels: ...
+
+
+def gram_roots(gram: Floats, smallest: float) -> tuple[Floats, Floats]:
+    """W and R with Wᵀ·gram·W = 1 and R·Rᵀ = gram, without the eigenvalues below `smallest`."""
+    squares, modes = np.linalg.eigh(gram)
+    lengths, modes = np.sqrt(squares[squares > smallest]), modes[:, squares > smallest]
+    return modes / lengths, modes * lengths

@@ -14,6 +14,7 @@ Operator = list[Tensor]  # (left, spin out, right, spin in)
 
 
 def applied(operator: Tensor, tensor: Tensor) -> Tensor:
+    """One site's tensor of an operator times that of a state; their bonds merge."""
     product = np.einsum("upvq,lqr->ulpvr", operator, tensor)
     return np.asarray(product).reshape(len(operator) * len(tensor), 2, -1)
 
@@ -35,6 +36,7 @@ def squared_norm(operator: Operator, state: State) -> float:
 
 
 def string_elements(bra: State, ket: State, products: list[Product]) -> Tensor:
+    """⟨bra|P|ket⟩ for each Pauli string P."""
     poll()
     left = _environments(bra, ket)
     right = _environments([t.T for t in reversed(bra)], [t.T for t in reversed(ket)])[::-1]

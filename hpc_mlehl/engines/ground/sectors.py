@@ -1,4 +1,8 @@
-"""Symmetry sectors of a system's operators, and how those act on vectors in one sector."""
+"""Symmetry sectors of a system's operators, and how those act on vectors in one sector.
+
+A sector is the set of basis states, as bit strings, with one value of ΣZ or of ΠZ, after a cyclic
+turn of the axes if that shows more symmetry. Its matrices are stored if they fit in memory.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -101,11 +105,8 @@ class _MatrixFree:
         lower = Masks(masks.flipped & low, masks.signed & low, masks.phase)
         rows, columns = map(np.arange, self._shape)
         only_lower = (upper.flipped | upper.signed) == 0
-        within = (
-            lower[only_lower].matrix(coefficients[only_lower], columns)
-            if only_lower.any()
-            else None
-        )
+        on_lower = lower[only_lower]
+        within = on_lower.matrix(coefficients[only_lower], columns) if only_lower.any() else None
         # The other strings are grouped by what they do to the lower half.
         pairs = []
         for flipped, signed in np.unique([lower.flipped, lower.signed], axis=1).T:

@@ -1,4 +1,8 @@
-"""All that the two purification engines share: the state, the extrapolation, the measurement."""
+"""All that the two purification engines share: the state, the extrapolation, the measurement.
+
+A run of n symmetric Trotter steps gives the means m(n) = m + a/n² + b/n⁴ + …. Richardson
+extrapolation over several n removes the leading terms, and its last order estimates the error.
+"""
 
 import copy
 import math
@@ -70,6 +74,7 @@ def pauli_tensors(psi: PurificationMPS) -> list[Tensor]:
 
 
 def set_pauli_tensors(psi: PurificationMPS, tensors: list[Floats]) -> None:
+    """The inverse of `pauli_tensors`, in place."""
     for site, tensor in enumerate(tensors):
         block = (_TO_LEGS @ tensor).reshape(len(tensor), 2, 2, -1)
         array = _blank(block.shape).copy(deep=False)

@@ -1,4 +1,8 @@
-"""Shots drawn from the Gibbs state of a whole chain."""
+"""Shots drawn from the Gibbs state of a whole chain.
+
+The sites of the purified state √ρ are drawn from left to right, each given the outcomes before it.
+With right-orthonormal tensors (left, letter, right), these are exact and independent samples.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +19,7 @@ PAULI_EIGENVECTORS = np.linalg.eigh(-PAULI)[1]  # by letter; the eigenvalue +1 c
 
 _SHOTS_AT_ONCE = 4096
 _MOST_STEPS = 4096
+_TRUNCATION_SHARE = 0.1  # of the wanted error; the rest is left to the Trotter steps
 
 
 def purification(
@@ -26,7 +31,8 @@ def purification(
     """
     staircase, steps, before = Staircase.of(hamiltonian), 2, None
     while True:
-        sweeper = Sweeper(hamiltonian.sites, 0.1 * wanted / np.sqrt(steps), max_bond, audit=True)
+        threshold = _TRUNCATION_SHARE * wanted / np.sqrt(steps)
+        sweeper = Sweeper(hamiltonian.sites, threshold, max_bond, audit=True)
         sweeper.cool(staircase, steps)
         means = PauliMPS(sweeper.tensors).means(hamiltonian.strings)
         trotter = np.inf if before is None else float(abs(means - before).max()) / 3

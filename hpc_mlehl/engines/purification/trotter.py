@@ -16,6 +16,7 @@ MAX_GATE_WIDTH = 4
 
 
 def gate_width(strings: PauliStrings, sites: int) -> int:
+    """The sites in a gate: as many as the widest string has that fits in one."""
     narrow = strings.width[strings.width <= MAX_GATE_WIDTH]
     return min(int(narrow.max(initial=2)), sites)
 
@@ -33,26 +34,21 @@ class Staircase:
     @classmethod
     def of(cls, hamiltonian: Hamiltonian) -> "Staircase":
         present = hamiltonian.coefficients != 0  # strings that are only measured need no gate
-        hamiltonian = Hamiltonian(
-            hamiltonian.sites, hamiltonian.strings[present], hamiltonian.coefficients[present]
-        )
-        width = gate_width(hamiltonian.strings, hamiltonian.sites)
-        narrow = hamiltonian.strings.width <= width
-        strings = hamiltonian.strings[narrow]
+        strings, coefficients = hamiltonian.strings[present], hamiltonian.coefficients[present]
+        width = gate_width(strings, hamiltonian.sites)
+        narrow = strings.width <= width
+        strings, wide = strings[narrow], strings[~narrow]
         gates = hamiltonian.sites - width + 1
         # Sharing a string equally among all the gates that cover it lessens the Trotter error.
         first, last = np.maximum(strings.stop - width, 0), np.minimum(strings.start, gates - 1)
-        shares = hamiltonian.coefficients[narrow] / (last - first + 1)
+        shares = coefficients[narrow] / (last - first + 1)
         components = np.zeros((gates, 4**width))
         for shift in range(width):
             covered = first + shift <= last
             gate = first[covered] + shift
             components[gate, strings[covered].index_within(gate, width)] = shares[covered]
         energies, vectors = np.linalg.eigh(np.tensordot(components, pauli_basis(width), 1))
-        wide = ~narrow
-        return cls(
-            width, energies, vectors, hamiltonian.strings[wide], hamiltonian.coefficients[wide]
-        )
+        return cls(width, energies, vectors, wide, coefficients[~narrow])
 
     @property
     def strength(self) -> float:

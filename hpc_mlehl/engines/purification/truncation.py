@@ -1,4 +1,8 @@
-"""Low-rank splitting of a real matrix, where a sweep spends most of its time."""
+"""Low-rank splitting of a real matrix, where a sweep spends most of its time.
+
+M ≈ Q·(QᵀM), with an isometry Q of shape (rows, kept). Q comes from a pivoted Cholesky
+factorisation of MMᵀ, or from the slower singular value decomposition where that is too coarse.
+"""
 
 from functools import cache
 

@@ -30,11 +30,10 @@ class Information:
     def curvature(self) -> Floats:
         """Over all operators, with a plain 1 for each that is not free."""
         slopes = self.response * self.free
-        curvature = (
-            slopes * self.free[:, None]
-            if self.weights is None
-            else slopes.T @ (self.weights @ slopes)
-        )
+        if self.weights is None:
+            curvature = slopes * self.free[:, None]
+        else:
+            curvature = slopes.T @ (self.weights @ slopes)
         return np.asarray(curvature + np.diag(np.where(self.free, self.precision, 1.0)))
 
     def whitener(self, windows: list[Window]) -> Whitener:
@@ -51,6 +50,7 @@ class Information:
 
 
 def response_of(whitener: Whitener, size: int) -> Floats:
+    """C = (GᵀG)⁻¹, as a dense matrix."""
     inverse = scipy.linalg.lapack.dtrtri(whitener.dense(size), lower=True)[0]
     return np.asarray(inverse @ inverse.T)
 

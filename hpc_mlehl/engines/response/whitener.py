@@ -28,6 +28,8 @@ from hpc_mlehl.interruption import poll
 KUBO_MORI_SITES = 8
 _MAX_BOND = 48
 _MAX_STEPS = 64
+# The smallest eigenvalues of C shrink exponentially with βH, and the state must resolve them.
+_HOT_THRESHOLD, _THRESHOLD_DECAY, _FINEST_THRESHOLD = 3e-3, 1.2, 1e-8
 _NODE_SPACING, _MAX_NODES = 1.1, 10
 _ROUNDING = 1e-15  # of the moments, which are of order 1
 
@@ -78,9 +80,8 @@ def purified_whitener(
     if hamiltonian.coefficients.any():
         staircase = Staircase.of(hamiltonian)
         strength = staircase.strength
-        # The softest modes of C shrink exponentially with βH, and the state must resolve them.
         steps = min(math.ceil(1.5 * strength**1.5 + 1e-9), _MAX_STEPS)
-        threshold = max(3e-3 * math.exp(-1.2 * strength), 1e-8)
+        threshold = max(_HOT_THRESHOLD * math.exp(-_THRESHOLD_DECAY * strength), _FINEST_THRESHOLD)
         sweeper = Sweeper(hamiltonian.sites, threshold, _MAX_BOND, audit=False)
         sweeper.cool(staircase, steps)
         state = PauliMPS(sweeper.tensors)

@@ -45,7 +45,7 @@ def constraints(
     code = (letters << 2 * np.maximum(places - lead[:, None], 0)).sum(axis=1)
     products = PauliStrings(sites[clash, 0] + lead, code)
 
-    found = _positions(products, measured)
+    found = positions(products, measured)
     values = 2.0 * (turns[clash] - 2) * means[found]
     matrix = csr_array((values, (rows, columns)), shape=(len(probes), len(strings)))
     usable = np.setdiff1d(rows, rows[found < 0])
@@ -53,6 +53,7 @@ def constraints(
 
 
 def null_vector(matrix: Floats) -> NullVector:
+    """The last right singular vector of K, of shape (constraint, coefficient)."""
     rows, size = matrix.shape
     padded = np.vstack([matrix, np.zeros((max(size - rows, 0), size))])
     _, values, vectors = np.linalg.svd(padded, full_matrices=False)
@@ -61,7 +62,7 @@ def null_vector(matrix: Floats) -> NullVector:
     return NullVector(vectors[-1], 1e-15 * amplification, misfit * amplification)
 
 
-def _positions(wanted: PauliStrings, known: PauliStrings) -> Ints:
+def positions(wanted: PauliStrings, known: PauliStrings) -> Ints:
     """Where each wanted string is among the known ones, or −1."""
     both = PauliStrings(np.append(known.start, wanted.start), np.append(known.code, wanted.code))
     distinct, which = both.distinct()

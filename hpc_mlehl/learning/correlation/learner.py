@@ -10,7 +10,7 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.correlation.commutators import constraints, null_vector
+from hpc_mlehl.learning.correlation.commutators import constraints, null_vector, positions
 from hpc_mlehl.learning.learner import Findings, unscaled_summary
 from hpc_mlehl.learning.options import FitOptions
 from hpc_mlehl.learning.state import FitState, Report, default_tol
@@ -33,6 +33,8 @@ class CorrelationState(FitState[None]):
 
 
 class CorrelationLearner:
+    """The `Learner` that takes the coefficients from the null vector of ⟨i[probe, term]⟩."""
+
     def __init__(
         self, _: Team, data: Measurements, ansatz: Ansatz | None, settings: FitOptions
     ) -> None:
@@ -63,15 +65,8 @@ class CorrelationLearner:
         self._norms = terms.norms
         self._matrix = (matrix @ terms.normalised().factors.T).toarray()
         # The sign of H is the one that gives the data a negative energy.
-        own = dict(
-            zip(
-                zip(known.terms.start.tolist(), known.terms.code.tolist(), strict=True),
-                means,
-                strict=True,
-            )
-        )
-        strings = zip(terms.strings.start.tolist(), terms.strings.code.tolist(), strict=True)
-        self._energies = terms.normalised().factors @ np.array([own.get(s, 0.0) for s in strings])
+        found = positions(terms.strings, known.terms)
+        self._energies = terms.normalised().factors @ np.where(found < 0, 0.0, means[found])
 
     def begin(self) -> CorrelationState:
         return CorrelationState(trial=np.zeros(len(self._norms)), best=np.zeros(len(self._norms)))
@@ -83,15 +78,8 @@ class CorrelationLearner:
         errors = ErrorBudget(0.0 if noisy else found.scatter, 0.0, 0.0, 0.0, found.rounding)
         tol = self._settings.tol or default_tol(0.0)
         report = Report(0, np.nan, errors, None, 0, tol)
-        state = replace(
-            state,
-            iteration=1,
-            trial=theta,
-            best=theta,
-            best_report=report,
-            last_report=report,
-            scatter=found.scatter,
-        )
+        state = replace(state, iteration=1, trial=theta, best=theta, scatter=found.scatter)
+        state = replace(state, best_report=report, last_report=report)
         if errors.total <= tol:
             return replace(state, status="converged")
         return replace(state, status="stalled", cause="constraints")

@@ -31,6 +31,8 @@ _NAMED_TERMS, _NAMED_GROWTH = 8, 0.3  # of a runaway: so many terms, with this s
 
 
 class GibbsLearner:
+    """The `Learner` of a thermal state: chooses the patches, the objective and the update rule."""
+
     def __init__(
         self, team: Team, data: Measurements, ansatz: Ansatz | None, settings: FitOptions
     ) -> None:
@@ -85,12 +87,11 @@ class GibbsLearner:
             prior = {"sigma": state.prior, "on": "β·coefficient·norm", "estimated": True}
         elif isinstance(self._settings.prior, float):
             prior = {"sigma": self._settings.prior, "on": "coefficient", "estimated": False}
+        value = report and self._likelihood.minimum + report.relative_entropy
+        moments = self._projecting and not self._basis.saturated
         return {
-            "negative_log_likelihood": report
-            and self._likelihood.minimum + report.relative_entropy,
-            "objective": "moments"
-            if self._projecting and not self._basis.saturated
-            else "likelihood",
+            "negative_log_likelihood": value,
+            "objective": "moments" if moments else "likelihood",
             "prior": prior,
             "engine": geometry.engine,
             "sites": geometry.sites,

@@ -1,4 +1,8 @@
-"""A fitted ground state held against everything that was measured."""
+"""A fitted ground state held against everything that was measured.
+
+The fit sees only the means of the ansatz's terms. If more operators were measured, the levels are
+found once more with those at coefficient zero, which gives their means and their response to θ.
+"""
 
 from dataclasses import asdict
 
@@ -19,12 +23,7 @@ _AMPLIFICATION = 10  # how much more than the coefficients a mean that is not fi
 
 
 def checked(
-    misfit: Misfit,
-    terms: Operators,
-    engine: str,
-    request: Request,
-    tol: float,
-    linear: bool,
+    misfit: Misfit, terms: Operators, engine: str, request: Request, tol: float, linear: bool
 ) -> Findings:
     """The residuals, the misfit and the fit test. `linear`: whether noise moves θ only a little."""
     readings, count = misfit.readings, len(terms)

@@ -1,6 +1,12 @@
-"""Puts the fit of a ground state together from the data and the settings."""
+"""Puts the fit of a ground state together from the data and the settings.
+
+A ground state fixes H only up to a positive factor, so the coefficients c are scaled to a root mean
+square of 1. Their covariance under shot noise is J Σ Jᵀ, where Σ is that of the fitted means and
+J = ∂c/∂(means), of shape (term, fitted mean), has the direction of c projected out.
+"""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +18,9 @@ from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engi
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.basis import formulate
 from hpc_mlehl.learning.ground.checks import checked
-from hpc_mlehl.learning.ground.fit import GroundFit, PaperRule, first_state
-from hpc_mlehl.learning.ground.misfit import Readings
+from hpc_mlehl.learning.ground.fit import GroundFit, first_state
+from hpc_mlehl.learning.ground.linearisation import Linearisation
+from hpc_mlehl.learning.ground.misfit import Misfit, Readings, two_outcome_variance
 from hpc_mlehl.learning.ground.state import GroundState
 from hpc_mlehl.learning.learner import Findings, random_coefficients, unscaled_summary
 from hpc_mlehl.learning.options import FitOptions
@@ -26,12 +33,17 @@ from hpc_mlehl.parallel.team import Team
 
 _MOST_COEFFICIENTS = 4000  # the response is a dense matrix
 _PAPER_RATE = 0.1
+_POLISH = 1e-3  # Newton's steps on exact data gain three more digits for an iteration or two
+_OCCUPIED = 1e-3  # the weight from which a level counts as part of the ground space
+_NAMED_TERMS, _NAMED_SHARE = 50, 0.01  # of a free direction: so many, with this share of the first
 _UNEQUAL_WEIGHTS = 0.01  # levels that a symmetry makes degenerate have equal weights
 # A long chain has a whole band of levels above its gap, which DMRG cannot afford to mix in.
 _FIRST_TEMPERATURES = {"lanczos": 0.1, "dmrg": 0.01}
 
 
 class GroundLearner:
+    """The `Learner` of `--state ground`."""
+
     def __init__(
         self, team: Team, data: Measurements, ansatz: Ansatz | None, settings: FitOptions
     ) -> None:
@@ -53,36 +65,24 @@ class GroundLearner:
         normalised = diags_array(1 / self._basis.term_norms) @ recipes
         self._readings = Readings(data, csr_array(normalised)[np.argsort(self._basis.term_rows)])
         self._noisy = self._readings.shots is not None
+        self._rows = self._basis.term_rows[self._ties]  # each term's place in θ
+        self._norms = self._basis.term_norms[self._ties]
         self._system = System.of(self._basis.operators)
         self._engine_name = choose_pure_engine(self._system, settings.engine)
-        self._built: GroundFit | None = None
 
-    @property
+    @cached_property
     def _fit(self) -> GroundFit:
         """Built on first use, since that takes a while and can be interrupted."""
-        if self._built is None:
-            settings, rule = self._settings, None
-            if settings.method != "newton":
-                rule = PaperRule(settings.rates() or Schedule(_PAPER_RATE), settings.tuning)
-            to_terms = np.empty(len(self._basis.operators))
-            to_terms[self._basis.term_rows] = (
-                np.sqrt(np.bincount(self._ties)) / self._basis.term_norms
-            )
-            engine = load_pure_engine(self._engine_name, self._system)
-            # Newton's steps on exact data gain three more digits for an iteration or two.
-            quick = self._engine_name == "lanczos" and rule is None and not self._noisy
-            polish = 1e-3 if quick and settings.tol is None else 1.0
-            self._built = GroundFit(
-                engine,
-                self._likelihood,
-                to_terms,
-                self._system.neighbours(),
-                settings,
-                self._readings,
-                rule,
-                polish,
-            )
-        return self._built
+        settings, basis, newton = self._settings, self._basis, self._settings.method == "newton"
+        rates = None if newton else settings.rates() or Schedule(_PAPER_RATE)
+        to_terms = np.empty(len(basis.operators))
+        to_terms[basis.term_rows] = np.sqrt(np.bincount(self._ties)) / basis.term_norms
+        engine, near = load_pure_engine(self._engine_name, self._system), self._system.neighbours()
+        quick = self._engine_name == "lanczos" and newton and not self._noisy
+        polish = _POLISH if quick and settings.tol is None else 1.0
+        return GroundFit(
+            engine, self._likelihood, to_terms, near, settings, self._readings, rates, polish
+        )
 
     def begin(self) -> GroundState:
         theta = -self._likelihood.target  # the first step from H = 0
@@ -104,76 +104,49 @@ class GroundLearner:
         return np.asarray(coefficients / np.sqrt(np.mean(coefficients**2)))
 
     def describe(self, state: GroundState) -> dict[str, Any]:
-        report, sites = state.best_report, self._system.sites
-        return {
-            "negative_log_likelihood": report
-            and self._likelihood.minimum + report.relative_entropy,
-            **unscaled_summary(self._engine_name, sites),
-        }
+        report = state.best_report
+        value = report and self._likelihood.minimum + report.relative_entropy
+        summary = unscaled_summary(self._engine_name, self._system.sites)
+        return {"negative_log_likelihood": value, **summary}
 
     def assess(self, state: GroundState, fixed: int | None) -> Findings:
+        """The ground space, the free directions, the error bars and the fit test at the best θ."""
         assert state.best_report is not None
         accuracy, theta = state.best_report.accuracy, state.best
         with self._team.stopwatch.part("engine"):
             here = self._fit.linearised(theta, accuracy, state)
-        inverse, free = here.inverse, here.free
-        coefficients = self.coefficients(theta)
-        rows, norms = self._basis.term_rows[self._ties], self._basis.term_norms[self._ties]
+        misfit = Misfit(theta, here, self._likelihood.target, self._readings)
+        coefficients, rows, norms = self.coefficients(theta), self._rows, self._norms
         unit = float(np.linalg.norm(coefficients) / np.linalg.norm(theta[rows] / norms))
-        occupied = here.weights > 1e-3
-        above = np.append(here.levels.energies[~occupied], here.levels.next_energy).min()
-        gap = unit * float(above - here.levels.energies[0])
-        directions = [self._named(direction[rows] / norms, coefficients) for direction in free.T]
-        summary = {
-            "ground_space": {
-                "weights": here.weights[occupied].tolist(),
-                "gap": gap if np.isfinite(gap) else None,
-                "temperature": unit * accuracy.temperature,
-            },
-            "free_directions": directions,
-        }
-        warnings = []
-        if directions:
-            terms = ", ".join(list(directions[0])[:4])
-            warnings.append(
-                f"the data also leave {len(directions)} more direction(s) free, such as one in "
-                f"{terms}: along them the coefficients are arbitrary. See free_directions in "
-                "summary.json"
-            )
-        if state.status == "converged" and np.ptp(here.weights[occupied]) > _UNEQUAL_WEIGHTS:
-            warnings.append(
-                f"the means are met only by an unequal mixture of {occupied.sum()} levels that the "
-                "fit has made degenerate. A thermal state can look like that, and would have "
-                "another H; if this may be one, leave out --state ground"
-            )
-        misfit, variances, covariances, linear = self._fit.misfit(theta, here), None, None, False
+        weights, gap = _ground_space(here, unit)
+        directions = [self._named(free[rows] / norms, coefficients) for free in here.free.T]
+        warnings = _ambiguities(directions, weights, state.status == "converged")
+        variances, covariances, linear = None, None, False
         if self._noisy:
-            slopes = inverse[rows] * (unit / norms[:, None])
-            slopes -= np.outer(coefficients, coefficients @ slopes) / len(coefficients)
-            spread = slopes @ misfit.covariance
-            squares = np.maximum(np.vecdot(spread, slopes), 0)
-            linear = occupied.sum() == 1 and gap**2 >= squares.sum()
-            if self._engine_name == "dmrg":
-                warnings.append(
-                    "DMRG knows the response too roughly for standard errors, so none are given"
-                )
-            elif not linear:
-                warnings.append(
-                    "shot noise can close this Hamiltonian's gap, so the data may fit quite "
-                    "different ones as well, and no standard errors are given"
-                )
+            squares, with_fixed = self._propagated_noise(misfit, unit, fixed)
+            linear = len(weights) == 1 and gap**2 >= squares.sum()
+            if reason := _why_no_errors(self._engine_name, linear):
+                warnings.append(reason)
             else:
-                variances, covariances = squares, None if fixed is None else spread @ slopes[fixed]
+                variances, covariances = squares, with_fixed
         request, tol = self._fit.request(accuracy, state), state.best_report.tol
         with self._team.stopwatch.part("engine"):
             found = checked(misfit, self._basis.operators, self._engine_name, request, tol, linear)
-        return Findings(
-            found.residuals,
-            variances,
-            covariances,
-            {**summary, **found.summary},
-            warnings + found.warnings,
-        )
+        known_gap, temperature = gap if np.isfinite(gap) else None, unit * accuracy.temperature
+        space = {"weights": weights.tolist(), "gap": known_gap, "temperature": temperature}
+        summary = {"ground_space": space, "free_directions": directions, **found.summary}
+        return Findings(found.residuals, variances, covariances, summary, warnings + found.warnings)
+
+    def _propagated_noise(
+        self, misfit: Misfit, unit: float, fixed: int | None
+    ) -> tuple[Floats, Floats | None]:
+        """The diagonal of J Σ Jᵀ, and its column `fixed`. `unit` scales θ to the coefficients."""
+        coefficients = self.coefficients(misfit.theta)
+        slopes = misfit.here.inverse[self._rows] * (unit / self._norms[:, None])
+        slopes -= np.outer(coefficients, coefficients @ slopes) / len(coefficients)
+        spread = slopes @ misfit.covariance
+        variances = np.maximum(np.vecdot(spread, slopes), 0)
+        return variances, None if fixed is None else spread @ slopes[fixed]
 
     def _named(self, direction: Floats, coefficients: Floats) -> dict[str, float]:
         """Its main terms, largest first, less the multiple of H that leaves it simplest."""
@@ -183,10 +156,46 @@ class GroundLearner:
             ratios, 0.5, weights=sizes, method="inverted_cdf"
         )
         direction = direction / direction[abs(direction).argmax()]
-        main = np.argsort(-abs(direction), kind="stable")[:50].tolist()
-        return {
-            self._labels[k]: round(float(direction[k]), 4) for k in main if abs(direction[k]) > 0.01
-        }
+        main = np.argsort(-abs(direction), kind="stable")[:_NAMED_TERMS].tolist()
+        main = [k for k in main if abs(direction[k]) > _NAMED_SHARE]
+        return {self._labels[k]: round(float(direction[k]), 4) for k in main}
+
+
+def _ground_space(here: Linearisation, unit: float) -> tuple[Floats, float]:
+    """The weights of its levels, and the gap above it, with energies multiplied by `unit`."""
+    occupied, energies = here.weights > _OCCUPIED, here.levels.energies
+    above = np.append(energies[~occupied], here.levels.next_energy).min()
+    return here.weights[occupied], unit * float(above - energies[0])
+
+
+def _ambiguities(directions: list[dict[str, float]], weights: Floats, converged: bool) -> list[str]:
+    """Warnings that other Hamiltonians have the same means."""
+    warnings = []
+    if directions:
+        terms = ", ".join(list(directions[0])[:4])
+        warnings.append(
+            f"the data also leave {len(directions)} more direction(s) free, such as one in "
+            f"{terms}: along them the coefficients are arbitrary. See free_directions in "
+            "summary.json"
+        )
+    if converged and np.ptp(weights) > _UNEQUAL_WEIGHTS:
+        warnings.append(
+            f"the means are met only by an unequal mixture of {len(weights)} levels that the "
+            "fit has made degenerate. A thermal state can look like that, and would have "
+            "another H; if this may be one, leave out --state ground"
+        )
+    return warnings
+
+
+def _why_no_errors(engine: str, linear: bool) -> str | None:
+    if engine == "dmrg":
+        return "DMRG knows the response too roughly for standard errors, so none are given"
+    if linear:
+        return None
+    return (
+        "shot noise can close this Hamiltonian's gap, so the data may fit quite "
+        "different ones as well, and no standard errors are given"
+    )
 
 
 def _admissible(theta: Floats, means: Floats) -> Floats:
@@ -209,5 +218,5 @@ def _summed(data: Measurements, ansatz: Ansatz) -> tuple[Measurements, csr_array
     stderr = None
     if (shots := effective_shots(data)) is not None:
         low, high = spectra.extremes(data.operators).T
-        stderr = np.sqrt(recipes.power(2) @ ((high - data.means) * (data.means - low) / shots))
+        stderr = np.sqrt(recipes.power(2) @ (two_outcome_variance(data.means, low, high) / shots))
     return Measurements([""] * len(means), operators, means, stderr=stderr), csr_array(recipes)

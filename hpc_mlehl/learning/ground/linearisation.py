@@ -4,6 +4,10 @@ The data fix only the direction of θ. The objective θ·(measured means) − E�
 at the truth, and is minimised at a fixed energy of the data. At the very end the likelihood's own
 norm of θ is held fixed instead, which makes R parallel to H, as it is at the likelihood's maximum.
 Low levels are mixed at a small temperature, which smooths over their crossings.
+
+With the weights w ∝ exp(−E/T) of the low levels, the curvature is the response −∂⟨A⟩/∂θ, of shape
+(operator, operator): the Kubo-Mori covariance among those levels over T, plus second-order
+perturbation theory in all other states, which the engine supplies.
 """
 
 from dataclasses import dataclass
@@ -16,8 +20,9 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.ground.levels import Levels
 from hpc_mlehl.learning.likelihood import Likelihood
 
-FREE = 1e-12  # a direction this soft changes nothing measurable
+FREE = 1e-12  # a direction of so little curvature changes nothing measurable
 NEAR = 0.05  # a step this short, relative to θ, is within the linear regime
+_SMALL_SHARE = 0.3  # a change of a step or of a curvature by less than this does not matter
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Linearisation:
 
     @cached_property
     def modes(self) -> tuple[Floats, Floats]:
-        """The stiffnesses, and their directions as columns."""
+        """The curvature's eigenvalues, and their directions as columns."""
         values, vectors = np.linalg.eigh(self.curvature)
         return values, self.tangent @ vectors
 
@@ -65,6 +70,7 @@ class Linearisation:
 def linearise(
     theta: Floats, levels: Levels, temperature: float, likelihood: Likelihood
 ) -> Linearisation:
+    """At a fixed energy of the data, or near the end at the likelihood's norm of θ."""
     weights, target = levels.weights(temperature), likelihood.target
     means = levels.diagonals @ weights
     variances = 1 / likelihood.information(means).diagonal()
@@ -83,24 +89,19 @@ def linearise(
         return likeliest
     plain = keeping(-target, False)
     step, other = (plain.inverse @ each.gradient for each in (plain, likeliest))
-    differs = np.linalg.norm(other - step) > 0.3 * np.linalg.norm(step)
+    differs = np.linalg.norm(other - step) > _SMALL_SHARE * np.linalg.norm(step)
     near = np.linalg.norm(other) < NEAR * np.linalg.norm(theta)
-    # Under the likelihood's norm the problem is convex only while the excess bends it little.
+    # Under the likelihood's norm the problem is convex only while the excess adds little curvature.
     softest = plain.modes[0][plain.modes[0] >= FREE].min(initial=np.inf)
-    convex = abs(excess) * variances.max() / (variances @ theta**2) < 0.3 * softest
+    convex = abs(excess) * variances.max() / (variances @ theta**2) < _SMALL_SHARE * softest
     return likeliest if differs and near and convex else plain
 
 
 def response_of(levels: Levels, temperature: float) -> Floats:
     """−∂(means)/∂θ."""
-    return levels.outer_response(levels.weights(temperature)) + _inner_response(levels, temperature)
-
-
-def _inner_response(levels: Levels, temperature: float) -> Floats:
-    """The Kubo-Mori response within the low levels."""
     weights = levels.weights(temperature)
     gaps = np.maximum(abs(levels.energies[:, None] - levels.energies) / temperature, 1e-300)
-    kernel = np.maximum(weights[:, None], weights) * -np.expm1(-gaps) / gaps
+    kernel = np.maximum(weights[:, None], weights) * -np.expm1(-gaps) / gaps  # logarithmic mean
     centred = levels.elements - np.multiply.outer(levels.diagonals @ weights, np.eye(len(weights)))
     rows = (centred * np.sqrt(kernel / temperature)).reshape(len(centred), -1)
-    return np.asarray((rows @ rows.conj().T).real)
+    return np.asarray(levels.outer_response(weights) + (rows @ rows.conj().T).real)

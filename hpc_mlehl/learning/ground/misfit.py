@@ -3,6 +3,10 @@
 There is one mean for each coefficient, but the scale of H moves no mean. So the best fit leaves
 one thing over, the energy of the data less that of the ground state. It is positive for every
 mixed or excited state, and negative for means that no state has.
+
+    excess = θ·(measured means) − E₀(θ)        excess² / (θᵀ Σ θ) follows χ² under shot noise
+
+Σ is the covariance of the fitted means, of shape (coefficient, coefficient).
 """
 
 from collections.abc import Callable
@@ -30,6 +34,11 @@ _LEAST_SHARE = 0.05  # of a variance that correlations may leave, since they are
 _TEST_WEIGHTS = np.array([0.45, 0.45, 0.1])  # of the energy, the deviance and the largest residual
 
 
+def two_outcome_variance(means: Floats, low: Floats, high: Floats) -> Floats:
+    """Of one shot that gives either `low` or `high`: the most that an operator can scatter."""
+    return (high - means) * (means - low)
+
+
 @dataclass(frozen=True)
 class Readings:
     """The measured means, their noise, and how the means that are fitted follow from them."""
@@ -54,24 +63,19 @@ class Readings:
         assert self.shots is not None
         data, (low, high) = self.data, self._extremes
         seen, expected = (
-            np.maximum((high - means) * (means - low), 0) / self.shots
+            np.maximum(two_outcome_variance(means, low, high), 0) / self.shots
             for means in (data.means, data.means - residuals)
         )
         more = np.maximum(expected - seen, 0)
         if (outcomes := data.outcomes) is not None:  # those between the extremes scatter less
-            squares = (
-                outcomes.counts * (outcomes.values - data.means[owners_of(outcomes.offsets)]) ** 2
-            )
+            deviations = outcomes.values - data.means[owners_of(outcomes.offsets)]
+            squares = outcomes.counts * deviations**2
             seen = np.add.reduceat(squares, outcomes.offsets[:-1]) / self.shots**2
         covariance = diags_array(np.maximum(seen + more, ((high - low) / self.shots) ** 2))
         if data.correlations is not None:
             upper = diags_array(np.sqrt(seen)) @ data.correlations @ diags_array(np.sqrt(seen))
             covariance = covariance + upper + upper.T
         return csr_array(covariance)
-
-    def fitted_covariance(self, differences: Floats) -> Floats:
-        covariance = self.covariance(self.least_residuals(differences))
-        return np.asarray((self.recipes @ covariance @ self.recipes.T).toarray())
 
     @cached_property
     def _extremes(self) -> Floats:
@@ -98,6 +102,7 @@ class Misfit:
 
     @property
     def relative(self) -> float:
+        """The norm of the differences, relative to that of the means."""
         return float(np.linalg.norm(self.differences) / np.linalg.norm(self.target))
 
     def judged(self, tol: float) -> Judgement:
@@ -128,7 +133,10 @@ class Misfit:
 
     @cached_property
     def covariance(self) -> Floats:
-        return self.readings.fitted_covariance(self.differences)
+        """Σ."""
+        readings = self.readings
+        measured = readings.covariance(readings.least_residuals(self.differences))
+        return np.asarray((readings.recipes @ measured @ readings.recipes.T).toarray())
 
     @property
     def excess(self) -> float:
@@ -138,6 +146,7 @@ class Misfit:
 
     @property
     def p_value(self) -> float:
+        """How often shot noise alone leaves so large an excess."""
         return self._p_of(self.excess)
 
     def test(self) -> FitTest:
@@ -195,7 +204,7 @@ class Misfit:
         """
         if self.excess >= 0:
             return 1.0
-        stiffnesses, directions = self.here.modes
+        curvatures, directions = self.here.modes
         noise = np.maximum(np.vecdot(directions.T, directions.T @ self.covariance), 1e-300)
-        bending = -self.excess * noise / self._energy_variance
-        return 1 + float(np.sum(bending / (np.maximum(stiffnesses, 0) + bending)))
+        noise_curvature = -self.excess * noise / self._energy_variance
+        return 1 + float(np.sum(noise_curvature / (np.maximum(curvatures, 0) + noise_curvature)))

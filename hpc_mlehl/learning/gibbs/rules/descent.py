@@ -1,4 +1,6 @@
-"""Steps θ ← θ − rate · direction: the paper's R̃ and R (its Eqs. 4 and 14), and gradient descent.
+"""Steps θ ← θ − rate · direction: the paper's rule (its Eq. 4), and gradient descent.
+
+The paper's directions are R (Eq. 3) and R̃ (Eq. 16), which has the tuning function f_g (Eq. 17).
 
 A schedule that the user chose is kept whatever happens. Our own rate is halved when a step
 overshoots, and then grows back.
@@ -31,6 +33,8 @@ class DescentState:
 
 
 class Descent(Rule[DescentState]):
+    """A first-order rule; subclasses give the direction."""
+
     patience, improvement = 50, 1 - 1e-9
     default_rate = 1.0  # as γβ, for the paper's rules
 
