@@ -51,6 +51,7 @@ class Expectations:
 
     @staticmethod
     def exact(means: Floats) -> "Expectations":
+        """Means without any error to speak of."""
         return Expectations(means, np.zeros_like(means), np.zeros_like(means), 0)
 
 

@@ -1,4 +1,8 @@
-"""From measurements to the operators that are evaluated, and the likelihood on their means."""
+"""From measurements to the operators that are evaluated, and the likelihood on their means.
+
+The basis O spans the ansatz's terms and the projectors of all measured outcomes. θ and the means x
+have one entry for each O, and the outcomes' probabilities are q = q₀ + V x (see `likelihood`).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,6 +23,7 @@ from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.operators.table import Operators
 
 _MOST_SHARED_ENTRIES = 2 * 10**8  # each far-flung tie costs a few dense vectors
+_INVERSE_ITERATIONS, _CANCELLING = 8, 20  # they find the norm of the inverse Gram; this is large
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Basis:
         return local
 
     def theta(self, coefficients: Floats) -> Floats:
+        """From the coefficients of the user's terms in βH."""
         theta = np.zeros(len(self.operators))
         theta[self.term_rows] = coefficients * self.term_norms
         return theta
@@ -66,9 +72,9 @@ class Basis:
             return None
         solve: Callable[[Floats], Floats] = factorized((factors @ factors.T).tocsc())
         vector = np.random.default_rng(0).normal(size=len(self.operators))
-        for _ in range(8):
+        for _ in range(_INVERSE_ITERATIONS):
             vector = solve(vector / np.linalg.norm(vector))
-        return solve if np.linalg.norm(vector) > 20 else None
+        return solve if np.linalg.norm(vector) > _CANCELLING else None
 
     @cached_property
     def _projection(self) -> tuple[csr_array, Callable[[Floats], Floats]]:
@@ -86,9 +92,8 @@ def formulate(data: Measurements, ansatz: Ansatz | None = None) -> tuple[Basis, 
     matched: Floats | None = (data.means - data.operators.constants) / data.operators.norms
     if matched is not None and len(features) > len(data):
         # The mean of a feature F is Σ p·F(λ), and V = q₀·F(λ).
-        matched = np.concatenate(
-            [matched, (projectors.T @ (likelihood.observed / uniform))[len(data) :]]
-        )
+        feature_means = projectors.T @ (likelihood.observed / uniform)
+        matched = np.concatenate([matched, feature_means[len(data) :]])
 
     terms, term_of, shared = data.operators, np.arange(len(data)), csr_array((0, len(data)))
     if ansatz is not None:
@@ -105,13 +110,9 @@ def formulate(data: Measurements, ansatz: Ansatz | None = None) -> tuple[Basis, 
     order = np.argsort(features.start, kind="stable")
     rows = np.empty_like(order)
     rows[order] = np.arange(len(order))
-    basis = Basis(
-        features.take(order),
-        rows[term_of],
-        terms.norms[term_of],
-        _renumbered(shared, rows),
-        saturated=ansatz is None or (len(terms) == len(features) and not shared.nnz),
-    )
+    saturated = ansatz is None or (len(terms) == len(features) and not shared.nnz)
+    shared = _renumbered(shared, rows)
+    basis = Basis(features.take(order), rows[term_of], terms.norms[term_of], shared, saturated)
     matched = None if matched is None else matched[order]
     return basis, replace(likelihood, projectors=_renumbered(projectors, rows), matched=matched)
 
@@ -139,11 +140,8 @@ def _tied_terms(ansatz: Ansatz) -> tuple[Operators, Ints, csr_array]:
     if len(names) * max(len(terms), len(names) ** 2 // 100) > _MOST_SHARED_ENTRIES:
         raise InputError(f"{len(names)} ties between distant terms are too many for this chain")
     places = tie_of, term_of[distant]
-    return (
-        terms,
-        term_of,
-        csr_array((operators.norms[distant], places), shape=(len(names), len(terms))),
-    )
+    shared = csr_array((operators.norms[distant], places), shape=(len(names), len(terms)))
+    return terms, term_of, shared
 
 
 def _renumbered(matrix: csr_array, columns: Ints) -> csr_array:

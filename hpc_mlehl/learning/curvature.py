@@ -35,9 +35,8 @@ class Unknowns:
         own = (basis.local if free is None else free).astype(float)
         # The terms that share a coefficient share its one prior.
         shares = own + basis.shared.sign().T @ (1 / np.diff(basis.shared.indptr))
-        return cls(
-            basis, own, (np.zeros(len(own)) if widths is None else shares / widths**2) / shots
-        )
+        precision = np.zeros(len(own)) if widths is None else shares / widths**2
+        return cls(basis, own, precision / shots)
 
     @property
     def count(self) -> int:
@@ -46,6 +45,8 @@ class Unknowns:
 
 @dataclass(frozen=True)
 class BorderedCurvature:
+    """The inverse of the whole matrix: that of A, plus a term of low rank."""
+
     local: Curvature
     shifts: Floats  # how θ moves with each shared coefficient, once the local ones have adapted
     shared_root: Floats  # its Gram matrix is what those add to the inverse

@@ -14,6 +14,7 @@ _TOL_PER_SHOT_NOISE = 0.02  # which widens no error bar noticeably
 
 
 def default_tol(statistical_error: float) -> float:
+    """The tolerance without --tol, which is looser where shot noise dominates anyway."""
     return min(max(_DEFAULT_TOL, _TOL_PER_SHOT_NOISE * statistical_error), _LOOSEST_DEFAULT_TOL)
 
 

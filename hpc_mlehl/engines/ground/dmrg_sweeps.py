@@ -83,7 +83,7 @@ class Sweeper:
         loads = np.zeros(system.sites)
         for (_, sites), coefficient in zip(present, scaled, strict=True):
             loads[sites] += abs(coefficient)
-        self._largest_flip_energy = 2 * float(loads.max())
+        self._flip_energy = 2 * float(loads.max())  # the most that flipping one spin can cost
         self.operator = self._shifted(0.0)
 
     def glanced(self, start: State, below: list[Level]) -> Level:
@@ -134,9 +134,7 @@ class Sweeper:
             options |= {"mixer": True, "mixer_params": {**_MIXER, "disable_after": _MIXED_SWEEPS}}
         others = [_as_mps(level.state, dtype) for level in below]
         engine = _InterruptibleDmrg(psi, self._model, options, orthogonal_to=others or None)
-        engine.penalty = self._largest_flip_energy * (
-            1 + len(below)
-        )  # above the level that is sought
+        engine.penalty = self._flip_energy * (1 + len(below))  # above the level that is sought
         for name in ("trunc_params", "lanczos_params"):  # else TeNPy warns if a stop comes first
             engine.options[name].touch(*engine.options[name])
         if mixed:

@@ -74,7 +74,7 @@ def _sweep_wider(
 def _apply_gate(
     psi: PurificationMPS, first: int, gate: npc.Array, precision: Precision, discarded: Floats
 ) -> None:
-    width = gate.rank // 2
+    width, truncation = gate.rank // 2, _truncation(precision)
     legs = [f"p{k}" for k in range(width)]
     theta = npc.tensordot(gate, psi.get_theta(first, width), ([f"{leg}*" for leg in legs], legs))
     for k in range(width - 1):
@@ -82,9 +82,7 @@ def _apply_gate(
         left = ["vL", f"p{k}", f"q{k}"]
         right = [label for label in theta.get_leg_labels() if label not in left]
         matrix = theta.combine_legs([left, right], new_axes=[0, 1], qconj=[+1, -1])
-        u, values, rest, error, _ = svd_theta(
-            matrix, _truncation(precision), inner_labels=["vR", "vL"]
-        )
+        u, values, rest, error, _ = svd_theta(matrix, truncation, inner_labels=["vR", "vL"])
         psi.set_B(first + k, u.split_legs().ireplace_labels(left[1:], ["p", "q"]), form="A")
         psi.set_SR(first + k, values)
         discarded[first + k] += error.eps

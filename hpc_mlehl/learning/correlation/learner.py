@@ -59,9 +59,7 @@ class CorrelationLearner:
         probes = parse_operators(labels).strings
         matrix, lacking = constraints(probes, terms.strings, known.terms, means)
         if matrix.shape[0] < max(len(terms) - 1, 1):
-            raise InputError(
-                self._shortage(matrix.shape[0], len(terms), replace(terms, strings=lacking))
-            )
+            raise _shortage(matrix.shape[0], len(terms), replace(terms, strings=lacking))
         self._norms = terms.norms
         self._matrix = (matrix @ terms.normalised().factors.T).toarray()
         # The sign of H is the one that gives the data a negative energy.
@@ -96,13 +94,13 @@ class CorrelationLearner:
         summary = {"statistical_error": state.scatter} if noisy and state.scatter > 1e-12 else {}
         return Findings(np.full(len(self._data), np.nan), summary=summary)
 
-    @staticmethod
-    def _shortage(rows: int, unknowns: int, lacking: Operators) -> str:
-        narrowest = lacking.strings[np.argsort(lacking.strings.width, kind="stable")[:1]]
-        products = replace(lacking, strings=narrowest).products()
-        example = "".join(", such as " + " ".join(map("{}{}".format, *p)) for p in products)
-        return (
-            f"--method cm has {rows} constraints for {unknowns} coefficients: it needs the means "
-            f"of operators wider than the terms{example}. Measure all 3-local or 4-local strings "
-            "and name the terms with --ansatz, or use --method newton"
-        )
+
+def _shortage(rows: int, unknowns: int, lacking: Operators) -> InputError:
+    narrowest = lacking.strings[np.argsort(lacking.strings.width, kind="stable")[:1]]
+    products = replace(lacking, strings=narrowest).products()
+    example = "".join(", such as " + " ".join(map("{}{}".format, *p)) for p in products)
+    return InputError(
+        f"--method cm has {rows} constraints for {unknowns} coefficients: it needs the means "
+        f"of operators wider than the terms{example}. Measure all 3-local or 4-local strings "
+        "and name the terms with --ansatz, or use --method newton"
+    )

@@ -81,9 +81,8 @@ class GeneralLikelihood(Problem):
         if self.noisy:
             scatter = curvature.typical_error(self.signs, self.likelihood.mean_shots)
         shortfall = curvature.local.shortfall**2  # the curvature holds C twice
-        return Linearisation(
-            curvature.solve, displacements, shortfall, rounding, scatter, curvature.determined
-        )
+        solve, determined = curvature.solve, curvature.determined
+        return Linearisation(solve, displacements, shortfall, rounding, scatter, determined)
 
     def _curvature(self, theta: Floats, weights: csr_array | None) -> BorderedCurvature:
         unknowns, couplings = self.unknowns, [] if weights is None else [weights]
@@ -113,9 +112,8 @@ class Projection(GeneralLikelihood):
 
         rounding, scatter = curvature.solve(ROUNDING * self.signs[None])[0], np.zeros(self.size)
         shortfall = curvature.local.shortfall
-        return Linearisation(
-            curvature.solve, displacements, shortfall, rounding, scatter, curvature.determined
-        )
+        solve, determined = curvature.solve, curvature.determined
+        return Linearisation(solve, displacements, shortfall, rounding, scatter, determined)
 
 
 def _causes(curvature: BorderedCurvature, gradients: Floats, disagreement: Floats) -> Causes:

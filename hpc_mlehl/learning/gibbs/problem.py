@@ -52,6 +52,8 @@ class Causes:
 
 @dataclass(frozen=True)
 class Point:
+    """One evaluation of the objective."""
+
     theta: Floats
     found: PatchedExpectations
     gradient: Floats
@@ -72,6 +74,8 @@ class Linearisation:
 
 
 class Problem(ABC):
+    """An objective in θ: its gradient at a point, and its curvature around one."""
+
     def __init__(
         self, model: GibbsModel, basis: Basis, likelihood: Likelihood, noisy: bool
     ) -> None:
@@ -115,9 +119,8 @@ class Problem(ABC):
 def matching_point(problem: Problem, theta: Floats, precision: Precision, cutoff: int) -> Point:
     """With the gradient of log Z(θ) + θ·(measured means)."""
     found, likelihood = problem.model.evaluate(theta, precision, cutoff), problem.likelihood
-    return Point(
-        theta, found, likelihood.target - found.means, likelihood.relative_entropy(found.means)
-    )
+    gradient = likelihood.target - found.means
+    return Point(theta, found, gradient, likelihood.relative_entropy(found.means))
 
 
 class MomentMatching(Problem):

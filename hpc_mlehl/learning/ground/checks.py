@@ -35,9 +35,8 @@ def checked(
     if len(data) > count:
         system = System.of(terms.followed_by(data.operators.normalised()), acting=count)
         rows = count + len(data)
-        if (engine == "lanczos" and rows << system.sites > _MOST_AMPLITUDES) or (
-            noisy and rows > _MOST_TESTED[engine]
-        ):
+        too_large = engine == "lanczos" and rows << system.sites > _MOST_AMPLITUDES
+        if too_large or (noisy and rows > _MOST_TESTED[engine]):
             residuals = residuals if noisy else np.full(len(data), np.nan)
             warnings.append(
                 "only the means of the ansatz's terms, summed over ties, were held against the "

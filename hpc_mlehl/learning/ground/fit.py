@@ -24,8 +24,10 @@ from hpc_mlehl.learning.schedule import Schedule
 from hpc_mlehl.learning.state import Progress, Report, Status, default_tol
 
 _LAST_TEMPERATURE, _FINEST_THRESHOLD = 1e-8, 1e-11
-_REFINEMENT = 4  # the temperature falls by this factor, and the threshold if a misfit is in doubt
+_TIGHTER = 4  # the temperature falls by this factor, and the threshold if a misfit is in doubt
 _SHARE_OF_AIM = 0.2  # that truncation, or the mixing of levels, may take up
+_TRUNCATION_SHARE, _MIXING_SHARE = 0.01, 0.3  # or else these shares of the iteration's error
+_MARGIN, _LARGEST_TIGHTENING = 0.3, 1e-2  # a new threshold aims below its goal, within this factor
 _CROWDED = 8  # temperatures: a level left out that is nearer than this makes the means jump
 _AMBIGUOUS = 0.05  # an error from the mixing of levels that leaves H in doubt
 _COLLAPSED = 0.15  # of the strongest region's couplings
@@ -95,9 +97,7 @@ class GroundFit:
         if accepted or self.schedule:
             accuracy = _refined(report, self.polish * tol, here.levels, cooling=not mixed)
         if judgement == "undecided":  # the misfit may be the evaluation's own
-            accuracy = _floored(
-                accuracy.temperature / _REFINEMENT, accuracy.threshold / _REFINEMENT
-            )
+            accuracy = _floored(accuracy.temperature / _TIGHTER, accuracy.threshold / _TIGHTER)
         return replace(
             state,
             iteration=state.iteration + 1,
@@ -163,9 +163,8 @@ def _is_mixture(
     lasting = len(recent) == REMEMBERED_OBJECTIVES and here.excess > _LASTING * max(recent)
     irremovable = here.excess > here.gradient @ here.inverse @ here.gradient
     collapsing = scales.min() < _COLLAPSED * scales.max()
-    return bool(
-        (errors.degeneracy > _AMBIGUOUS and (lasting or irremovable)) or (lasting and collapsing)
-    )
+    ambiguous = errors.degeneracy > _AMBIGUOUS
+    return bool((ambiguous and (lasting or irremovable)) or (lasting and collapsing))
 
 
 def _refined(
@@ -174,14 +173,13 @@ def _refined(
     """Fine enough for the error `aim`, or for a small part of the iteration's present error."""
     errors = report.errors
     temperature, threshold = report.accuracy.temperature, report.accuracy.threshold
-    goal = max(_SHARE_OF_AIM * aim, 0.01 * min(errors.iteration, 0.1))
+    goal = max(_SHARE_OF_AIM * aim, _TRUNCATION_SHARE * min(errors.iteration, 0.1))
     if errors.truncation > goal:
-        threshold *= max(0.3 * goal / errors.truncation, 1e-2)
+        threshold *= max(_MARGIN * goal / errors.truncation, _LARGEST_TIGHTENING)
     crowded = levels.next_energy - levels.energies[0] < _CROWDED * temperature
-    if cooling and (
-        crowded or errors.degeneracy > max(_SHARE_OF_AIM * aim, 0.3 * errors.iteration)
-    ):
-        temperature /= _REFINEMENT
+    too_warm = errors.degeneracy > max(_SHARE_OF_AIM * aim, _MIXING_SHARE * errors.iteration)
+    if cooling and (crowded or too_warm):
+        temperature /= _TIGHTER
     return _floored(temperature, threshold)
 
 

@@ -210,9 +210,8 @@ def _summed(data: Measurements, ansatz: Ansatz) -> tuple[Measurements, csr_array
     Also how those means are summed from the measured ones.
     """
     ties = eye_array(ansatz.ties.max() + 1, format="csr")[ansatz.ties].T
-    recipes = (
-        ties @ independent_expansion(data.operators.followed_by(ansatz.operators))[1][len(data) :]
-    )
+    expansion = independent_expansion(data.operators.followed_by(ansatz.operators))[1]
+    recipes = ties @ expansion[len(data) :]
     operators = ansatz.operators.combined(ties)
     means = operators.constants + recipes @ (data.means - data.operators.constants)
     stderr = None

@@ -17,6 +17,8 @@ _LEAST_VARIANCE = 0.25  # what the fit leaves of an operator's noise is known on
 
 @dataclass(frozen=True)
 class FitTest:
+    """The outcome of the test. A small p-value speaks against the ansatz."""
+
     deviance: float
     degrees_of_freedom: float
     p_value: float  # of the two tests together
@@ -46,9 +48,8 @@ def fit_test(
     overall = float(chdtrc(freedom, deviance / scale))
     each = chdtrc(np.diff(likelihood.outcomes.offsets) - 1, residuals**2)
     largest = _least_of(float(each.min()), len(each))
-    joint = min(
-        _least_of(overall, 1 / (1 - _WEIGHT_OF_LARGEST)), _least_of(largest, 1 / _WEIGHT_OF_LARGEST)
-    )
+    weighted = (overall, 1 - _WEIGHT_OF_LARGEST), (largest, _WEIGHT_OF_LARGEST)
+    joint = min(_least_of(p, 1 / weight) for p, weight in weighted)
     return FitTest(deviance, freedom, joint, overall, largest)
 
 

@@ -47,9 +47,9 @@ def assess(
 
     def covariance_times(rows: Floats) -> Floats:
         plain = curvature.solve(rows)
-        return (
-            plain + curvature.solve(correlate(correlate(plain) @ excess)) if excess.nnz else plain
-        )
+        if not excess.nnz:
+            return plain
+        return plain + curvature.solve(correlate(correlate(plain) @ excess))
 
     absorbed = 0.0  # of the deviance, by the shared coefficients
     if basis.shared.nnz:
@@ -87,8 +87,5 @@ def _couplings(
     both, scores = data.correlations + data.correlations.T, likelihood.standard_scores(means)
     all_weights = likelihood.information(means)
     own = scores if fitted is None else csr_array(scores.multiply(fitted[:, None]))
-    return [
-        weights,
-        all_weights,
-        (all_weights + scores.T @ both @ scores).tocsr(),
-    ], own.T @ both @ own
+    correlated = (all_weights + scores.T @ both @ scores).tocsr()
+    return [weights, all_weights, correlated], own.T @ both @ own
