@@ -27,6 +27,8 @@ def test_the_examples_run(page, tmp_path):
     programs = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
     assert blocks(page)
     for language, code in blocks(page):
+        if language == "text":
+            continue
         code = re.sub(r"(?m)^(tools/|pip ).*", "", code)  # the set-up that has led here
         job = subprocess.run(
             [*programs[language], code],
@@ -48,7 +50,8 @@ def test_the_example_files_are_read(tmp_path):
 
 def test_links_lead_to_files():
     pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    links = [(p, to) for p in pages for to in re.findall(r"\]\(([^)#]+)", p.read_text("utf-8"))]
+    link = re.compile(r'(?:\]\(|src=")([^)#"]+)')
+    links = [(page, to) for page in pages for to in link.findall(page.read_text("utf-8"))]
     assert links
     assert [to for page, to in links if not (page.parent / to).exists()] == []
 
