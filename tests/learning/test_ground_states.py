@@ -67,7 +67,9 @@ def test_the_chiral_model_on_a_small_torus(tmp_path):
     assert result.coefficients[0] == pytest.approx(value)
     # So small a torus leaves directions free, so the state is compared rather than H.
     assert result.summary["free_directions"]
-    psi = eigsh(result.to_sparse(), 1, which="SA", rng=0)[1][:, 0]
+    matrix = result.to_sparse()
+    start = np.random.default_rng(0).normal(size=matrix.shape[0])
+    psi = eigsh(matrix, 1, which="SA", v0=start)[1][:, 0]
     bonds = [sparse_exchange(label) for label in result.operators[:6]]
     expected = support.column(tmp_path / "measurements.csv", "mean")[:6]
     np.testing.assert_allclose(

@@ -22,7 +22,7 @@ from typing import Any
 
 import harness
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import LinearOperator
 from threadpoolctl import threadpool_limits
 
 import hpc_mlehl
@@ -192,7 +192,7 @@ def lanczos(_: Path) -> None:
     sector = sectors_of(system)[0][8]
 
     def lowest(matrix: Any) -> float:
-        return float(eigsh(matrix, 1, which="SA", tol=1e-10, rng=0)[0][0])
+        return float(harness.lowest_levels(matrix, 1, tol=1e-10)[0][0])
 
     def in_sector() -> float:
         return lowest(

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.sparse.linalg import eigsh
 
 Row = dict[str, Any]
 
@@ -62,6 +63,11 @@ def column(path: Path, name: str = "coefficient") -> np.ndarray:
 
 def distance(learned: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(learned - truth) / np.linalg.norm(truth))
+
+
+def lowest_levels(matrix: Any, count: int, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+    start = np.random.default_rng(0).uniform(-1, 1, matrix.shape[0])
+    return eigsh(matrix, count, which="SA", v0=start, **options)
 
 
 def table(title: str, rows: Sequence[Row], path: Path | None = None) -> None:

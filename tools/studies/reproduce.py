@@ -12,7 +12,6 @@ from typing import Any
 import harness
 import numpy as np
 from harness import Row
-from scipy.sparse.linalg import eigsh
 
 import hpc_mlehl
 from hpc_mlehl import Result
@@ -295,12 +294,12 @@ def ground(study: Study) -> None:
     for (name, (model, measure, rule)), axes in zip(examples.items(), panels, strict=True):
         plain, case = (study.case(*model, "--state", "ground", *extra) for extra in ([], measure))
         # A fit of the model's own terms stands in for its Hamiltonian, to 1e-7.
-        target = eigsh(study.fit(plain, state="ground").to_sparse(), 1, which="SA", rng=0)[1]
+        target = harness.lowest_levels(study.fit(plain, state="ground").to_sparse(), 1)[1]
         for label, options in (("R̃", {"method": "qlg", **rule}), ("default", {})):
             result = study.fit(case, state="ground", **options)
             draw(axes, result, "relative_entropy" if measure else "delta_mu", label)
             space = np.linalg.qr(
-                eigsh(result.to_sparse(), 2 if measure else 1, which="SA", ncv=60, rng=0)[1]
+                harness.lowest_levels(result.to_sparse(), 2 if measure else 1, ncv=60)[1]
             )[0]
             overlap = float(np.linalg.norm(space.conj().T @ target) ** 2)
             found = {
