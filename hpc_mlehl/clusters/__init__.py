@@ -1,0 +1,1 @@
+"""Any graph cut into small clusters, each fitted alone, and the fits combined."""

@@ -1,0 +1,139 @@
+"""Operators on a few sites, and their means and covariances in packed states.
+
+A Pauli string is i^y X^x Z^z, where x and z are masks of bits and y counts the sites in both. Its
+packed matrix has the entries sign(y) · (−1)^(z·s) at [s XOR x, s], where sign(y) = Re i^y + Im i^y.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.engines.dense.packed import unpacked
+from hpc_mlehl.interruption import poll
+
+_SIGNS = np.array([1.0, 1.0, -1.0, -1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Observables:
+    """Operator a is Σₖ `factors[a, k]` times the string with the masks `x[k]` and `z[k]`."""
+
+    sites: int
+    x: Ints
+    z: Ints
+    factors: Floats
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    @cached_property
+    def real(self) -> bool:
+        return not (self._y % 2).any()
+
+    def hamiltonians(self, thetas: Floats, dtype: type[np.floating]) -> Tensor:
+        """Σ θ·operator for each row, packed."""
+        _, flip_of, entries = self._by_flip
+        states = 1 << self.sites
+        by_flip = np.zeros((len(thetas), len(entries), len(self.x)))
+        by_flip[:, flip_of, np.arange(len(self.x))] = thetas @ self.factors
+        packed = np.zeros((len(thetas), states * states), dtype)
+        packed[:, entries] = by_flip @ self._diagonals
+        return packed.reshape(-1, states, states)
+
+    def means(self, states: Tensor) -> Floats:
+        _, flip_of, entries = self._by_flip
+        by_flip = states.reshape(len(states), -1)[:, entries] @ self._diagonals.T
+        return np.asarray(by_flip[:, flip_of, np.arange(len(self.x))] @ self.factors.T)
+
+    def moments(self, states: Tensor, thetas: Floats) -> tuple[Floats, Floats]:
+        """⟨{A, B}⟩ / 2 and ⟨[A, [H, B]]⟩, from the means of all 4^sites strings.
+
+        Those are one Walsh-Hadamard transform of the state, which costs one matrix product.
+        """
+        rows, count = np.arange(1 << self.sites), len(self.x)
+        signed_means = states[:, rows[:, None] ^ rows, rows] @ _hadamard(self.sites, states.dtype)
+        signed_means = signed_means.reshape(len(states), -1)
+        products, signs = self._products
+        middle, triples, summing = self._double_commutators
+        upper = summing @ ((thetas @ self.factors).T[middle] * signed_means.T[triples])
+        upper = upper.T.reshape(-1, count, count)
+        pair = signed_means[:, products] * signs, upper + upper.swapaxes(1, 2)
+        first, second = (self.factors @ moment @ self.factors.T for moment in pair)
+        return first, second
+
+    def kubo_mori(self, theta: Floats, others: "Observables | None" = None) -> Floats:
+        """−∂⟨A⟩/∂θ by diagonalisation: a row for each operator, and then for each of `others`."""
+        packed = self.hamiltonians(theta[None], np.float64)[0]
+        energies, vectors = np.linalg.eigh(packed if self.real else unpacked(packed))
+        weights = np.exp(energies[0] - energies)
+        weights /= weights.sum()
+        gaps = np.maximum(abs(energies[:, None] - energies), 1e-300)
+        root = np.sqrt(np.maximum(weights[:, None], weights) * -np.expm1(-gaps) / gaps)
+
+        def rows_of(operators: Observables) -> Floats:
+            poll()
+            phases = operators._diagonals * (1j**operators._y / _SIGNS[operators._y % 4])[:, None]
+            sources = operators.x[:, None] ^ np.arange(len(vectors))
+            images = np.take_along_axis(phases, sources, 1)[:, :, None] * vectors[sources]
+            elements = vectors.conj().T @ images
+            rows = elements.real + elements.imag
+            diagonals = np.einsum("kii->ki", rows)
+            diagonals -= (diagonals @ weights)[:, None]
+            return np.asarray(operators.factors @ (rows * root).reshape(len(rows), -1))
+
+        own = rows_of(self)
+        return np.asarray((own if others is None else np.vstack([own, rows_of(others)])) @ own.T)
+
+    @cached_property
+    def _y(self) -> Ints:
+        return _bits(self.x & self.z)
+
+    @cached_property
+    def _diagonals(self) -> Floats:
+        """Each string's nonzero entries, by their column."""
+        parities = _bits(self.z[:, None] & np.arange(1 << self.sites)) % 2
+        return np.asarray(_SIGNS[self._y % 4, None] * (1 - 2 * parities))
+
+    @cached_property
+    def _by_flip(self) -> tuple[Ints, Ints, Ints]:
+        """The distinct x, which of them each string has, and their entries in a flat matrix."""
+        flips, flip_of = np.unique(self.x, return_inverse=True)
+        columns = np.arange(1 << self.sites)
+        return flips, flip_of, (flips[:, None] ^ columns) << self.sites | columns
+
+    @cached_property
+    def _turns(self) -> Ints:
+        """The power of i in front of X^x Z^z in the product of two strings."""
+        return np.asarray(self._y[:, None] + self._y + 2 * _bits(self.z[:, None] & self.x))
+
+    @cached_property
+    def _products(self) -> tuple[Ints, Floats]:
+        """Where each product of two strings stands among all strings; its sign, or 0 if odd."""
+        codes, commuting = self.x << self.sites | self.z, (self._turns - self._turns.T) % 4 == 0
+        return codes[:, None] ^ codes, _SIGNS[self._turns % 4] * commuting
+
+    @cached_property
+    def _double_commutators(self) -> tuple[Ints, Ints, csr_array]:
+        """For each [A, [P, B]] = 4APB that is not 0: its P, its place, and the sum over P."""
+        (products, signs), count = self._products, len(self.x)
+        clash = signs == 0
+        p, b = np.nonzero(clash)
+        a, pair = np.nonzero((clash[:, p] ^ clash[:, b]) & (np.arange(count)[:, None] <= b))
+        p, b = p[pair], b[pair]
+        turns = self._y[a] + self._turns[p, b] + 2 * _bits(self.z[a] & (self.x[p] ^ self.x[b]))
+        values = _SIGNS[turns % 4] * np.where(a == b, 2, 4)  # the diagonal is mirrored too
+        summing = csr_array((values, (a * count + b, np.arange(len(a)))), shape=(count**2, len(a)))
+        return p, products[p, b] ^ (self.x[a] << self.sites | self.z[a]), summing
+
+
+def _bits(masks: Ints) -> Ints:
+    return np.bitwise_count(masks).astype(np.int64)
+
+
+@cache
+def _hadamard(sites: int, dtype: np.dtype[np.floating]) -> Tensor:
+    return np.asarray(scipy.linalg.hadamard(1 << sites, dtype))
