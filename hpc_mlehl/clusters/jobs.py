@@ -8,7 +8,7 @@ from scipy.sparse import coo_array, csr_array
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.clusters.contents import Contents
 from hpc_mlehl.clusters.supports import Supports
-from hpc_mlehl.clusters.tile import NoState, Reach, Tile
+from hpc_mlehl.clusters.tile import Reach, Tile
 from hpc_mlehl.engines.dense.packed import gibbs_states
 
 RESPONSE_SITES = 6  # larger clusters change an error bar by less than 1%, at ten times the cost
@@ -30,13 +30,9 @@ class Expand:
     reach: Reach
     tolerance: float
 
-    def __call__(self, sites: Ints) -> Sums | NoState:
+    def __call__(self, sites: Ints) -> Sums:
         tile = Tile(self.supports, sites, self.reach)
-        try:
-            fits = tile.fits(self.means, self.tolerance)
-        except NoState as failure:
-            return failure
-        rows, blocks = [], []
+        fits, rows, blocks = tile.fits(self.means, self.tolerance), [], []
         for cluster, counts in tile.counting_numbers().items():
             (theta, step, rounding), total = fits[cluster], counts.sum()
             rows.append(tile.contents.of(cluster).rows)

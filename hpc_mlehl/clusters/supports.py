@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Ints, offsets_of, owners_of
+from hpc_mlehl.arrays import Floats, Ints, Mask, offsets_of, owners_of
 from hpc_mlehl.operators.table import Operators
 
 
@@ -78,8 +78,15 @@ class Supports:
     @cached_property
     def first_sites(self) -> Ints:
         """Of each operator."""
-        firsts = self.members.indices[self.members.indptr[:-1]]
-        return np.asarray(firsts[owners_of(self.offsets)][np.argsort(self.rows)], dtype=np.int64)
+        return np.asarray(self.members.indices[self.members.indptr[self._of_operators]], np.int64)
+
+    def within(self, sites: Mask) -> Mask:
+        """Which operators act on these sites only."""
+        return np.asarray(self.members @ ~sites == 0)[self._of_operators]
+
+    @cached_property
+    def _of_operators(self) -> Ints:
+        return owners_of(self.offsets)[np.argsort(self.rows)]
 
 
 def row_of(matrix: csr_array, row: int) -> list[int]:

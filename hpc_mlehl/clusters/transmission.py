@@ -1,0 +1,65 @@
+"""How strongly each edge passes a disturbance on, as the means show it.
+
+    T_ij = Σ_i^(−1/2) (⟨σ_i σ_j⟩ − ⟨σ_i⟩⟨σ_j⟩) Σ_j^(−1/2),        Σ_i = 1 − ⟨σ_i⟩⟨σ_i⟩ᵀ
+
+is the 3 × 3 matrix of correlation coefficients between two spins. Along a path these multiply,
+exactly so for an Ising chain. A string on more sites counts, by its connected mean, for each pair.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.operators.table import Operators
+
+_MOST = 1 - 1e-9  # a polarisation or a transmission of 1 would have to be divided by
+
+
+@dataclass(frozen=True)
+class Transmissions:
+    edges: Ints  # (edge, 2), the lower site first
+    matrices: Floats  # (edge, 3, 3)
+    strengths: Floats  # their largest singular values
+    gains: Floats  # from a correlation that the fit does not know of, to the error of an edge's θ
+
+    @classmethod
+    def of(cls, operators: Operators, sites: Ints, means: Floats) -> "Transmissions":
+        """For operators of norm 1 and their means. `sites` are the user's, as in `Supports`."""
+        letters, where = operators.letters_and_sites()
+        acting_first = np.argsort(letters == 0, axis=1, kind="stable")
+        weights, values = np.count_nonzero(letters, axis=1), means @ operators.factors
+        axes, where = (
+            np.take_along_axis(grid, acting_first[:, : weights.max()], 1) for grid in (letters, where)
+        )
+        acting, axes = axes > 0, axes - 1
+        where = np.searchsorted(sites, where).clip(max=len(sites) - 1)
+        spins, single = np.zeros((len(sites), 3)), weights == 1
+        spins[where[single, 0], axes[single, 0]] = values[single]
+        connected = values - np.where(acting, spins[where, axes], 1).prod(axis=1)
+
+        found = [(np.empty((0, 2), np.int64), np.empty((0, 3, 3)))]
+        for pair in map(list, combinations(range(weights.max()), 2)):
+            strings = np.flatnonzero(weights > pair[1])
+            order = np.argsort(where[strings][:, pair], axis=1)
+            ends, along = (np.take_along_axis(g[strings][:, pair], order, 1) for g in (where, axes))
+            blocks = np.zeros((len(strings), 3, 3))
+            blocks[np.arange(len(strings)), *along.T] = connected[strings]
+            found.append((ends, blocks))
+        ends, blocks = map(np.concatenate, zip(*found, strict=True))
+        edges, edge_of = np.unique(ends, axis=0, return_inverse=True)
+        matrices = np.zeros((len(edges), 3, 3))
+        np.add.at(matrices, edge_of.ravel(), blocks)
+
+        squares = np.vecdot(spins, spins).clip(1e-300, _MOST)
+        stretch = 1 / np.sqrt(1 - squares)
+        projectors = spins[:, :, None] * spins[:, None] / squares[:, None, None]
+        whitening = np.eye(3) + (stretch - 1)[:, None, None] * projectors
+        matrices = whitening[edges[:, 0]] @ matrices @ whitening[edges[:, 1]]
+        norms = np.linalg.norm(matrices, 2, axis=(1, 2)) if len(edges) else np.empty(0)
+        strengths = np.minimum(norms, _MOST)
+        matrices *= (strengths / np.maximum(norms, 1e-300))[:, None, None]
+        # An error of a coupling also moves the fields at its two ends.
+        gains = stretch[edges].prod(axis=1) * np.sqrt(1 + squares[edges].sum(axis=1))
+        return cls(edges, matrices, strengths, gains / (1 - strengths**2))
