@@ -23,8 +23,8 @@ from hpc_mlehl.simulation.named import NAMES
 Table = dict[str, tuple[Any, str, str]]  # by name: the type, the value's placeholder, the help
 
 _ENGINES = (
-    f"For Gibbs states {', '.join(THERMAL_ENGINES)}; for pure states {', '.join(PURE_ENGINES)}. "
-    "Default: auto."
+    f"For Gibbs states {', '.join(THERMAL_ENGINES)}, clusters; for pure states "
+    f"{', '.join(PURE_ENGINES)}. Default: auto."
 )
 _BIT_ORDER = "site0-first, qiskit (bases and bits reversed) or qiskit-bits (bits only)."
 _READOUT = (
@@ -34,6 +34,10 @@ _READOUT = (
 _ANSATZ = (
     "The terms: 2-local, 3-local, ... or a file. Default: the measured operators, or 2-local for "
     "raw shots."
+)
+_LATTICE = (
+    "The neighbours that a named ansatz and --uniform mean: a name such as square:10x10, or a "
+    "table of edges a,b. Default: a chain, or the graph of the operators."
 )
 _PRIOR = (
     "Width of a Gaussian prior on the coefficients, or none. Default: auto, which estimates one "
@@ -60,6 +64,7 @@ _MODEL: Table = {
     "beta": (float, "B", "Inverse temperature; left out, βH is learned."),
     "fix": (str, "TERM=X", "One known coefficient, as in 'Z0 Z1=1.5': gives β, or the scale."),
     "ansatz": (str, "NAME|FILE", _ANSATZ),
+    "lattice": (str, "NAME|FILE", _LATTICE),
     "uniform": (bool, "", "One coefficient for all translates."),
     "prior": (str, "SIGMA", _PRIOR),
 }
@@ -67,6 +72,7 @@ _ACCURACY: Table = {
     "tol": (float, "T", _TOL),
     "patch_size": (int, "N", "Sites in a patch. Default: from --tol."),
     "cutoff": (int, "N", "Sites between an operator and its patch's ends. Default: from --tol."),
+    "max_cluster": (int, "N", "Most sites in a cluster of a lattice. Default: 10."),
     "max_bond": (int, "N", "Cap on the bond dimension. Default: 512."),
 }
 _METHOD: Table = {
@@ -95,7 +101,7 @@ def of_learn(*names: str) -> Table:
     return {name: rows[name] for name in names}
 
 
-PLAN = of_learn(*_ACCURACY, "beta", "ansatz", "uniform", "prior", "method", "engine")
+PLAN = of_learn(*_ACCURACY, "beta", "ansatz", "lattice", "uniform", "prior", "method", "engine")
 PLAN |= of_learn("sites", "bit_order", "label_order", "readout", "config")
 
 SIMULATE: Table = {
@@ -117,7 +123,7 @@ SIMULATE: Table = {
     "unitaries": (int, "N", "Write measurements.npz: so many random settings, of --shots each."),
     "noise_seed": (int, "N", "Draws other noise on the same Hamiltonian."),
     "tol": (float, "T", "Largest error of a mean. Default: 1e-9, looser under noise."),
-    **of_learn("seed", "readout", "engine"),
+    **of_learn("lattice", "seed", "readout", "engine"),
 }
 
 

@@ -17,7 +17,9 @@ RESPONSE_SITES = 6  # larger clusters change an error bar by less than 1%, at te
 @dataclass(frozen=True)
 class Sums:
     rows: Ints  # the operators that the tile touches
-    values: Floats  # over those: each order's weights, then the last steps, and the rounding squared
+    values: (
+        Floats  # over those: each order's weights, then the last steps, and the rounding squared
+    )
     census: Floats  # see `Tile`
 
 
@@ -36,7 +38,9 @@ class Expand:
         for cluster, counts in tile.counting_numbers().items():
             (theta, step, rounding), total = fits[cluster], counts.sum()
             rows.append(tile.contents.of(cluster).rows)
-            blocks.append(np.vstack([np.outer(counts, theta), total * step, (total * rounding) ** 2]))
+            blocks.append(
+                np.vstack([np.outer(counts, theta), total * step, (total * rounding) ** 2])
+            )
         touched, places = np.unique(np.concatenate(rows), return_inverse=True)
         values = [np.bincount(places, row) for row in np.hstack(blocks)]
         return Sums(touched, np.array(values), tile.census)
@@ -50,7 +54,9 @@ class InvertResponse:
 
     def __call__(self, sites: Ints) -> coo_array:
         base = self.expansion
-        tile = Tile(base.supports, sites, Reach(base.reach.order, min(base.reach.cap, RESPONSE_SITES)))
+        tile = Tile(
+            base.supports, sites, Reach(base.reach.order, min(base.reach.cap, RESPONSE_SITES))
+        )
         fits, blocks = tile.fits(base.means, base.tolerance), []
         for cluster, counts in tile.counting_numbers().items():
             content = tile.contents.of(cluster)
@@ -98,7 +104,8 @@ class Observe:
             means.append((np.arange(len(block)), wanted.rows, block))
         count = len(self.others.rows)
         return Observations(
-            _assembled(means, base.reach.order + 2, count), _assembled(slopes, count, len(base.means))
+            _assembled(means, base.reach.order + 2, count),
+            _assembled(slopes, count, len(base.means)),
         )
 
 

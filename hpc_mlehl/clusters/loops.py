@@ -82,7 +82,11 @@ class _Search:
                 break
             longest = max(longest + _FURTHER_LENGTHS, shortest + _FURTHER_LENGTHS - 1)
             for path in self._paths(first, last, distances, longest, most):
-                sites = len(path) if len(path) > reach.cap else len(self._closure.closed(Cluster(), path))
+                sites = (
+                    len(path)
+                    if len(path) > reach.cap
+                    else len(self._closure.closed(Cluster(), path))
+                )
                 if len(path) > held or sites > reach.cap:
                     found.append((path, sites))
         return found

@@ -64,7 +64,12 @@ class SparseCurvature:
 
     def assess(self, terms: Floats) -> Floats:
         weights = self.couplings[0]
-        if terms.all() and self.free.all() and not self.precision.any() and weights.nnz == len(terms):
+        if (
+            terms.all()
+            and self.free.all()
+            and not self.precision.any()
+            and weights.nnz == len(terms)
+        ):
             influence = self.inverse_response @ diags_array(1 / weights.diagonal())
             variances = (influence @ self.couplings[-1]).multiply(influence).sum(axis=1)
             return np.array([variances, 0 * variances, 0 * variances])
@@ -97,7 +102,9 @@ class SparseCurvature:
     def _balls(self) -> list[tuple[Mask, Mask]]:
         """The operators of each, and those of its core."""
         supports, count = self.expansion.supports, len(self.free)
-        halvings = 0 if count <= _DENSE_OPERATORS else int(np.ceil(np.log2(count / _CORE_OPERATORS)))
+        halvings = (
+            0 if count <= _DENSE_OPERATORS else int(np.ceil(np.log2(count / _CORE_OPERATORS)))
+        )
         balls = []
         for sites in bisected(supports.graph, halvings):
             near = np.bincount(sites, minlength=supports.sites) > 0
@@ -126,6 +133,9 @@ def _assessed(piece: _Piece) -> Floats:
 
 def _solved(times: Callable[[Floats], Floats], diagonal: Floats, rows: Floats) -> Floats:
     size = len(diagonal)
-    matrix, jacobi = LinearOperator((size, size), times, dtype=float), diags_array(1 / abs(diagonal))
+    matrix, jacobi = (
+        LinearOperator((size, size), times, dtype=float),
+        diags_array(1 / abs(diagonal)),
+    )
     options = {"rtol": _RESIDUAL, "maxiter": _MOST_STEPS, "callback": lambda _: poll()}
     return np.array([cg(matrix, row, M=jacobi, **options)[0] for row in rows]).reshape(rows.shape)

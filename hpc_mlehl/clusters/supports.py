@@ -27,7 +27,10 @@ class Supports:
         """`sites` are the user's numbers, rising, and include all that the operators act on."""
         letters, where = operators.letters_and_sites()
         strings, places = np.nonzero(letters)
-        entries = letters[strings, places], (strings, np.searchsorted(sites, where[strings, places]))
+        entries = (
+            letters[strings, places],
+            (strings, np.searchsorted(sites, where[strings, places])),
+        )
         by_string = csr_array(entries, shape=(len(letters), len(sites)))
         touched = csr_array(abs(operators.factors) @ by_string)
         touched.sort_indices()

@@ -98,7 +98,9 @@ class Tile:
             fitted = Fitted(start, start, start, np.zeros(1, dtype=bool))  # of a site without terms
             if shape.supports:
                 finer = 1 if shape.anatomy.order == self._reach.order else _INNER_ACCURACY
-                fitted = fit(self.contents.observables(shape), means[rows], start, finer * tolerance)
+                fitted = fit(
+                    self.contents.observables(shape), means[rows], start, finer * tolerance
+                )
             for worst in np.flatnonzero(fitted.failed):
                 raise NoState(rows[worst, np.argsort(-abs(fitted.thetas[worst]))].tolist())
             results = np.stack([fitted.thetas, fitted.last_steps, fitted.rounding], axis=1)

@@ -31,7 +31,8 @@ class Transmissions:
         acting_first = np.argsort(letters == 0, axis=1, kind="stable")
         weights, values = np.count_nonzero(letters, axis=1), means @ operators.factors
         axes, where = (
-            np.take_along_axis(grid, acting_first[:, : weights.max()], 1) for grid in (letters, where)
+            np.take_along_axis(grid, acting_first[:, : weights.max()], 1)
+            for grid in (letters, where)
         )
         acting, axes = axes > 0, axes - 1
         where = np.searchsorted(sites, where).clip(max=len(sites) - 1)

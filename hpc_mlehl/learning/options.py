@@ -13,6 +13,7 @@ from hpc_mlehl.options.values import (
     REAL,
     AnyCase,
     Beta,
+    ClusterSites,
     Count,
     EngineChoice,
     Prior,
@@ -39,6 +40,7 @@ class FitOptions(Options):
     engine: EngineChoice = "auto"
     patch_size: Annotated[int, Field(ge=1)] | None = None
     cutoff: Annotated[int, Field(ge=1)] | None = None
+    max_cluster: ClusterSites | None = None
     max_bond: Annotated[int, Field(ge=1)] = DEFAULT_MAX_BOND
 
     @model_validator(mode="after")

@@ -11,6 +11,7 @@ from hpc_mlehl.arrays import Floats, Ints, Mask, take_rows
 from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shots import Shots
+from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
 
 
@@ -70,6 +71,7 @@ class Measurements(Terms):
     correlations: csr_array | None = field(default=None, repr=False)  # above the diagonal
     held_out: Mask | None = field(default=None, repr=False)  # not fitted: they test the fit
     readout: Readout | None = field(default=None, repr=False)  # the means are corrected for it
+    lattice: Lattice | None = field(default=None, repr=False)  # as given by --lattice
     # Shots in Qiskit's order, with nothing said about the order of an ansatz's dense labels.
     ambiguous_labels: bool = field(default=False, repr=False)
 

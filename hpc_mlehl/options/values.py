@@ -30,7 +30,7 @@ def one_of(*names: str) -> BeforeValidator:
 
 
 def check_engine(engine: str, thermal: bool) -> None:
-    suited = THERMAL_ENGINES if thermal else PURE_ENGINES
+    suited = [*THERMAL_ENGINES, "clusters"] if thermal else list(PURE_ENGINES)
     if engine not in ("auto", *suited):
         kind = "Gibbs" if thermal else "pure"
         raise ValueError(
@@ -85,9 +85,10 @@ def _sites(value: Any) -> object:
 
 AnyCase = BeforeValidator(_lower)
 Beta = Annotated[float, Field(gt=0, le=1e100)]
+ClusterSites = Annotated[int, Field(ge=1)]
 Count = Annotated[int, Field(ge=0)]
 Duration = Annotated[float, BeforeValidator(_seconds), Field(ge=0)]
-EngineChoice = Annotated[str, one_of("auto", *THERMAL_ENGINES, *PURE_ENGINES)]
+EngineChoice = Annotated[str, one_of("auto", *THERMAL_ENGINES, "clusters", *PURE_ENGINES)]
 PathText = BeforeValidator(lambda value: str(value) if isinstance(value, PathLike) else value)
 Prior = Annotated[Literal["auto", "none"] | float, BeforeValidator(_prior)]
 ReadoutChoice = Annotated[float | Path | dict[str, Any], BeforeValidator(_readout)]

@@ -14,6 +14,7 @@ from hpc_mlehl.options.checking import Options
 from hpc_mlehl.options.values import (
     REAL,
     AnyCase,
+    ClusterSites,
     Count,
     Duration,
     PathText,
@@ -28,6 +29,7 @@ class Continuation(Options):
 
     tol: Tolerance | None = None
     max_iterations: Count | None = None
+    max_cluster: ClusterSites | None = None
     walltime: Duration | None = None
     checkpoint_every: Duration | None = None
 
@@ -37,6 +39,7 @@ class Settings(FitOptions, Continuation):
 
     fix: str | None = None
     ansatz: Annotated[str | list[str] | None, PathText] = None
+    lattice: Annotated[str | None, PathText] = None
     uniform: bool = False
     bit_order: Annotated[BitOrder, AnyCase] | None = None
     label_order: Annotated[LabelOrder, AnyCase] | None = None

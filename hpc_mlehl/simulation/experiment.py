@@ -12,6 +12,7 @@ from hpc_mlehl.options.values import (
     Beta,
     Count,
     EngineChoice,
+    PathText,
     ReadoutChoice,
     Tolerance,
     check_engine,
@@ -26,6 +27,7 @@ class Experiment(Options):
     energy_fraction: Annotated[float, Field(gt=0, lt=1)] | None = None
     model: Annotated[str, AnyCase] | None = None
     sites: Annotated[int, Field(ge=2, le=MAX_SITES)] | None = None
+    lattice: Annotated[str | None, PathText] = None
     ring: bool = False
     parameter: list[str] = Field(default_factory=list)
     coefficients: Path | None = None

@@ -72,7 +72,9 @@ def _multiplier(left: Tensor, real: bool) -> Callable[[Tensor], Tensor]:
 
     def stoppable(right: Tensor) -> Tensor:
         poll()
-        return abandonable(lambda: product(right)) if len(right[0]) >= _SLOW_STATES else product(right)
+        return (
+            abandonable(lambda: product(right)) if len(right[0]) >= _SLOW_STATES else product(right)
+        )
 
     return stoppable
 
