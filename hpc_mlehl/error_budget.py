@@ -16,6 +16,7 @@ class ErrorBudget:
     cutoff: float
     rounding: float
     degeneracy: float = 0.0  # from treating low levels as one ground space
+    expansion: float = 0.0  # from the clusters that were left out
 
     @property
     def total(self) -> float:

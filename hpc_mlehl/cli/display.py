@@ -81,10 +81,12 @@ def progress() -> Iterator[Observer]:
 
 def _line(row: dict[str, float]) -> str:
     truth = "" if math.isnan(row["delta_mu"]) else f"  delta_mu {row['delta_mu']:.1e}"
+    reach = f"cut-off {row['cutoff']:2.0f}  bond {row['largest_bond']:3.0f}"
+    if "order" in row:
+        reach = f"order {row['order']:2.0f}"
     return (
         f"iteration {row['iteration']:3.0f}  M-M0 {row['relative_entropy']:.2e}  "
-        f"error {row['estimated_error']:.1e}{truth}  cut-off {row['cutoff']:2.0f}  "
-        f"bond {row['largest_bond']:3.0f}  {_duration(row['seconds'])}"
+        f"error {row['estimated_error']:.1e}{truth}  {reach}  {_duration(row['seconds'])}"
     )
 
 
@@ -107,8 +109,7 @@ def status(summary: dict[str, Any]) -> str:
     lines = [
         f"{state}: {reason}",
         f"{summary['iterations']} iterations in {_duration(summary['seconds'])} on "
-        f"{_count(summary['ranks'], 'rank')}; {_count(summary['patches'], 'patch', 'es')} of "
-        f"{summary['patch_size']} sites, cut-off {summary['cutoff']}, engine {summary['engine']}",
+        f"{_count(summary['ranks'], 'rank')}; {_pieces(summary)}, engine {summary['engine']}",
     ]
     if summary["estimated_error"] is not None:
         truth = f", true delta_mu {summary['delta_mu']:.2e}" if "delta_mu" in summary else ""
@@ -125,6 +126,16 @@ def status(summary: dict[str, Any]) -> str:
     if "purity" in summary:
         lines.append(f"entropy {summary['entropy']:.4g}, purity {summary['purity']:.4g}")
     return "\n".join(lines)
+
+
+def _pieces(summary: dict[str, Any]) -> str:
+    if not (clusters := summary.get("clusters")):
+        patches = _count(summary["patches"], "patch", "es")
+        return f"{patches} of {summary['patch_size']} sites, cut-off {summary['cutoff']}"
+    text = "{count} clusters of up to {largest} sites, order {order}".format(**clusters)
+    if so_far := clusters.get("under_way"):
+        text += " ({done} of {tiles} tiles of order {order} are done)".format(**so_far)
+    return text
 
 
 def plan(plan: Plan) -> str:

@@ -25,7 +25,7 @@ T = TypeVar("T")
 # Rough seconds of one core to fit a cluster, by its sites: overheads, and matrix products.
 SECONDS = 1e-3 + 8e-10 * 8.0 ** np.arange(LARGEST_CLOSURE + 2)
 
-_SAMPLED_SITES = 48  # whose clusters are counted for a forecast
+_SAMPLED_SITES = 24  # whose clusters are counted for a forecast
 # A tile repeats some of its neighbours' smaller clusters, so tiles are as large as they can be.
 _LARGEST_TILE, _LONGEST_TILE_SECONDS = 128, 10.0
 _TILES_TO_SHARE, _SHORTEST_TILE_SECONDS = 16, 0.25
@@ -73,7 +73,7 @@ class Expansion:
 
 
 def bisected(graph: csr_array, times: int) -> list[Ints]:
-    """Compact sets of sites, from halving the graph across its longest direction again and again."""
+    """Compact sets of sites, from halving the graph across its length so many times."""
     pieces = [np.arange(graph.shape[0])]
     for _ in range(times):
         lengthwise = (p[reverse_cuthill_mckee(graph[p][:, p], symmetric_mode=True)] for p in pieces)

@@ -54,9 +54,7 @@ class InvertResponse:
 
     def __call__(self, sites: Ints) -> coo_array:
         base = self.expansion
-        tile = Tile(
-            base.supports, sites, Reach(base.reach.order, min(base.reach.cap, RESPONSE_SITES))
-        )
+        tile = Tile(base.supports, sites, base.reach)
         fits, blocks = tile.fits(base.means, base.tolerance), []
         for cluster, counts in tile.counting_numbers().items():
             content = tile.contents.of(cluster)
@@ -118,7 +116,7 @@ def added(parts: list[coo_array]) -> csr_array:
 
 
 def _inverse(response: Floats) -> Floats:
-    return np.linalg.inv(response + 1e-15 * np.eye(len(response)))
+    return np.asarray(np.linalg.inv(response + 1e-15 * np.eye(len(response))), dtype=float)
 
 
 def _assembled(blocks: list[tuple[Ints, Ints, Floats]], height: int, width: int) -> coo_array:

@@ -51,7 +51,7 @@ def loop_error(supports: Supports, edges: Transmissions, reach: Reach) -> LoopEr
     for edge in np.random.default_rng(0).permutation(candidates)[:_SAMPLED_EDGES]:
         poll()
         first, second = np.zeros((2, 3, 3)), np.zeros(2)
-        for path, sites in search.open_loops(*edges.edges[edge].tolist(), reach):
+        for path, sites in search.open_loops(edges.edges[edge].tolist(), reach):
             product, strength = search.transmission(path)
             first[int(sites > reach.cap)] += product
             second[int(sites > reach.cap)] += strength**2
@@ -72,10 +72,10 @@ class _Search:
         self._keys, self._sites = edges.edges @ [supports.sites, 1], supports.sites
         self._edge = cache(self._look_up)
 
-    def open_loops(self, first: int, last: int, reach: Reach) -> list[tuple[Path, int]]:
+    def open_loops(self, edge: list[int], reach: Reach) -> list[tuple[Path, int]]:
         """The ways round from one end of an edge to the other, each with its cluster's sites."""
         held, found, most = 2 * reach.order, list[tuple[Path, int]](), self.steps + _MOST_STEPS
-        longest = held
+        (first, last), longest = edge, held
         while not found and self.steps < most:
             distances, shortest = self._distances(first, last, longest + _FURTHER_LENGTHS)
             if shortest is None or longest > self._sites:

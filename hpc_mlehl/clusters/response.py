@@ -29,7 +29,7 @@ _DENSE_OPERATORS, _CORE_OPERATORS, _MARGIN = 2000, 400, 2
 
 @dataclass(frozen=True)
 class SparseCurvature:
-    """A `learning.response.Curvature`. Without couplings, K stands for W, and C is the curvature."""
+    """A `learning.response.LocalCurvature`. Without couplings, K stands for W."""
 
     expansion: Expansion
     inverse_response: csr_array
@@ -44,17 +44,17 @@ class SparseCurvature:
 
     def solve(self, rows: Floats) -> Floats:
         if not self.free.any():
-            return np.zeros_like(rows)
+            return np.zeros(rows.shape)
         unconditioned = np.array([self._covariance_times(row) for row in rows * self.free])
         if not (conditioned := (self.free == 0) | (self.precision > 0)).any():
-            return unconditioned
+            return np.asarray(unconditioned)
         prior = np.divide(self.free, self.precision, where=self.precision > 0, out=0 * self.free)
 
         def times(vector: Floats) -> Floats:
-            return conditioned * self._covariance_times(vector) + prior * vector
+            return np.asarray(conditioned * self._covariance_times(vector) + prior * vector)
 
         forces = _solved(times, self._covariance_diagonal + prior, conditioned * unconditioned)
-        return self.free * (unconditioned - [self._covariance_times(row) for row in forces])
+        return np.asarray(self.free * (unconditioned - list(map(self._covariance_times, forces))))
 
     @cached_property
     def diagonal(self) -> Floats:

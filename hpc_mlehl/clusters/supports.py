@@ -12,7 +12,7 @@ from hpc_mlehl.operators.table import Operators
 
 @dataclass(frozen=True)
 class Supports:
-    """The sites are numbered 0, 1, 2, … A string's masks have a bit for each site of its support."""
+    """The sites are numbered 0, 1, 2, … A string's masks have a bit for each in its support."""
 
     members: csr_array  # (support, site), in lexicographic order
     offsets: Ints  # of each support's operators in `rows`

@@ -8,13 +8,14 @@ border it, and are solved for by their Schur complement (block elimination):
 """
 
 from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.learning.basis import Basis
-from hpc_mlehl.learning.response import Curvature
+from hpc_mlehl.learning.response import C, Curvature
 
 ROUNDING = 1e-15  # of a mean
 
@@ -44,18 +45,16 @@ class Unknowns:
 
 
 @dataclass(frozen=True)
-class BorderedCurvature:
+class BorderedCurvature(Generic[C]):
     """The inverse of the whole matrix: that of A, plus a term of low rank."""
 
-    local: Curvature
+    local: C
     shifts: Floats  # how θ moves with each shared coefficient, once the local ones have adapted
     shared_root: Floats  # its Gram matrix is what those add to the inverse
     determined: float  # how many coefficients the data fix, rather than the prior
 
     @classmethod
-    def of(
-        cls, local: Curvature, unknowns: Unknowns, weights: csr_array | None
-    ) -> "BorderedCurvature":
+    def of(cls, local: C, unknowns: Unknowns, weights: csr_array | None) -> "BorderedCurvature[C]":
         """`weights` is the W of the local curvature."""
         precision, diagonal = unknowns.precision, local.diagonal
         shifts = root = shared = unknowns.basis.shared.toarray()
@@ -79,7 +78,7 @@ class BorderedCurvature:
         shared = (gradients @ self.shared_root.T) @ self.shared_root
         return np.asarray(self.local.solve(gradients) + shared)
 
-    def typical_error(self, signs: Floats, shots: float) -> Floats:
+    def typical_error(self: "BorderedCurvature[Curvature]", signs: Floats, shots: float) -> Floats:
         """One draw of how far the noise of so many shots moves θ, from random `signs`."""
         draw = self.local.solve(signs[None], whitened=1)[0]
         draw += signs[: len(self.shared_root)] @ self.shared_root

@@ -58,6 +58,12 @@ class FitOptions(Options):
         if self.schedule is not None and self.rates() is None:
             raise ValueError("--schedule changes the --rate, which is not given")
         check_engine(self.engine, thermal=self.state == "gibbs")
+        if self.wants_clusters and not self.allows_clusters:
+            raise ValueError(
+                "clusters fit a Gibbs state by their own Newton steps, so --engine clusters and "
+                "--max-cluster take no other --engine, --state, --method, --start, --patch-size or "
+                "--cutoff"
+            )
         thermal_only = {"beta": self.beta, "patch_size": self.patch_size, "cutoff": self.cutoff}
         thermal_only["prior"] = self.prior if isinstance(self.prior, float) else None
         for name, value in thermal_only.items():
@@ -94,6 +100,17 @@ class FitOptions(Options):
     @property
     def beta_or_one(self) -> float:
         return (self.beta if self.finds_scale else None) or 1.0
+
+    @property
+    def wants_clusters(self) -> bool:
+        return self.engine == "clusters" or self.max_cluster is not None
+
+    @property
+    def allows_clusters(self) -> bool:
+        usual = (self.state, self.method, self.start) == ("gibbs", "newton", "zero")
+        return (
+            usual and self.engine in ("auto", "clusters") and not (self.patch_size or self.cutoff)
+        )
 
     @property
     def patches(self) -> PatchOptions:

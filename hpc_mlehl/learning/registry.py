@@ -2,20 +2,35 @@
 
 from typing import Any
 
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.learning.clusters.choice import thermal_learner
 from hpc_mlehl.learning.correlation.learner import CorrelationLearner
 from hpc_mlehl.learning.gibbs.learner import GibbsLearner
+from hpc_mlehl.learning.gibbs.state import GibbsState
 from hpc_mlehl.learning.ground.learner import GroundLearner
 from hpc_mlehl.learning.learner import Learner
 from hpc_mlehl.learning.options import FitOptions
+from hpc_mlehl.learning.state import AnyState
+from hpc_mlehl.learning.task import Task
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.parallel.team import Team
 
 
 def learner_for(
-    team: Team, data: Measurements, ansatz: Ansatz | None, options: FitOptions
+    team: Team,
+    data: Measurements,
+    ansatz: Ansatz | None,
+    options: FitOptions,
+    resumed: AnyState | None = None,
 ) -> Learner[Any]:
+    """A run that is `resumed` on patches stays on them, whatever a new one would choose."""
     if options.method == "cm":
         return CorrelationLearner(team, data, ansatz, options)
     if options.state == "ground":
         return GroundLearner(team, data, ansatz, options)
-    return GibbsLearner(team, data, ansatz, options)
+    task = Task.of(data, ansatz, options)
+    if not isinstance(resumed, GibbsState):
+        return thermal_learner(team, task)
+    if options.wants_clusters:
+        raise InputError("--max-cluster has no effect on this run, which is one on patches")
+    return GibbsLearner(team, task)

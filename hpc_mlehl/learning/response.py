@@ -5,7 +5,7 @@ about their means, and Λ the precision of a prior. Each method multiplies every
 the last `whitened` of them by a root of its matrix instead.
 """
 
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from hpc_mlehl.arrays import Floats
 
@@ -20,18 +20,29 @@ class InverseResponse(Protocol):
     def solve(self, rows: Floats, whitened: int = 0) -> Floats: ...
 
 
-class Curvature(InverseResponse, Protocol):
+class LocalCurvature(Protocol):
     """At one θ, where `solve` inverts C W C + Λ on the free operators, or without a W just C."""
 
     @property
     def diagonal(self) -> Floats:
         """Of that inverse."""
 
-    def correlate(self, rows: Floats, whitened: int = 0) -> Floats:
+    def solve(self, rows: Floats) -> Floats: ...
+
+    def correlate(self, rows: Floats) -> Floats:
         """C times each row."""
+
+    def assess(self, terms: Floats) -> Floats:
+        """Rows with the `terms`' variances, and the operators' shares of the deviance's moments."""
+
+
+class Curvature(InverseResponse, LocalCurvature, Protocol):
+    """With what an iteration on patches needs besides, to follow its errors."""
+
+    def correlate(self, rows: Floats, whitened: int = 0) -> Floats: ...
 
     def decorrelate(self, rows: Floats) -> Floats:
         """Roughly C⁻¹ times each row."""
 
-    def assess(self, terms: Floats) -> Floats:
-        """Rows with the `terms`' variances, and the operators' shares of the deviance's moments."""
+
+C = TypeVar("C", bound=LocalCurvature)

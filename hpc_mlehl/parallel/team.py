@@ -3,7 +3,7 @@
 import sys
 import traceback
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from hpc_mlehl.arrays import Floats, Ints, offsets_of
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
+from hpc_mlehl.parallel.batch import Batch
 from hpc_mlehl.parallel.launch import threads_chosen_by_user
 from hpc_mlehl.parallel.sums import PartialSum, Stretches
 from hpc_mlehl.parallel.work import Job, Share
@@ -51,6 +52,12 @@ class _Run:
 
 
 @dataclass(frozen=True)
+class _Map:
+    part: str
+    function: Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
 class _Dismiss:
     value: object
     error: BaseException | None
@@ -65,7 +72,7 @@ class _Done:
 
 
 class Team:
-    """One rank's side of the job. Only the master calls `assign` and `run`."""
+    """One rank's side of the job. Only the master calls `assign`, `run` and `map`."""
 
     def __init__(
         self, comm: "Intracomm | None", stop_wanted: Callable[[], bool], stopwatch: Stopwatch
@@ -138,6 +145,43 @@ class Team:
                 return self._collect(link, assignment, done, vectors.shape[1])
         raise RankError(done[0]) if done else Interrupted
 
+    def map(
+        self, part: str, function: Callable[[Any], T], items: Sequence[Any], costs: Floats
+    ) -> list[T]:
+        """The function of each item, for work that needs no long vectors and leaves nothing behind.
+
+        The ranks get runs of items of nearly equal cost.
+        """
+        poll()
+        link, order = self._link, _Map(part, function)
+        batches = Batch.for_each(items, costs, self.size)
+        if link is None:
+            started = perf_counter()
+            with self.stopwatch.part(part):
+                results = batches[0].mapped(function, range(len(items)), self.rank)
+            self.busy_seconds[part] += perf_counter() - started
+            return list(results.values())
+
+        with self._in_step(), self.stopwatch.part("communication"):
+            link.order(order)
+            found, failures = self._map(link, order, link.scatter(batches))
+        if not found:
+            raise RankError(failures[0]) if failures else Interrupted
+        self.busy_seconds[part] += [seconds for _, seconds in found]
+        results = {number: result for own, _ in found for number, result in own.items()}
+        return [results[number] for number in range(len(items))]
+
+    def _map(self, link: "Link", order: _Map, batch: Batch) -> tuple[list[Any], list[str]]:
+        """On the master, each rank's results and seconds; or none, and any failures."""
+        pair, count = link.pair() if batch.pooled else None, len(batch.items)
+        places = pair.turns(count) if pair else range(count)
+        results, seconds, failures = self._together(
+            link, order.part, lambda: batch.mapped(order.function, places, self.rank)
+        )
+        if pair:
+            pair.settle()
+        return [] if results is None else link.gather((results, seconds)), failures
+
     def _serve(self) -> Any:
         link = self._link
         assert link is not None
@@ -145,6 +189,9 @@ class Team:
             while not isinstance(order := link.order(None), _Dismiss):
                 if isinstance(order, _Assign):
                     self._workloads[order.part] = Workload(self.rank, link.scatter(None))
+                    continue
+                if isinstance(order, _Map):
+                    self._map(link, order, link.scatter(None))
                     continue
                 needed = self._workloads[order.part].needed
                 own = link.receive_rows(order.vectors, order.entries, needed)
@@ -163,13 +210,27 @@ class Team:
 
     def _carry_out(self, link: "Link", part: str, job: Job, vectors: Floats) -> _Done | list[str]:
         """This rank's results; or, if any rank stopped, the failures that were the cause."""
-        workload, started = self._workloads[part], perf_counter()
+        workload = self._workloads[part]
         pair = link.pair() if workload.pooled and job.movable else None
-        blocks, failures = None, []
+        places = pair.turns(workload.pieces) if pair else workload.own
+        blocks, seconds, failures = self._together(
+            link, part, lambda: workload.carry_out(job, vectors, places)
+        )
+        if pair:
+            workload.split_at(pair.settle())
+        if blocks is None:
+            return failures
+        sums, top = workload.added_up(job, blocks)
+        return _Done(sums, len(workload.own), top, seconds)
+
+    def _together(
+        self, link: "Link", part: str, work: Callable[[], T]
+    ) -> tuple[T | None, float, list[str]]:
+        """This rank's value and seconds, once all have ended; no value if any of them stopped."""
+        value, failures, started = None, [], perf_counter()
         try:
             with self.stopwatch.part(part):
-                places = pair.turns(workload.pieces) if pair else workload.own
-                blocks = workload.carry_out(job, vectors, places)
+                value = work()
         except Interrupted:
             pass
         except RankError as error:
@@ -178,12 +239,9 @@ class Team:
         seconds = perf_counter() - started
         with self.stopwatch.part("waiting"):
             link.meet()
-        if pair:
-            workload.split_at(pair.settle())
-        if link.any(blocks is None) or blocks is None:
-            return [text for texts in link.gather(failures) for text in texts]
-        sums, top = workload.added_up(job, blocks)
-        return _Done(sums, len(workload.own), top, seconds)
+        if link.any(value is None):
+            return None, seconds, [text for texts in link.gather(failures) for text in texts]
+        return value, seconds, []
 
     def _collect(
         self, link: "Link", assignment: Assignment, done: _Done, entries: int

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll
 from hpc_mlehl.parallel.sums import PartialSum, edges_of
@@ -18,12 +18,26 @@ _FEWEST_TO_POOL = 6  # with fewer pieces, a pair of ranks would seldom move one
 Blocks = dict[int, tuple[Floats, float]]  # a job's results, by the piece's place in the share
 
 
-def shares(costs: Ints, ranks: int) -> Ints:
+def shares(costs: Tensor, ranks: int) -> Ints:
     """Bounds of one run of consecutive pieces for each rank, of nearly equal cost."""
     if ranks >= len(costs):
         return np.minimum(np.arange(ranks + 1), len(costs))
     middles = np.cumsum(costs) - costs / 2
     return np.asarray(np.searchsorted(middles, np.arange(ranks + 1) * (costs.sum() / ranks)))
+
+
+def spans_of(costs: Tensor, ranks: int, fewest_to_pool: int) -> list[tuple[int, int, bool]]:
+    """For each rank its first piece, the end of its pieces, and whether its pair shares them."""
+    bounds = shares(costs, ranks).tolist()
+
+    spans: list[tuple[int, int, bool]] = []
+    for rank in range(0, ranks, 2):
+        own = bounds[rank : rank + 3]
+        if len(own) == 3 and own[2] - own[0] >= fewest_to_pool:
+            spans += [(own[0], own[2], True)] * 2
+        else:
+            spans += [(first, end, False) for first, end in pairwise(own)]
+    return spans
 
 
 @dataclass(frozen=True)
@@ -38,15 +52,7 @@ class Allotment:
     def for_each(cls, whole: Share, ranks: int) -> list["Allotment"]:
         """One for each rank. Ranks 2k and 2k + 1 pool their pieces if there are enough."""
         edges = edges_of(whole.rows, whole.length)
-        bounds = shares(np.diff(whole.rows).ravel(), ranks).tolist()
-
-        spans: list[tuple[int, int, bool]] = []
-        for rank in range(0, ranks, 2):
-            own = bounds[rank : rank + 3]
-            if len(own) == 3 and own[2] - own[0] >= _FEWEST_TO_POOL:
-                spans += [(own[0], own[2], True)] * 2
-            else:
-                spans += [(first, end, False) for first, end in pairwise(own)]
+        spans = spans_of(np.diff(whole.rows).ravel(), ranks, _FEWEST_TO_POOL)
         # The master holds the whole anyway, so it needs no copy of its own.
         parts = [whole.head(spans[0][1])]
         parts += [whole.part(first, end) for first, end, _ in spans[1:]]

@@ -1,6 +1,7 @@
 """Chooses the Gibbs engine and the room for the cut-off, and refuses what no engine can do."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, MAX_EXACT_SITES, MAX_TEN
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.operators.pauli import MAX_WIDTH, PauliStrings
+from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import shown
 from hpc_mlehl.patches.accuracy import Limits
 from hpc_mlehl.patches.geometry import Geometry
@@ -19,7 +21,7 @@ _LARGEST_CUTOFF = 128
 _ALWAYS_EXACT_SITES = 8
 _FINEST_PURIFICATION_TOL = 1e-9  # below this a small system is diagonalised instead
 # Each long bond across a cut multiplies the bond dimension, so a wide lattice is out of reach.
-_MOST_LONG_BONDS = 4
+_MOST_LONG_BONDS, _SLOW_LONG_BONDS = 4, 3
 _FEW_WIDE_STRINGS = 2
 
 
@@ -60,8 +62,8 @@ def choose_geometry(
     if sites > MAX_EXACT_SITES and _long_bonds(wide) > _MOST_LONG_BONDS:
         raise InputError(
             f"{widest}, and so do many others: these {sites} sites form no chain, ring or narrow "
-            f"ladder. Gibbs states on other graphs need --engine exact, on {MAX_EXACT_SITES} sites "
-            "at most; for a ground state, give --state ground"
+            f"ladder. Gibbs states on other graphs need --engine clusters, or --engine exact on "
+            f"{MAX_EXACT_SITES} sites at most; for a ground state, give --state ground"
         )
     largest = size or (MAX_EXACT_SITES if engine == "exact" else sites)
     cut = largest < sites or ring
@@ -75,6 +77,14 @@ def choose_geometry(
     least = options.cutoff or min(_FIRST_CUTOFF, room)
     limits = Limits(least, options.cutoff or room, options.max_bond)
     return Geometry(first, sites, ring, width, engine, size), limits
+
+
+def suitability(operators: Operators) -> Literal["good", "slow", "none"]:
+    """Of patches for these operators, if there are too many sites to diagonalise."""
+    long_bonds = _long_bonds(operators.strings[operators.strings.width > MAX_GATE_WIDTH])
+    if long_bonds > _MOST_LONG_BONDS or (operators.stop - operators.start).max() > MAX_WIDTH:
+        return "none"
+    return "slow" if long_bonds >= _SLOW_LONG_BONDS else "good"
 
 
 def _engine(options: PatchOptions, sites: int, wide_strings: int, whole: bool) -> str:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
 from scipy.linalg import solve_triangular
 
 from hpc_mlehl.arrays import Floats
@@ -51,10 +50,7 @@ class Correlate:
 
 @dataclass(frozen=True)
 class Assess:
-    """Variances of the owned terms, and the owned operators' shares of the deviance's moments.
-
-    Correlated data bring two more couplings: W with the held-out operators, and W·noise·W.
-    """
+    """Variances of the owned terms, and the owned operators' shares of the deviance's moments."""
 
     movable: ClassVar[bool] = False
     outputs: ClassVar[int] = 3
@@ -62,19 +58,7 @@ class Assess:
     def __call__(self, patch: Patch, vectors: Floats, kept: Whiteners) -> tuple[Floats, float]:
         free, precision, terms = vectors
         local = _information(patch, kept, free, precision)
-        rows, noise = np.zeros_like(vectors), None
-        if len(patch.couplings) > 1:
-            _, all_weights, scores = patch.couplings
-            inverse = np.linalg.inv(all_weights.toarray())
-            noise = inverse @ scores @ inverse
-            rows[1:] = information.deviance_moments(local, noise, all_weights)
-        else:
-            rows[1] = 1 - information.leverages(local)
-        reported = np.eye(len(terms))[terms > 0]
-        if (free > terms).any():  # the fit has further operators, which are projected on the terms
-            overlaps = reported @ (patch.operators.factors @ patch.operators.factors.T)
-            reported = np.linalg.solve(overlaps @ reported.T, overlaps)
-        rows[0, terms > 0] = information.variances(local, noise, reported)
+        rows = information.assess(local, patch.couplings, terms, patch.operators.factors)
         return rows * patch.owned, 0.0
 
 

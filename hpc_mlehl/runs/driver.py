@@ -76,7 +76,7 @@ def resume(team: Team, path: Path, changes: Continuation, observer: Observer | N
             folder.write_results(record)
             return Result.of(record)
         settings = Settings.checked({**record.settings, **changes.model_dump(exclude_none=True)})
-        learner = learner_for(team, record.data, record.ansatz, settings)
+        learner = learner_for(team, record.data, record.ansatz, settings, state)
         record = replace(record, state=state, settings=settings.stored())
         return _Session(team, learner, settings, record, folder).run(observer)
 
@@ -92,7 +92,10 @@ def _reopened(record: RunRecord, changes: Continuation) -> AnyState | None:
         return going_on if changes.tol is not None and changes.tol < old_tol else None
     if state.status == "max_iterations":
         return going_on if new_tol or (changes.max_iterations or 0) >= state.iteration else None
-    if state.status == "stalled" and new_tol and state.cause != "diverged":
+    larger_cap = (changes.max_cluster or 0) > record.summary.get("clusters", {}).get(
+        "cap", math.inf
+    )
+    if state.status == "stalled" and (new_tol or larger_cap) and state.cause != "diverged":
         return replace(going_on, progress=Progress())
     return None
 
@@ -128,6 +131,9 @@ class _Session:
             except Interrupted:
                 self._record = replace(self._record, state=replace(state, status="interrupted"))
                 break
+            if advanced.iteration == state.iteration:  # a long one, broken off for a checkpoint
+                self._record = replace(self._record, state=advanced)
+                continue
             assert advanced.last_report is not None
             improved = advanced.last_report is advanced.best_report
             evaluated = advanced.best if improved else state.trial

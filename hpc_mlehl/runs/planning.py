@@ -11,6 +11,7 @@ from hpc_mlehl.engines.thermal import load_engine
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.interruption import Interrupted
 from hpc_mlehl.learning.gibbs.learner import GibbsLearner
+from hpc_mlehl.learning.task import Task
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
@@ -65,7 +66,7 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
     if not settings.finds_scale:
         raise InputError("this kind of fit runs on one rank, without patches, so there is no plan")
     data, ansatz = prepared(source, settings)
-    geometry = GibbsLearner(team, data, ansatz, settings).geometry
+    geometry = GibbsLearner(team, Task.of(data, ansatz, settings)).geometry
     load_engine(geometry.engine)
     serial_seconds = team.stopwatch.elapsed()  # start-up, and reading the whole chain
 

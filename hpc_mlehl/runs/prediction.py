@@ -8,6 +8,9 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.ground.levels import WINDOW, Request, System
 from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engine
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.learning.clusters.prediction import predicted
+from hpc_mlehl.learning.clusters.state import ClusterState
+from hpc_mlehl.learning.task import Task
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.operators.text import parse_operators
@@ -16,6 +19,7 @@ from hpc_mlehl.patches.cutting import choose_geometry
 from hpc_mlehl.patches.thermal import thermal_means
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.stopwatch import Stopwatch
+from hpc_mlehl.storage.record import RunRecord
 
 
 def predict(
@@ -48,3 +52,13 @@ def predict(
         alone, unit = Team(None, lambda: False, Stopwatch()), both.normalised()
         means = alone.perform(lambda team: thermal_means(team, unit, scaled, cutting, tol)).values
     return np.asarray(wanted.constants + wanted.norms * means[len(terms) :])
+
+
+def predict_by_clusters(record: RunRecord, labels: Sequence[str]) -> Floats:
+    state = record.state
+    assert isinstance(state, ClusterState)
+    labels = Table.of_arrays("the operators to predict", labels, {}).columns["operator"]
+    wanted = parse_operators(labels, record.terms.operators.arrangement)
+    basis = Task.of(record.data, record.ansatz, Settings.checked({})).basis
+    alone = Team(None, lambda: False, Stopwatch())
+    return alone.perform(lambda team: predicted(team, basis, state, wanted))

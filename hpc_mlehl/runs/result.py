@@ -13,7 +13,7 @@ from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.runs import entropy
-from hpc_mlehl.runs.prediction import predict
+from hpc_mlehl.runs.prediction import predict, predict_by_clusters
 from hpc_mlehl.storage.record import RunRecord
 
 _MOST_SPARSE_SITES = 24
@@ -36,12 +36,14 @@ class Result:
     history: dict[str, Floats] = field(repr=False)
     _terms: Terms = field(repr=False)
     _sites: Ints = field(repr=False)
+    _of_clusters: RunRecord | None = field(repr=False)  # they predict from the fitted means
 
     @classmethod
     def of(cls, record: RunRecord) -> "Result":
         terms = Terms(record.terms.labels, record.terms.operators)
         numbers = record.coefficients, record.stderr, record.summary, record.history
-        return cls(record.state.status, terms.labels, *numbers, terms, entropy.fitted_sites(record))
+        rest = entropy.fitted_sites(record), record if "clusters" in record.summary else None
+        return cls(record.state.status, terms.labels, *numbers, terms, *rest)
 
     @property
     def converged(self) -> bool:
@@ -93,7 +95,12 @@ class Result:
         return list(self.summary["warnings"])
 
     def predict(self, operators: Sequence[str], tol: float = 1e-6) -> Floats:
-        """The means of any operators in the learned state; `tol` is on each Pauli string's."""
+        """The means of any operators in the learned state; `tol` is on each Pauli string's.
+
+        After a fit by clusters the operators must be local, and the accuracy is that of the fit.
+        """
+        if self._of_clusters is not None:
+            return predict_by_clusters(self._of_clusters, operators)
         if self.summary["method"] == "cm" and self.summary["state"] == "gibbs":
             raise InputError("--method cm does not find βH, so there is no state to predict from")
         pure, temperature = self.summary["state"] == "ground", 1 / (self.beta or 1.0)

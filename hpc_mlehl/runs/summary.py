@@ -93,7 +93,7 @@ def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[s
             f"the ansatz does not fit the data (p = {test['p_value']:.1g}), so a term may be "
             f"missing; worst fitted are {worst}"
         )
-    if ranks > entries["patches"]:
+    if ranks > entries["patches"] and "clusters" not in entries:
         long = settings.finds_scale and entries["sites"] > 16
         advice = "; `mlehl plan` finds a --patch-size that feeds more" if long else ""
         found.append(f"only {entries['patches']} of {ranks} ranks have a patch{advice}")
@@ -145,6 +145,7 @@ def _cause(cause: str, report: Report[Any], entries: dict[str, Any], settings: S
         "hardly depend on some coefficients, as at a very low temperature; raise --tol",
         "no_progress": f"the estimated error has stopped falling at {errors.total:.1e}, {above}; "
         + ("raise --tol" if settings.method == "newton" else tuned),
+        "cap": _cap(entries.get("clusters", {}), f"{errors.expansion:.1e}, {above}"),
         "mixed": "no single ground state of these terms has these means. The H that is written has "
         "a ground space that comes close, but it is not unique. If the state is thermal or mixed, "
         "leave out --state ground; else a term may be missing",
@@ -158,3 +159,17 @@ def _cause(cause: str, report: Report[Any], entries: dict[str, Any], settings: S
         "edge": f"an outcome was never seen, or a mean is at its spectrum's end, {unbounded}",
         "runaway": f"no Gibbs state that can be resolved has these means, {unbounded}",
     }[cause]
+
+
+def _cap(clusters: dict[str, Any], error: str) -> str:
+    remedy = "no cap that memory allows would gain much, so raise --tol"
+    if larger := clusters.get("larger_cap"):
+        remedy = (
+            f"`mlehl resume --max-cluster {larger['cap']}` would take very roughly "
+            f"{larger['core_seconds'] / 3600:.2g} core-hours, and {larger['bytes'] / 1e9:.2g} GB a "
+            "rank; or raise --tol"
+        )
+    return (
+        f"clusters of up to {clusters.get('cap')} sites limit the accuracy: what they leave out is "
+        f"about {error}; {remedy}"
+    )

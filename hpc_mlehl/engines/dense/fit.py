@@ -57,8 +57,8 @@ def _minimise(
         thetas = anchors[active] + steps[active]
         states, log_z = gibbs_states(operators.hamiltonians(thetas, dtype), operators.real)
         found = operators.means(states)
-        values, noise = log_z + np.vecdot(thetas, means[active]), _OBJECTIVE_NOISE * epsilon
-        noise = noise * np.maximum(log_z, 1)
+        values = log_z + np.vecdot(thetas, means[active])
+        noise = _OBJECTIVE_NOISE * epsilon * np.maximum(log_z, 1)
         failed[active] = values < -noise
         better, lengths = values <= objectives[active] + noise, abs(steps[active]).max(axis=1)
         worse, moved = active[~better], active[better]

@@ -4,6 +4,7 @@ With C the response of the means, W the information that the shots carry about t
 prior's precision, the curvature of the fit in the free coefficients is C W C + Λ.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,3 +84,28 @@ def deviance_moments(information: Information, noise: Floats, all_weights: csr_a
     leftover = np.eye(len(noise)) - information.response @ influence
     weighted = all_weights @ (leftover @ noise @ leftover.T)
     return np.array([weighted.diagonal(), (weighted * weighted.T).sum(axis=1)])
+
+
+def assess(
+    local: Information, couplings: Sequence[csr_array], terms: Floats, factors: csr_array
+) -> Floats:
+    """Rows with the `terms`' variances, and the operators' shares of the deviance's two moments.
+
+    Correlated data bring two couplings beside W: W with the held-out operators, and W·noise·W.
+    """
+    rows, noise = np.zeros((3, len(terms))), None
+    if len(couplings) > 1:
+        _, all_weights, scores = couplings
+        inverse = np.linalg.inv(all_weights.toarray())
+        noise = inverse @ scores @ inverse
+        rows[1:] = deviance_moments(local, noise, all_weights)
+    else:
+        rows[1] = 1 - leverages(local)
+    reported = np.eye(len(terms))[terms > 0]
+    if (
+        local.free > terms
+    ).any():  # the fit has further operators, which are projected on the terms
+        overlaps = reported @ (factors @ factors.T)
+        reported = np.linalg.solve(overlaps @ reported.T, overlaps)
+    rows[0, terms > 0] = variances(local, noise, reported)
+    return rows

@@ -10,6 +10,7 @@ from hpc_mlehl.engines.thermal import Precision
 from hpc_mlehl.learning.curvature import Unknowns
 from hpc_mlehl.learning.gibbs.problem import Problem
 from hpc_mlehl.learning.learner import Findings
+from hpc_mlehl.learning.response import Curvature
 from hpc_mlehl.learning.statistics.uncertainty import Uncertainty, assess
 from hpc_mlehl.measurements.data import Measurements
 
@@ -44,7 +45,7 @@ def findings(
     return Findings(found.residuals, found.variances * factor, covariances, summary)
 
 
-def _widening(at: Optimum, found: Uncertainty, unknowns: Unknowns) -> float:
+def _widening(at: Optimum, found: Uncertainty[Curvature], unknowns: Unknowns) -> float:
     """By how much the error bars fall short, since the approximate response is too stiff when cold.
 
     The engine gives the true response to one typical error of θ. A fit to that response recovers

@@ -22,6 +22,7 @@ from hpc_mlehl.learning.gibbs.problem import (
     matching_point,
 )
 from hpc_mlehl.learning.likelihood import Likelihood
+from hpc_mlehl.learning.response import Curvature
 
 _LONGEST_PROBE = 0.05  # of ε, as the largest change of a θ: the response is still linear
 
@@ -84,7 +85,7 @@ class GeneralLikelihood(Problem):
         solve, determined = curvature.solve, curvature.determined
         return Linearisation(solve, displacements, shortfall, rounding, scatter, determined)
 
-    def _curvature(self, theta: Floats, weights: csr_array | None) -> BorderedCurvature:
+    def _curvature(self, theta: Floats, weights: csr_array | None) -> BorderedCurvature[Curvature]:
         unknowns, couplings = self.unknowns, [] if weights is None else [weights]
         local = self.model.curvature(theta, unknowns.free, unknowns.precision, couplings)
         return BorderedCurvature.of(local, unknowns, weights)
@@ -116,7 +117,9 @@ class Projection(GeneralLikelihood):
         return Linearisation(solve, displacements, shortfall, rounding, scatter, determined)
 
 
-def _causes(curvature: BorderedCurvature, gradients: Floats, disagreement: Floats) -> Causes:
+def _causes(
+    curvature: BorderedCurvature[Curvature], gradients: Floats, disagreement: Floats
+) -> Causes:
     causes = Causes(*curvature.solve(gradients))
     if not len(curvature.shifts):
         return causes

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.basis import Basis, formulate
+from hpc_mlehl.learning.basis import formulate
 from hpc_mlehl.learning.gibbs import error_bars
 from hpc_mlehl.learning.gibbs.fit import Fit, Goal
 from hpc_mlehl.learning.gibbs.general import GeneralLikelihood, Projection
@@ -17,9 +17,8 @@ from hpc_mlehl.learning.gibbs.rules.newton import Newton
 from hpc_mlehl.learning.gibbs.rules.registry import RULES
 from hpc_mlehl.learning.gibbs.state import GibbsState
 from hpc_mlehl.learning.learner import Findings, random_coefficients
-from hpc_mlehl.learning.options import FitOptions
-from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
-from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.learning.task import Task
+from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.patches.chain import PatchedChain
 from hpc_mlehl.patches.cutting import choose_geometry
@@ -33,23 +32,19 @@ _NAMED_TERMS, _NAMED_GROWTH = 8, 0.3  # of a runaway: so many terms, with this s
 class GibbsLearner:
     """The `Learner` of a thermal state: chooses the patches, the objective and the update rule."""
 
-    def __init__(
-        self, team: Team, data: Measurements, ansatz: Ansatz | None, settings: FitOptions
-    ) -> None:
+    def __init__(self, team: Team, task: Task) -> None:
+        data, ansatz, settings = task.data, task.ansatz, task.options
         self._team, self._data, self._ansatz, self._settings = team, data, ansatz, settings
-        self._fitted = data if data.held_out is None else data.take(np.flatnonzero(~data.held_out))
+        self._task = task
+        self._fitted, self._basis, self._likelihood = task.fitted, task.basis, task.likelihood
         self.geometry, self._limits = choose_geometry(self._fitted, settings.patches)
-        self._basis, self._likelihood = formulate(self._fitted, ansatz)
         if ansatz is not None:  # its sums may be wider than any one measured operator
             both = self._fitted.operators.followed_by(ansatz.operators)
             if (both.stop - both.start).max() > self.geometry.width:
                 terms = Terms(self._fitted.labels + ansatz.labels, both, origin="the ansatz")
                 self.geometry, self._limits = choose_geometry(terms, settings.patches)
-        self._noisy = effective_shots(data) is not None
+        self._noisy = task.noisy
         self._chain = PatchedChain(team, self._basis.operators, self.geometry)
-        if isinstance(settings.prior, float) and not self._noisy:
-            raise InputError("--prior needs data with shots or stderr, to be weighed against")
-        self._projecting = settings.objective == "auto" and not self._noisy
         rule = RULES[settings.method](self._basis, settings)
         newton = isinstance(rule, Newton)
         if not newton and (not self._basis.saturated or isinstance(settings.prior, float)):
@@ -58,7 +53,7 @@ class GibbsLearner:
                 "no prior; ties, a smaller ansatz and --prior need --method newton"
             )
         stale = _STALE_IF_EXACT if self.geometry.engine == "exact" and newton else _STALE
-        auto_prior = newton and self._noisy and settings.prior == "auto"
+        auto_prior = newton and task.auto_prior
         goal = Goal(settings.tol, settings.iteration_limit, self._limits, stale, auto_prior)
         self._problem = lru_cache(maxsize=1)(self._problem_under)
         self._fit = Fit(self._problem, rule, goal)
@@ -82,17 +77,8 @@ class GibbsLearner:
         report, geometry = state.best_report, self.geometry
         accuracy = (report or state).accuracy
         layout = geometry.layout(accuracy.cutoff)
-        prior: dict[str, Any] | None = None
-        if state.prior is not None:
-            prior = {"sigma": state.prior, "on": "β·coefficient·norm", "estimated": True}
-        elif isinstance(self._settings.prior, float):
-            prior = {"sigma": self._settings.prior, "on": "coefficient", "estimated": False}
-        value = report and self._likelihood.minimum + report.relative_entropy
-        moments = self._projecting and not self._basis.saturated
         return {
-            "negative_log_likelihood": value,
-            "objective": "moments" if moments else "likelihood",
-            "prior": prior,
+            **self._task.describe(report, state.prior),
             "engine": geometry.engine,
             "sites": geometry.sites,
             "widest_term": geometry.width,
@@ -104,18 +90,12 @@ class GibbsLearner:
     def assess(self, state: GibbsState[Any], fixed: int | None) -> Findings:
         if state.status == "unbounded":
             runaway = {"runaway_terms": self._runaway_terms(state)}
-            return Findings(self._fitted_residuals(state), summary=runaway)
+            return Findings(self._task.plain_residuals(state.best_means), summary=runaway)
         if not self._noisy:
-            return Findings(self._fitted_residuals(state))
+            return Findings(self._task.plain_residuals(state.best_means))
         optimum = self._optimum(state)
-        widths = self._widths(optimum.problem.basis, state.prior)
+        widths = self._task.widths(optimum.problem.basis, state.prior)
         return error_bars.findings(optimum, self._data, widths, fixed)
-
-    def _fitted_residuals(self, state: GibbsState[Any]) -> Floats:
-        residuals = np.full(len(self._data), np.nan)
-        fitted = slice(None) if self._data.held_out is None else ~self._data.held_out
-        residuals[fitted] = self._likelihood.residuals(state.best_means, self._noisy)
-        return residuals
 
     def _optimum(self, state: GibbsState[Any]) -> error_bars.Optimum:
         """With the held-out operators too, which takes one more evaluation."""
@@ -139,18 +119,11 @@ class GibbsLearner:
         return error_bars.Optimum(problem, theta, means, precision, cutoff)
 
     def _problem_under(self, estimated: float | None) -> Problem:
-        widths = self._widths(self._basis, estimated)
+        widths = self._task.widths(self._basis, estimated)
         if self._basis.saturated and widths is None:
             return MomentMatching(self._chain, self._basis, self._likelihood, self._noisy)
-        kind = Projection if self._projecting else GeneralLikelihood
+        kind = Projection if self._task.projecting else GeneralLikelihood
         return kind(self._chain, self._basis, self._likelihood, self._noisy, widths)
-
-    def _widths(self, basis: Basis, estimated: float | None) -> Floats | float | None:
-        """The prior's, in θ."""
-        if not isinstance(sigma := self._settings.prior, float):
-            return estimated
-        coefficients = np.full(len(basis.term_rows), sigma * self._settings.beta_or_one)
-        return basis.theta(coefficients) + ~basis.is_term
 
     def _runaway_terms(self, state: GibbsState[Any]) -> list[str]:
         """The terms that were still growing fastest."""

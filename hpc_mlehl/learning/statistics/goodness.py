@@ -4,11 +4,12 @@ The deviance notices many small misfits. One missing term drowns in it as the ch
 stands out among the residuals.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.learning.likelihood import Likelihood
 
 _WEIGHT_OF_LARGEST = 0.1  # small, so that the joint p stays uniform although the tests overlap
@@ -40,17 +41,29 @@ def standardised_residuals(likelihood: Likelihood, means: Floats, shares: Floats
 def fit_test(
     likelihood: Likelihood, means: Floats, residuals: Floats, mean: float, half_variance: float
 ) -> FitTest:
+    """Of the operators that the likelihood holds; see `tested`."""
+    each = np.diff(likelihood.outcomes.offsets) - 1
+    return tested(likelihood.deviance(means), residuals, each, mean, half_variance)
+
+
+def tested(
+    deviance: float, residuals: Floats, their_freedom: Ints | int, mean: float, half_variance: float
+) -> FitTest:
     """The deviance is held against the multiple of χ² that has this mean and variance."""
     from scipy.special import chdtrc
 
-    deviance = likelihood.deviance(means)
     scale, freedom = half_variance / mean, mean**2 / half_variance
     overall = float(chdtrc(freedom, deviance / scale))
-    each = chdtrc(np.diff(likelihood.outcomes.offsets) - 1, residuals**2)
-    largest = _least_of(float(each.min()), len(each))
+    largest = _least_of(float(chdtrc(their_freedom, residuals**2).min()), len(residuals))
     weighted = (overall, 1 - _WEIGHT_OF_LARGEST), (largest, _WEIGHT_OF_LARGEST)
     joint = min(_least_of(p, 1 / weight) for p, weight in weighted)
     return FitTest(deviance, freedom, joint, overall, largest)
+
+
+def joined(tests: Sequence[FitTest]) -> FitTest:
+    """Tests of different operators, as one."""
+    deviances, freedoms, *p_values = zip(*map(astuple, tests), strict=True)
+    return FitTest(sum(deviances), sum(freedoms), *(_least_of(min(p), len(p)) for p in p_values))
 
 
 def _least_of(p: float, tries: float) -> float:

@@ -6,6 +6,7 @@ have a covariance Σ other than W⁻¹, it is the sandwich A⁻¹ (C W Σ W C + 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -13,13 +14,13 @@ from scipy.sparse import csr_array
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.learning.curvature import BorderedCurvature, Unknowns
 from hpc_mlehl.learning.likelihood import Likelihood
-from hpc_mlehl.learning.response import Curvature
+from hpc_mlehl.learning.response import C
 from hpc_mlehl.learning.statistics.goodness import FitTest, fit_test, standardised_residuals
 from hpc_mlehl.measurements.data import Measurements
 
 
 @dataclass(frozen=True)
-class Uncertainty:
+class Uncertainty(Generic[C]):
     """The variances are those of the terms' coefficients in βH, times mean(N)."""
 
     variances: Floats
@@ -27,17 +28,17 @@ class Uncertainty:
     residuals: Floats  # in standard deviations
     test: FitTest | None
     weights: csr_array  # W
-    curvature: BorderedCurvature
+    curvature: BorderedCurvature[C]
 
 
 def assess(
-    curvature_for: Callable[[Sequence[csr_array]], Curvature],
+    curvature_for: Callable[[Sequence[csr_array]], C],
     unknowns: Unknowns,
     likelihood: Likelihood,
     data: Measurements,
     means: Floats,
     chosen: int | None,
-) -> Uncertainty:
+) -> Uncertainty[C]:
     """At the fit whose `means` these are. `curvature_for` takes W and any further couplings."""
     basis = unknowns.basis
     couplings, excess = _couplings(likelihood, data, means)

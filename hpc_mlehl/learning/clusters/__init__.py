@@ -1,0 +1,1 @@
+"""The fit of a Gibbs state on any graph, by the cluster expansion of its coefficients."""

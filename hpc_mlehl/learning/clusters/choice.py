@@ -1,0 +1,99 @@
+"""Whether clusters or patches fit a Gibbs state, and the fit that tries one after the other."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.clusters.series import skipped_shares
+from hpc_mlehl.clusters.tile import Reach
+from hpc_mlehl.clusters.transmission import Transmissions
+from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.learning.clusters.learner import ClusterLearner
+from hpc_mlehl.learning.clusters.limits import DEFAULT_CAP
+from hpc_mlehl.learning.clusters.passes import Passes
+from hpc_mlehl.learning.clusters.state import ClusterState
+from hpc_mlehl.learning.gibbs.learner import GibbsLearner
+from hpc_mlehl.learning.learner import Findings, Learner
+from hpc_mlehl.learning.state import AnyState
+from hpc_mlehl.learning.task import Task
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.patches.cutting import suitability
+
+_USEFUL_ORDER = 3  # clusters take over from slow patches only if this order fits their cap
+# A chain is correlated over more than ten sites if this share of its edges transmits this much.
+_LONG_RANGE_SHARE, _STRONG_TRANSMISSION = 0.2, 0.9
+_STRONG_MEAN = 0.7  # without which no edge can, as a quick first look
+_SHORTEST_LONG_RANGE = 32  # sites; a shorter chain is a patch or two anyway
+_TRIAL_CAP = 6  # so that clusters cost little beside the patches, should those be needed after all
+
+
+def thermal_learner(team: Team, task: Task) -> Learner[Any]:
+    """Clusters if they are asked for, or if patches cannot serve or would be slow."""
+    options, operators = task.options, task.basis.operators
+    if options.wants_clusters:
+        return ClusterLearner(task, Passes(team, task.basis), options.max_cluster or DEFAULT_CAP)
+    if not options.allows_clusters or operators.extent[1] <= MAX_EXACT_SITES:
+        return GibbsLearner(team, task)
+    if (patches := suitability(operators)) != "good":
+        passes = Passes(team, task.basis)
+        if patches == "none" or _clusters_suit(passes):
+            return ClusterLearner(task, passes, DEFAULT_CAP)
+    elif _is_correlated_far(task):
+        with suppress(InputError):
+            return ClustersFirst(team, task)
+    return GibbsLearner(team, task)
+
+
+def _clusters_suit(passes: Passes) -> bool:
+    census = passes.expansion.forecast(Reach(_USEFUL_ORDER, DEFAULT_CAP)).census
+    return not skipped_shares(census, DEFAULT_CAP).any()
+
+
+def _is_correlated_far(task: Task) -> bool:
+    operators, means = task.basis.operators, task.likelihood.target
+    bonds = operators.stop - operators.start > 1
+    if operators.extent[1] < _SHORTEST_LONG_RANGE or not (abs(means[bonds]) > _STRONG_MEAN).any():
+        return False
+    strengths = Transmissions.of(operators, operators.sites_in_use, means).strengths
+    return bool(np.sum(strengths > _STRONG_TRANSMISSION) > _LONG_RANGE_SHARE * operators.extent[1])
+
+
+class ClustersFirst:
+    """For a chain whose correlations outreach any patch. Its coefficients may still be local.
+
+    If small clusters do not meet the tolerance, the patches begin as they would have without them.
+    """
+
+    def __init__(self, team: Team, task: Task) -> None:
+        self._team, self._task = team, task
+        self._clusters = ClusterLearner(task, Passes(team, task.basis), _TRIAL_CAP)
+
+    @cached_property
+    def _patches(self) -> GibbsLearner:
+        return GibbsLearner(self._team, self._task)
+
+    def _for(self, state: AnyState) -> Learner[Any]:
+        return self._clusters if isinstance(state, ClusterState) else self._patches
+
+    def begin(self) -> AnyState:
+        return self._clusters.begin()
+
+    def advance(self, state: AnyState) -> AnyState:
+        advanced: AnyState = self._for(state).advance(state)
+        if isinstance(advanced, ClusterState) and advanced.status in ("stalled", "unbounded"):
+            return replace(self._patches.begin(), iteration=state.iteration)
+        return advanced
+
+    def coefficients(self, theta: Floats) -> Floats:
+        return self._clusters.coefficients(theta)
+
+    def describe(self, state: AnyState) -> dict[str, Any]:
+        return self._for(state).describe(state)
+
+    def assess(self, state: AnyState, fixed: int | None) -> Findings:
+        return self._for(state).assess(state, fixed)

@@ -1,0 +1,81 @@
+"""Passes of the expansion over a task's lattice, and the error of what they leave out."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.clusters import series
+from hpc_mlehl.clusters.expansion import Expansion
+from hpc_mlehl.clusters.family import LARGEST_CLOSURE
+from hpc_mlehl.clusters.jobs import RESPONSE_SITES, Expand, InvertResponse, added
+from hpc_mlehl.clusters.loops import loop_error
+from hpc_mlehl.clusters.supports import Supports
+from hpc_mlehl.clusters.tile import Reach
+from hpc_mlehl.clusters.transmission import Transmissions
+from hpc_mlehl.learning.basis import Basis
+from hpc_mlehl.learning.clusters.state import ClusterAccuracy, Pass, Series
+from hpc_mlehl.parallel.team import Team
+
+_CHECKPOINT_SECONDS = 60.0  # of each rank's work, roughly
+
+
+class Passes:
+    def __init__(self, team: Team, basis: Basis) -> None:
+        self._basis, self.sites = basis, basis.operators.sites_in_use
+        self.expansion = Expansion(team, Supports.of(basis.operators, self.sites))
+
+    def begun(self, accuracy: ClusterAccuracy) -> Pass:
+        sums = np.zeros((accuracy.order + 3, len(self._basis.operators)))
+        return Pass(accuracy, 0, sums, np.zeros((accuracy.order + 1, LARGEST_CLOSURE + 2)))
+
+    def carried_on(self, so_far: Pass, means: Floats) -> Pass:
+        """With a further minute's tiles. Where a pass is broken off changes none of its bits."""
+        expansion, reach = self.expansion, so_far.accuracy.reach
+        tiles, seconds = expansion.tiles(reach), expansion.forecast(reach).seconds
+        each_rank = max(int(_CHECKPOINT_SECONDS * len(tiles) / max(seconds, 1e-3)), 1)
+        due = tiles[so_far.tiles :][: each_rank * expansion.team.size]
+        sums, census = so_far.sums.copy(), so_far.census.copy()
+        for found in expansion.run(self.job(means, so_far.accuracy), due, reach.order):
+            sums[:, found.rows] += found.values
+            census += found.census
+        return Pass(so_far.accuracy, so_far.tiles + len(due), sums, census)
+
+    def is_whole(self, so_far: Pass) -> bool:
+        return so_far.tiles == len(self.expansion.tiles(so_far.accuracy.reach))
+
+    def job(self, means: Floats, accuracy: ClusterAccuracy) -> Expand:
+        return Expand(self.expansion.supports, means, accuracy.reach, accuracy.tolerance)
+
+    def inverse_response(self, means: Floats, accuracy: ClusterAccuracy) -> csr_array:
+        small = replace(accuracy, cap=min(accuracy.cap, self._response_sites))
+        job, tiles = InvertResponse(self.job(means, small)), self.expansion.tiles(small.reach)
+        return added(self.expansion.run(job, tiles, small.order))
+
+    @property
+    def _response_sites(self) -> int:
+        """Enough for every term, and for a site beside it."""
+        return max(RESPONSE_SITES, int(np.diff(self.expansion.supports.members.indptr).max()) + 1)
+
+    def length(self, theta: Floats) -> float:
+        return float(np.linalg.norm(self._basis.term_coefficients(theta)))
+
+    def left_out(self, whole: Pass, means: Floats, scale: float) -> tuple[Series, float]:
+        """What the pass shows of the series, and the expansion's error; relative to `scale`."""
+        reach, basis = whole.accuracy.reach, self._basis
+        sizes = np.array([self.length(order) for order in whole.sums[: reach.order + 1]]) / scale
+        rest = series.remainder(sizes, series.skipped_shares(whole.census, reach.cap))
+        edges = Transmissions.of(basis.operators, self.sites, means)
+        loops = loop_error(self.expansion.supports, edges, reach)
+        per_theta = 1 / (basis.term_norms.min() * scale)
+        beyond_cap = rest.skipped + loops.beyond_cap * per_theta
+        later = 0.0 if self._is_exhausted(whole) else rest.later + loops.closable * per_theta
+        return Series(sizes, whole.census, rest.ratio, beyond_cap, loops.sites), beyond_cap + later
+
+    def _is_exhausted(self, whole: Pass) -> bool:
+        """Whether there are no larger clusters, as in a small system."""
+        reach = whole.accuracy.reach
+        if self.expansion.supports.sites > reach.cap:
+            return not whole.census[-1].any()
+        return not self.expansion.forecast(Reach(reach.order + 1, reach.cap)).census[-1].any()
