@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from hpc_mlehl.runs.driver import Observer
-from hpc_mlehl.runs.planning import Forecast, Plan
+from hpc_mlehl.runs.forecast import Forecast, Plan
 from hpc_mlehl.runs.result import Result
 
 
@@ -139,12 +139,23 @@ def _pieces(summary: dict[str, Any]) -> str:
 
 
 def plan(plan: Plan) -> str:
+    tiled = plan.engine == "clusters"
+
     def layout(forecast: Forecast) -> str:
+        pieces = (
+            f"patches   {forecast.patches} of {forecast.patch_size} sites, "
+            f"{forecast.redundancy:.2f} times the chain"
+        )
+        most = _count(forecast.most_patches, "patch", "es")
+        if tiled:
+            pieces = (
+                f"tiles     {forecast.patches}, with clusters of up to {forecast.patch_size} sites"
+            )
+            most = _count(forecast.most_patches, "tile")
         return (
-            f"  patches   {forecast.patches} of {forecast.patch_size} sites, "
-            f"{forecast.redundancy:.2f} times the chain\n"
+            f"  {pieces}\n"
             f"  balance   {forecast.balance:.0%}: {forecast.busy_ranks} of {plan.ranks} ranks "
-            f"busy, at most {_count(forecast.most_patches, 'patch', 'es')} each\n"
+            f"busy, at most {most} each\n"
             f"  time      about {_duration(forecast.seconds)}, "
             f"{forecast.seconds * plan.ranks / 3600:.2g} core-hours"
         )
@@ -152,15 +163,15 @@ def plan(plan: Plan) -> str:
     lines = [
         f"{plan.sites} sites, {plan.operators} operators, engine {plan.engine}",
         f"measured on {plan.sample_sites} sites: {plan.sample_status} after "
-        f"{plan.iterations} iterations, cut-off {plan.cutoff}",
+        f"{plan.iterations} iterations, {'order' if tiled else 'cut-off'} {plan.cutoff}",
         f"on {_count(plan.ranks, 'rank')}:\n{layout(plan.as_given)}",
         f"  memory    {plan.master_bytes / 1e6:.0f} MB on the master, "
         f"{plan.worker_bytes / 1e6:.0f} MB on each other rank",
     ]
-    if plan.suggested == plan.as_given:
-        lines.append(f"this patch size suits {_count(plan.ranks, 'rank')}")
-    else:
+    if plan.suggested != plan.as_given:
         lines.append(f"better: --patch-size {plan.suggested.patch_size}\n{layout(plan.suggested)}")
+    elif not tiled:
+        lines.append(f"this patch size suits {_count(plan.ranks, 'rank')}")
     if plan.sample_status != "converged":
         lines.append("the sample did not converge, so the times are rough lower bounds")
     return "\n".join(lines)

@@ -17,9 +17,7 @@ RESPONSE_SITES = 6  # larger clusters change an error bar by less than 1%, at te
 @dataclass(frozen=True)
 class Sums:
     rows: Ints  # the operators that the tile touches
-    values: (
-        Floats  # over those: each order's weights, then the last steps, and the rounding squared
-    )
+    values: Floats  # over those: the weights by order and kind, their error, their rounding²
     census: Floats  # see `Tile`
 
 
@@ -36,10 +34,10 @@ class Expand:
         tile = Tile(self.supports, sites, self.reach)
         fits, rows, blocks = tile.fits(self.means, self.tolerance), [], []
         for cluster, counts in tile.counting_numbers().items():
-            (theta, step, rounding), total = fits[cluster], counts.sum()
+            (theta, error, rounding), total = fits[cluster], counts.sum()
             rows.append(tile.contents.of(cluster).rows)
             blocks.append(
-                np.vstack([np.outer(counts, theta), total * step, (total * rounding) ** 2])
+                np.vstack([np.outer(counts, theta), total * error, (total * rounding) ** 2])
             )
         touched, places = np.unique(np.concatenate(rows), return_inverse=True)
         values = [np.bincount(places, row) for row in np.hstack(blocks)]
@@ -98,7 +96,9 @@ class Observe:
                 if self.with_slopes and (count := small[cluster].sum()):
                     response, mixed = np.split(terms.kubo_mori(theta, observed), [len(theta)])
                     slopes.append((wanted.rows, own.rows, count * mixed @ _inverse(response)))
-            block = np.vstack([np.outer(counts, found), np.full(len(found), counts.sum())])
+            block = np.vstack(
+                [np.outer(counts.sum(axis=1), found), np.full(len(found), counts.sum())]
+            )
             means.append((np.arange(len(block)), wanted.rows, block))
         count = len(self.others.rows)
         return Observations(

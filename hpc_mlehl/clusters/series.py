@@ -1,8 +1,10 @@
 """What the orders that were left out would add, judged from those that were computed.
 
 The sizes of successive orders fall about geometrically, so the rest is the last one times
-r / (1 − r), with r the last ratio. Two things spoil that, and each is met here or in `loops`:
+r / (1 − r), with r the last ratio. Three things spoil that:
 
+- In a uniform model an order is in effect one number, which passes through zero at some
+  temperature. So an order is never believed to be much smaller than was expected.
 - An order can vanish although later ones do not, as when the terms commute. Such a silent order
   gives no ratio. After two in a row, only loops that no cluster holds are taken to be left.
 - Clusters above the cap are missing from their order. They are charged their share of the size
@@ -16,9 +18,11 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 
-_SAFETY = 1.5
+_SAFETY = 1.2
 _FIRST_RATIO = 0.3  # expected of the second order, for want of an earlier ratio
 _LARGEST_RATIO = 0.8  # a series that falls more slowly is charged four times its last order
+_STEEPEST_FALL = 0.25  # of the expected size; an order that is smaller may be so by accident
+_LEAST_AFTER_ONE_RATIO = 0.05  # of the first order: a single ratio may be an accident altogether
 _SILENT = 0.01  # of the expected size
 
 
@@ -45,6 +49,9 @@ def remainder(sizes: Floats, skipped: Floats) -> Remainder:
         if size <= _SILENT * expected:
             gap += 1
         else:
+            size = max(size, _STEEPEST_FALL * expected)
             last, ratio, gap = size, min((size / last) ** (1 / gap), _LARGEST_RATIO), 1
     later = last * ratio**gap / (1 - ratio) if gap <= 2 else 0.0
+    if len(sizes) == 3:
+        later = max(later, _LEAST_AFTER_ONE_RATIO * float(sizes[1]))
     return Remainder(_SAFETY * (later + (gap > 1) * float(sizes[-1])), _SAFETY * missing, ratio)

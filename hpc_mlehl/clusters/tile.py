@@ -23,6 +23,8 @@ from hpc_mlehl.clusters.supports import Supports
 from hpc_mlehl.engines.dense.fit import Fitted, fit
 from hpc_mlehl.interruption import poll
 
+KINDS = 3  # of clusters within an order
+
 _BATCH_ENTRIES, _LARGEST_BATCH = 1 << 15, 128  # a batch of states stays in the cache
 _INNER_ACCURACY = 0.1  # of the tolerance, for clusters that count many times over in larger ones
 
@@ -73,16 +75,23 @@ class Tile:
             yield Cluster(map(content.sites.__getitem__, places)), moebius
 
     def counting_numbers(self, cap: int = LARGEST_CLOSURE) -> dict[Cluster, Floats]:
-        """For each cluster, what the owned ones of each order, up to a `cap`, add to its c."""
-        counts: dict[Cluster, Floats] = defaultdict(lambda: np.zeros(self._reach.order + 1))
+        """For each cluster, what the owned ones of each order, up to a `cap`, add to its c.
+
+        The axes are (order, kind). The kinds are trees, and even and odd clusters with loops: their
+        weights may cancel by accident, and are therefore kept apart.
+        """
+        counts: dict[Cluster, Floats] = defaultdict(
+            lambda: np.zeros((self._reach.order + 1, KINDS))
+        )
         for cluster in (cluster for cluster in self.owned if len(cluster) <= cap):
             order = self.contents.of(cluster).shape.anatomy.order
+            kind = 0 if len(cluster) <= order + 1 else 1 + len(cluster) % 2
             for part, moebius in [(cluster, 1), *self.parts(cluster)]:
-                counts[part][order] += moebius
+                counts[part][order, kind] += moebius
         return counts
 
     def fits(self, means: Floats, tolerance: float) -> dict[Cluster, Floats]:
-        """For the owned clusters and all inside them: θ, its last step and its rounding, as rows.
+        """For the owned clusters and all inside them: θ, its error and its rounding, as rows.
 
         Each starts from the sum of the weights inside it, which is wrong only by its own.
         """
@@ -103,7 +112,7 @@ class Tile:
                 )
             for worst in np.flatnonzero(fitted.failed):
                 raise NoState(rows[worst, np.argsort(-abs(fitted.thetas[worst]))].tolist())
-            results = np.stack([fitted.thetas, fitted.last_steps, fitted.rounding], axis=1)
+            results = np.stack([fitted.thetas, fitted.errors, fitted.rounding], axis=1)
             found.update(zip(clusters, results, strict=True))
         return found
 

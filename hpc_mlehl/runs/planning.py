@@ -1,15 +1,14 @@
 """What a run will cost, scaled up from learning a short stretch of the same data."""
 
-import resource
-import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.engines.thermal import load_engine
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.interruption import Interrupted
+from hpc_mlehl.learning.clusters.choice import ClustersFirst, thermal_learner
+from hpc_mlehl.learning.clusters.learner import ClusterLearner
 from hpc_mlehl.learning.gibbs.learner import GibbsLearner
 from hpc_mlehl.learning.task import Task
 from hpc_mlehl.measurements.data import Ansatz, Measurements
@@ -17,48 +16,20 @@ from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.patches.geometry import Geometry
 from hpc_mlehl.patches.layout import Layout, size_for_count
-from hpc_mlehl.runs import driver
+from hpc_mlehl.runs.cluster_planning import plan_clusters
+from hpc_mlehl.runs.forecast import (
+    BROADCAST_BYTES,
+    MASTER_BYTES,
+    Forecast,
+    Plan,
+    base_bytes,
+    trial_run,
+)
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.sources import Source, prepared
-from hpc_mlehl.stopwatch import Stopwatch
 
 _SAMPLE_SITES = 96
-_SAMPLE_SECONDS = 120.0
-# Per operator of the whole chain, from the peak memory of `tools/scaling.py`.
-_MASTER_BYTES, _BROADCAST_BYTES = 900, 8
-_LEAST_BYTES = 150e6  # Python with its libraries loaded
 _PATCH_BYTES = 350  # per operator of a rank's share, besides its rows of the preconditioner
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """The cost of a run with one patch size."""
-
-    patch_size: int
-    patches: int
-    busy_ranks: int
-    most_patches: int  # on one rank
-    balance: float  # the mean load over the largest
-    redundancy: float  # sites evaluated per site of the chain
-    seconds: float
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What `mlehl plan` prints; the fields are the keys of its JSON."""
-
-    sites: int
-    operators: int
-    ranks: int
-    engine: str
-    cutoff: int
-    sample_sites: int
-    sample_status: str
-    iterations: int
-    as_given: Forecast
-    suggested: Forecast
-    master_bytes: float
-    worker_bytes: float
 
 
 def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
@@ -66,18 +37,19 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
     if not settings.finds_scale:
         raise InputError("this kind of fit runs on one rank, without patches, so there is no plan")
     data, ansatz = prepared(source, settings)
-    geometry = GibbsLearner(team, Task.of(data, ansatz, settings)).geometry
+    task = Task.of(data, ansatz, settings)
+    learner = thermal_learner(team, task)
+    if not isinstance(learner, GibbsLearner):
+        clusters = learner.clusters if isinstance(learner, ClustersFirst) else learner
+        assert isinstance(clusters, ClusterLearner)
+        return plan_clusters(team, clusters, task, settings, ranks)
+    geometry = learner.geometry
     load_engine(geometry.engine)
     serial_seconds = team.stopwatch.elapsed()  # start-up, and reading the whole chain
 
     length = max(_SAMPLE_SITES, 3 * (settings.patch_size or 0) // 2)
     sample, its_terms = _middle(data, ansatz, length)
-    changes = {"out": None, "truth": None, "fix": None, "sites": None, "walltime": _SAMPLE_SECONDS}
-    trial = settings.model_copy(update=changes)
-    alone = Team(None, team.stop_wanted, Stopwatch())
-    result = alone.perform(lambda own: driver.fit(own, sample, its_terms, trial, None))
-    if team.stop_wanted() or not len(result.history):
-        raise Interrupted
+    result = trial_run(team, sample, its_terms, settings)
     spent, cutoff = result.summary["master_seconds"], int(result.history["cutoff"][-1])
     still_ring = geometry.ring and len(sample) == len(data)
     small = replace(geometry, sites=result.summary["sites"], ring=still_ring)
@@ -117,8 +89,8 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
         iterations=result.iterations,
         as_given=as_given,
         suggested=min(as_given, suited, key=lambda f: f.seconds),
-        master_bytes=_base_bytes(data) + _MASTER_BYTES * len(data) + share,
-        worker_bytes=_base_bytes(data) + _BROADCAST_BYTES * len(data) + share,
+        master_bytes=base_bytes(data) + MASTER_BYTES * len(data) + share,
+        worker_bytes=base_bytes(data) + BROADCAST_BYTES * len(data) + share,
     )
 
 
@@ -154,10 +126,3 @@ def _middle(
 
 def _sites(layout: Layout) -> int:
     return len(layout) * layout.size
-
-
-def _base_bytes(data: Measurements) -> float:
-    """This process's peak, less what it holds as the master of the whole chain."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    return max(peak - _MASTER_BYTES * len(data), _LEAST_BYTES)

@@ -21,6 +21,8 @@ _FALK_BRUCH = 0.1  # κ: it is 1/12 for slow modes and 1/4 for fast ones
 _FIRST_RADIUS, _LARGEST_RADIUS, _GROWTH, _RETREAT = 0.5, 2.0, 1.5, 0.3
 _LINEAR_STEP = 0.1  # after a longer one the inverse Hessian is built anew
 _MOST_ITERATIONS = 150
+# A step leaves this share of its length as error; all of it once a row of C⁻¹ is this long.
+_LEAST_CONTRACTION, _COLD_RESPONSE = 0.15, 30.0
 _SINGLE_SITES = 7  # below this, the overheads hide what single precision saves
 _SINGLE_MARGIN = 2.0  # by which the tolerance must exceed single precision's effect on θ
 _ROUNDING = {np.float32: 1e-7, np.float64: 1e-15}  # of a mean
@@ -30,7 +32,7 @@ _OBJECTIVE_NOISE = 300.0  # in those roundings
 @dataclass(frozen=True)
 class Fitted:
     thetas: Floats
-    last_steps: Floats  # already taken; the error that is left is smaller
+    errors: Floats  # signed: what is left of the last step, which has been taken
     rounding: Floats  # the error of each coefficient from that of the means
     failed: Mask  # no finite θ was found
 
@@ -89,7 +91,9 @@ def _minimise(
             break
     else:
         failed[active] = True
-    return Fitted(anchors + steps, steps, rounding, failed)
+    softness = rounding.max(axis=1, keepdims=True) / epsilon
+    errors = steps * np.clip(softness / _COLD_RESPONSE, _LEAST_CONTRACTION, 1)
+    return Fitted(anchors + steps, errors, rounding, failed)
 
 
 def _inverse_response(

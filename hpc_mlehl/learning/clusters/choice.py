@@ -71,17 +71,17 @@ class ClustersFirst:
 
     def __init__(self, team: Team, task: Task) -> None:
         self._team, self._task = team, task
-        self._clusters = ClusterLearner(task, Passes(team, task.basis), _TRIAL_CAP)
+        self.clusters = ClusterLearner(task, Passes(team, task.basis), _TRIAL_CAP)
 
     @cached_property
     def _patches(self) -> GibbsLearner:
         return GibbsLearner(self._team, self._task)
 
     def _for(self, state: AnyState) -> Learner[Any]:
-        return self._clusters if isinstance(state, ClusterState) else self._patches
+        return self.clusters if isinstance(state, ClusterState) else self._patches
 
     def begin(self) -> AnyState:
-        return self._clusters.begin()
+        return self.clusters.begin()
 
     def advance(self, state: AnyState) -> AnyState:
         advanced: AnyState = self._for(state).advance(state)
@@ -90,7 +90,7 @@ class ClustersFirst:
         return advanced
 
     def coefficients(self, theta: Floats) -> Floats:
-        return self._clusters.coefficients(theta)
+        return self.clusters.coefficients(theta)
 
     def describe(self, state: AnyState) -> dict[str, Any]:
         return self._for(state).describe(state)

@@ -23,7 +23,6 @@ from hpc_mlehl.learning.task import Task
 # A further order costs five to ten times the last, and a bias this small widens an error bar by 2%.
 _TOL_PER_SHOT_NOISE = 0.2
 _OWN_TOLERANCE = 0.15  # of --tol, for the last steps of the clusters of one site together
-_CONTRACTION = 0.5  # a cluster's error after its last step is at most about this share of that step
 _REFINEMENT = 0.1
 _SUBORDINATE = 0.3  # the iteration's error gives way to the others once it is this share of theirs
 _ROOM = 0.8  # of --tol: if the others take less, iterating will do
@@ -91,13 +90,13 @@ class ClusterFit:
         size = np.linalg.norm(state.best if state.best.any() else state.means)
         per_site = max(float(size), 1e-12) / np.sqrt(len(self._passes.sites))
         tolerance = _OWN_TOLERANCE * state.refinement * self._tol(state) * per_site
-        return ClusterAccuracy(state.order, self._cap, float(tolerance))
+        return ClusterAccuracy(state.order, state.largest or self._cap, float(tolerance))
 
     def _judged(self, state: ClusterState, whole: Pass) -> ClusterState:
         task, length, means = self._task, self._passes.length, state.means
-        *orders, last_steps, rounding = whole.sums
+        *orders, own_errors, rounding = whole.sums
         theta = np.sum(orders, axis=0)
-        scale, unsettled = max(length(theta), 1e-300), _CONTRACTION * length(last_steps)
+        scale, unsettled = max(length(theta), 1e-300), length(own_errors)
         found, left_out = self._passes.left_out(whole, means, scale)
         before, peak = state, 0.0
         state = replace(state, best=theta, trial=theta, best_means=means, series=found)
@@ -152,12 +151,13 @@ class ClusterFit:
         self, state: ClusterState, report: Report[ClusterAccuracy], settled: bool
     ) -> ClusterState:
         """With its status, and with what a further pass should do, also one after a resume."""
-        assert state.series is not None
-        errors, tol, beyond_cap = report.errors, report.tol, state.series.beyond_cap
+        errors, tol = report.errors, report.tol
         others = errors.total - errors.iteration
-        higher = replace(state, order=state.order + 1, progress=Progress())
+        further = replace(
+            state, order=state.order + (not state.largest), largest=None, progress=Progress()
+        )
         if errors.total <= tol and settled:
-            return replace(higher if errors.expansion else state, status="converged")
+            return replace(further if errors.expansion else state, status="converged")
         if others < _ROOM * tol or errors.iteration > _SUBORDINATE * others or not settled:
             # The entropy rises as a prior takes hold, so only the error counts as progress.
             progress = state.progress.after(replace(report, relative_entropy=1.0), _IMPROVEMENT)
@@ -167,19 +167,29 @@ class ClusterFit:
             return replace(state, status="stalled", cause="no_progress") if stuck else state
         if errors.rounding > errors.expansion:
             return replace(state, status="stalled", cause="rounding")
-        if self._can_rise(report, beyond_cap):
-            return higher
-        return replace(higher, status="stalled", cause="cap")
+        return further if state.largest else self._raised(further, report)
 
-    def _can_rise(self, report: Report[ClusterAccuracy], beyond_cap: float) -> bool:
-        """Whether the next order would meet the tolerance, or at least gain much."""
-        order, later = report.accuracy.order + 1, report.errors.expansion - beyond_cap
-        census = self._passes.expansion.forecast(Reach(order, self._cap)).census
-        share = series.skipped_shares(census, self._cap)[-1]
-        if share == 1 or census[-1].sum() > _MOST_CLUSTERS_A_SITE * len(self._passes.sites):
-            return False
-        may_meet = beyond_cap + later * np.sqrt(share) < report.tol
-        return bool(may_meet or (share <= _WORTHWHILE_SHARE and later > beyond_cap))
+    def _raised(self, state: ClusterState, report: Report[ClusterAccuracy]) -> ClusterState:
+        """At its new order: without the costliest clusters, if the tolerance can do without them.
+
+        Stalled if that order can neither meet the tolerance nor gain much.
+        """
+        assert state.series is not None
+        beyond_cap, ratio = state.series.beyond_cap, state.series.ratio
+        later = report.errors.expansion - beyond_cap
+        census = self._passes.expansion.forecast(Reach(state.order, self._cap)).census
+        shares = [series.skipped_shares(census, cap) for cap in range(self._cap + 1)]
+        if shares[-1][-1] < 1 and census[-1].sum() <= _MOST_CLUSTERS_A_SITE * len(
+            self._passes.sites
+        ):
+            for cap, skipped in enumerate(shares):
+                enough = beyond_cap + later * (np.sqrt(skipped[-1]) + ratio) < _ROOM * report.tol
+                if enough and not skipped[:-1].any() and skipped[-1] > shares[-1][-1]:
+                    return replace(state, largest=cap)
+            may_meet = beyond_cap + later * np.sqrt(shares[-1][-1]) < report.tol
+            if may_meet or (shares[-1][-1] <= _WORTHWHILE_SHARE and later > beyond_cap):
+                return state
+        return replace(state, status="stalled", cause="cap")
 
     def _retreated(self, state: ClusterState, rows: tuple[int, ...]) -> ClusterState:
         """After a pass has met a cluster whose means no state has."""
@@ -201,7 +211,7 @@ class ClusterFit:
         task = self._task
         if task.auto_prior:
             state = self._under_prior(state, prior.first_width(task.basis, state.best))
-            return replace(self._shrunk(state), order=FIRST_ORDER, last_report=None)
+            return replace(self._shrunk(state), order=FIRST_ORDER, largest=None, last_report=None)
         errors, accuracy = ErrorBudget(np.inf, 0.0, 0.0, 0.0, 0.0), self._accuracy(state)
         entropy = task.likelihood.relative_entropy(state.best_means)
         report = Report(state.iteration, entropy, errors, accuracy, 0, self._tol(state))

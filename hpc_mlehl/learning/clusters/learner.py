@@ -39,7 +39,7 @@ class ClusterLearner:
         census = state.series.census if state.series else expansion.forecast(reach).census
         by_size = census[:, : reach.cap + 1].sum(axis=0)
         largest = int(np.flatnonzero(by_size)[-1])
-        clusters: dict[str, Any] = {"order": reach.order, "largest": largest, "cap": reach.cap}
+        clusters: dict[str, Any] = {"order": reach.order, "largest": largest, "cap": self.cap}
         clusters["count"] = round(by_size.sum())
         clusters["order_sizes"] = state.series.sizes.tolist() if state.series else []
         if so_far := state.under_way:

@@ -12,7 +12,7 @@ from hpc_mlehl.clusters.family import LARGEST_CLOSURE
 from hpc_mlehl.clusters.jobs import RESPONSE_SITES, Expand, InvertResponse, added
 from hpc_mlehl.clusters.loops import loop_error
 from hpc_mlehl.clusters.supports import Supports
-from hpc_mlehl.clusters.tile import Reach
+from hpc_mlehl.clusters.tile import KINDS, Reach
 from hpc_mlehl.clusters.transmission import Transmissions
 from hpc_mlehl.learning.basis import Basis
 from hpc_mlehl.learning.clusters.state import ClusterAccuracy, Pass, Series
@@ -27,7 +27,7 @@ class Passes:
         self.expansion = Expansion(team, Supports.of(basis.operators, self.sites))
 
     def begun(self, accuracy: ClusterAccuracy) -> Pass:
-        sums = np.zeros((accuracy.order + 3, len(self._basis.operators)))
+        sums = np.zeros((KINDS * (accuracy.order + 1) + 2, len(self._basis.operators)))
         return Pass(accuracy, 0, sums, np.zeros((accuracy.order + 1, LARGEST_CLOSURE + 2)))
 
     def carried_on(self, so_far: Pass, means: Floats) -> Pass:
@@ -64,7 +64,8 @@ class Passes:
     def left_out(self, whole: Pass, means: Floats, scale: float) -> tuple[Series, float]:
         """What the pass shows of the series, and the expansion's error; relative to `scale`."""
         reach, basis = whole.accuracy.reach, self._basis
-        sizes = np.array([self.length(order) for order in whole.sums[: reach.order + 1]]) / scale
+        weights = whole.sums[:-2].reshape(reach.order + 1, KINDS, -1)
+        sizes = np.array([sum(map(self.length, kinds)) for kinds in weights]) / scale
         rest = series.remainder(sizes, series.skipped_shares(whole.census, reach.cap))
         edges = Transmissions.of(basis.operators, self.sites, means)
         loops = loop_error(self.expansion.supports, edges, reach)

@@ -22,7 +22,7 @@ class ClusterAccuracy:
         return Reach(self.order, self.cap)
 
     def history_columns(self) -> dict[str, float]:
-        return {"order": self.order, "threshold": self.tolerance}
+        return {"order": self.order, "cap": self.cap, "threshold": self.tolerance}
 
 
 @checkpointed("cluster pass")
@@ -54,6 +54,7 @@ class ClusterState(FitState[ClusterAccuracy]):
     means: Floats  # to be expanded next: the measured ones, unless ties or a prior move them
     best_means: Floats  # those that were expanded last
     order: int = FIRST_ORDER
+    largest: int | None = None  # cluster of the next pass, if less than the cap should do
     refinement: float = 1.0  # of the clusters' own tolerance
     under_way: Pass | None = None
     series: Series | None = None
