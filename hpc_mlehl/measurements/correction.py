@@ -110,27 +110,27 @@ def _substituted(operators: Operators, readout: Readout, scale: Floats, shift: F
     scales, shifts = np.where(letters, scale[rows], 1.0), np.where(letters, shift[rows], 0.0)
     if np.count_nonzero(shifts, axis=1).max() > _MOST_LETTERS:
         raise InputError(f"unequal --readout rates take products of up to {_MOST_LETTERS} sites")
-    owners, codes, factors = np.arange(len(letters)), operators.strings.code, np.ones(len(letters))
+    owners, factors = np.arange(len(letters)), np.ones(len(letters))
+    dropped = np.zeros_like(owners)
     for place, (here, there) in enumerate(zip(scales.T, shifts.T, strict=True)):
         split = np.flatnonzero(there[owners])
         factors = np.append(factors * here[owners], factors[split] * there[owners[split]])
-        codes = np.append(codes, codes[split] & ~(3 << 2 * place))
+        dropped = np.append(dropped, dropped[split] | 1 << place)
         owners = np.append(owners, owners[split])
-    start = operators.strings.start[owners]
-    strings = _sums(operators, owners, start, codes, factors, len(letters))
+    strings = _sums(operators, owners, owners, dropped, factors, len(letters))
     sums = strings.combined(operators.factors)
     return replace(sums, constants=sums.constants + operators.constants)
 
 
 def _sums(
-    like: Operators, owners: Ints, start: Ints, codes: Ints, factors: Floats, count: int
+    like: Operators, owners: Ints, originals: Ints, dropped: Ints, factors: Floats, count: int
 ) -> Operators:
-    """As `Operators.from_terms`, for strings that may begin with I, or be nothing else."""
-    acting = codes > 0
+    """As `Operators.from_terms`, for substrings: bit j of `dropped` takes letter j out."""
+    letters, positions = like.strings.compact()
+    letters = letters[originals] * (~dropped[:, None] >> np.arange(letters.shape[1]) & 1)
+    acting = letters.any(axis=1)
     constants = np.bincount(owners[~acting], factors[~acting], count).astype(float)
-    codes = codes[acting]
-    leading = np.bitwise_count((codes & -codes) - 1).astype(np.int64) // 2
-    strings = PauliStrings(start[acting] + leading, codes >> 2 * leading)
+    strings = PauliStrings.of_rows(letters[acting], positions[originals[acting]])
     owners, factors = owners[acting], factors[acting]
     return Operators.from_terms(owners, strings, factors, constants, like.arrangement)
 
@@ -145,9 +145,8 @@ def _calibration_slopes(data: Measurements, readout: Readout) -> tuple[csr_array
     measured = Operators.of_strings(strings, operators.arrangement)
     letters, sites = operators.letters_and_sites()
     owners, places = np.nonzero(letters)
-    codes = np.append(strings.code[owners], strings.code[owners] & ~(3 << 2 * places))
-    start, count = np.tile(strings.start[owners], 2), len(codes)
-    parts = _sums(operators, np.arange(count), start, codes, np.ones(count), count)
+    dropped, count = np.append(np.zeros_like(places), 1 << places), 2 * len(owners)
+    parts = _sums(operators, np.arange(count), np.tile(owners, 2), dropped, np.ones(count), count)
     parts = undoing(parts, readout)
     weights, lacking = expressed_in(measured, parts)
     whole, without = np.split(parts.constants + weights @ recorded, 2)

@@ -125,12 +125,11 @@ class Shots:
         size = max(_WORDS_AT_ONCE // self.digits.shape[1], least)
         return [slice(first, min(first + size, strings)) for first in range(0, strings, size)]
 
-    def _rows_of(self, operators: Operators, chunk: slice) -> tuple[Words, Words]:
+    def _rows_of(self, operators: Operators, chunk: slice | Ints) -> tuple[Words, Words]:
         """For each string, the rows that measure it, and those of them where it is −1."""
         poll()
-        strings = operators.strings[chunk]
-        positions = strings.start[:, None] + np.arange(strings.width.max())
-        letters, sites = strings.letters_on(positions), operators.arrangement.sites(positions)
+        letters, positions = operators.strings[chunk].compact()
+        sites = operators.arrangement.sites(positions)
         beyond = ((sites >= self.sites) & (letters > 0)).any(axis=1)
         sites = np.minimum(sites, self.sites - 1)
         rows, signs = self.measured[letters[:, 0], sites[:, 0]], self.negative[sites[:, 0]]

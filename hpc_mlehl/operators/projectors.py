@@ -35,7 +35,8 @@ def spectral_features(
     features = operators.normalised()
 
     many = np.flatnonzero(np.diff(offsets) > 2)
-    terms: list[tuple[Ints, Ints, Ints, Floats]] = []  # feature, start, code, factor
+    terms: list[tuple[Ints, Floats]] = []  # feature, factor
+    parts: list[PauliStrings] = []
     count = 0
     for group, composite in spectra.composites(operators.take(many)):
         rows = many[group]
@@ -50,13 +51,13 @@ def spectral_features(
             new = count + np.arange(len(rows))
             count += len(rows)
             starts = (operators.start[rows][:, None] + strings.start).ravel()
-            codes, tiled = np.tile(strings.code, len(rows)), np.tile(factors, len(rows))
-            terms.append((np.repeat(new, len(factors)), starts, codes, tiled))
+            parts.append(strings[np.tile(np.arange(len(strings)), len(rows))].moved_to(starts))
+            terms.append((np.repeat(new, len(factors)), np.tile(factors, len(rows))))
             columns = np.repeat(len(operators) + new, len(values))
             entries.append((own.ravel(), columns, np.tile(shares * function, len(rows))))
     if terms:
-        owners, start, code, factors = map(np.concatenate, zip(*terms, strict=True))
-        strings, constants = PauliStrings(start, code), np.zeros(count)
+        owners, factors = map(np.concatenate, zip(*terms, strict=True))
+        strings, constants = PauliStrings.joined(parts), np.zeros(count)
         extra = Operators.from_terms(owners, strings, factors, constants, operators.arrangement)
         features = features.followed_by(extra)
     outcome, feature, slope = map(np.concatenate, zip(*entries, strict=True))

@@ -32,8 +32,7 @@ class Composite:
     @cached_property
     def support(self) -> Ints:
         """The sites on which some string has a letter other than I."""
-        sites = self.strings.start[:, None] + np.arange(self.strings.width.max())
-        return np.unique(sites[self.strings.letters_on(sites) > 0])
+        return np.unique(self.strings.compact()[1])
 
     @cached_property
     def _matrix(self) -> Tensor:
@@ -61,23 +60,25 @@ class Composite:
         components = pauli_components(np.asarray(matrix))
         present = np.flatnonzero(abs(components[1:]) > _ROUNDING * abs(components).max()) + 1
         letters = (present[:, None] >> 2 * np.arange(len(self.support) - 1, -1, -1)) & 3
-        start = self.support[(letters > 0).argmax(axis=1)]
-        code = (letters << 2 * np.maximum(self.support - start[:, None], 0)).sum(axis=1)
-        return PauliStrings(start, code), components[present]
+        return PauliStrings.of_rows(letters, self.support), components[present]
 
 
 def composites(operators: Operators) -> Iterator[tuple[Ints, Composite]]:
     """The operators with more than one string, grouped into translates of each other."""
     matrix, terms = operators.factors, operators.terms
-    groups: dict[bytes, tuple[list[int], Composite]] = {}
+    groups: dict[tuple[bytes, bytes], tuple[list[int], Composite]] = {}
     for row in np.flatnonzero(np.diff(matrix.indptr) > 1).tolist():
         entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        start, code = terms.start[entries] - operators.start[row], terms.code[entries]
-        order = np.lexsort((code, start))  # differs from the stored one across a ring's seam
-        start, code, factors = start[order], code[order], matrix.data[entries][order]
-        key = start.tobytes() + code.tobytes() + factors.tobytes()
+        strings = terms[entries]
+        order = strings.order()  # differs from the stored one across a ring's seam
+        strings, factors = strings[order], matrix.data[entries][order]
+        start, offsets = strings.start - operators.start[row], strings.offsets
+        key = (
+            start.tobytes() + strings.code.tobytes() + factors.tobytes(),
+            b"" if offsets is None else offsets.tobytes(),
+        )
         if key not in groups:
-            groups[key] = [], Composite(PauliStrings(start, code), factors)
+            groups[key] = [], Composite(strings.moved_to(start), factors)
         groups[key][0].append(row)
     for rows, composite in groups.values():
         yield np.array(rows), composite
@@ -96,11 +97,10 @@ def eigenvalues(operators: Operators) -> tuple[Ints, Floats]:
     counts = np.full(len(operators), 2)
     groups = list(composites(operators))
     for rows, composite in groups:
-        span = int(composite.support[-1]) + 1
-        if len(composite.support) > MAX_PROJECTOR_SITES or span > 2 * MAX_PROJECTOR_SITES:
+        if len(composite.support) > MAX_PROJECTOR_SITES:
             raise OperatorError(
-                f"outcomes are resolved for sums on at most {MAX_PROJECTOR_SITES} of "
-                f"{2 * MAX_PROJECTOR_SITES} consecutive sites; give the mean of this wider one",
+                f"outcomes are resolved for sums on at most {MAX_PROJECTOR_SITES} sites; give the "
+                "mean of this wider one",
                 int(rows[0]),
             )
         counts[rows] = len(composite.eigenspaces[0])

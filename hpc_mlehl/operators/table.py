@@ -35,7 +35,7 @@ class Operators:
     ) -> "Operators":
         """Collect terms, each belonging to the operator `owners[k]`; like terms are added up."""
         if arrangement.ring:
-            strings = PauliStrings(strings.start % arrangement.ring, strings.code)
+            strings = strings.moved_to(strings.start % arrangement.ring)
         distinct, columns = strings.distinct()
         matrix = csr_array((factors, (owners, columns)), shape=(len(constants), len(distinct)))
         matrix.sum_duplicates()
@@ -58,7 +58,7 @@ class Operators:
         if not self.arrangement.ring:
             return terms
         start = unrolled(terms.start, np.diff(self.factors.indptr), self.arrangement.ring)
-        return PauliStrings(start, terms.code)
+        return terms.moved_to(start)
 
     @cached_property
     def start(self) -> Ints:
@@ -83,17 +83,14 @@ class Operators:
         return np.sqrt(np.add.reduceat(self.factors.data**2, self.factors.indptr[:-1]))
 
     def letters_and_sites(self) -> tuple[Ints, Ints]:
-        """A row for each string: its letters from its first site on, and the user's sites there."""
-        positions = self.strings.start[:, None] + np.arange(self.strings.width.max())
-        return self.strings.letters_on(positions), self.arrangement.sites(positions)
+        """A row for each string: its letters, filled up with I, and the user's sites there."""
+        letters, positions = self.strings.compact()
+        return letters, self.arrangement.sites(positions)
 
     @cached_property
     def sites_in_use(self) -> Ints:
         """The user's sites that any operator acts on, rising."""
-        start, code, found = self.strings.start, self.strings.code, []
-        for place in range(int(self.strings.width.max())):
-            found.append(np.unique(start[(code >> 2 * place) & 3 > 0]) + place)
-        return np.unique(self.arrangement.sites(np.concatenate(found)))
+        return np.unique(self.arrangement.sites(np.unique(self.strings.compact()[1])))
 
     def string_labels(self) -> list[str]:
         """Each string as text, such as 'X4 Z6'."""
@@ -101,12 +98,10 @@ class Operators:
 
     def products(self) -> list[tuple[str, list[int]]]:
         """Each string as its letters and the user's sites, such as ("XZ", [4, 6])."""
-        found = []
-        for index, start in enumerate(self.strings.start.tolist()):
-            letters = self.strings.letters(index)
-            sites = self.arrangement.sites(start + np.flatnonzero(letters))
-            found.append(("".join("IXYZ"[a] for a in letters if a), sites.tolist()))
-        return found
+        letters, sites = self.letters_and_sites()
+        texts = np.array(["", *"XYZ"])[letters].tolist()
+        rows = zip(map("".join, texts), sites.tolist(), strict=True)
+        return [(text, where[: len(text)]) for text, where in rows]
 
     def take(self, rows: Ints) -> "Operators":
         """The chosen operators, keeping only the strings that they use."""
@@ -136,23 +131,20 @@ class Operators:
 
     def shifted(self, sites: int) -> "Operators":
         """Moved along an open line, on which the user's numbering no longer matters."""
-        strings = PauliStrings(self.strings.start + sites, self.strings.code)
+        strings = self.strings.moved_to(self.strings.start + sites)
         return Operators(strings, self.factors, self.constants)
 
     def images(self, rows: Ints, shifts: Ints) -> "Operators":
         """Copies of a ring's operators on an open line, each moved by its shift."""
         offsets, entries = take_rows(self.factors.indptr, rows)
         owners = owners_of(offsets)
-        strings = PauliStrings(self.terms.start[entries] + shifts[owners], self.terms.code[entries])
+        strings = self.terms[entries].moved_to(self.terms.start[entries] + shifts[owners])
         factors, constants = self.factors.data[entries], self.constants[rows]
         return Operators.from_terms(owners, strings, factors, constants, Arrangement())
 
     def followed_by(self, other: "Operators") -> "Operators":
         """These operators and then the other's, in one list."""
-        distinct, columns = PauliStrings(
-            np.concatenate([self.strings.start, other.strings.start]),
-            np.concatenate([self.strings.code, other.strings.code]),
-        ).distinct()
+        distinct, columns = PauliStrings.joined([self.strings, other.strings]).distinct()
         renumbered = np.split(columns, [len(self.strings)])
         blocks = [
             csr_array((m.data, moved[m.indices], m.indptr), shape=(m.shape[0], len(distinct)))

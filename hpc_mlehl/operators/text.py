@@ -112,17 +112,23 @@ def parse_with_identities(
     if arrangement.ring:
         refuse(sites >= arrangement.ring, np.repeat(owners, counts), "lies outside the ring")
         sites = unrolled(sites, counts, arrangement.ring)
-    firsts = offsets_of(counts)[:-1]
-    start = np.minimum.reduceat(sites, firsts)
-    places = sites - np.repeat(start, counts)
-    too_wide = np.maximum.reduceat(places, firsts) >= MAX_WIDTH
-    refuse(too_wide, owners, f"spans more than {MAX_WIDTH} sites, the limit for one product")
-    occupied = np.bitwise_count(np.bitwise_or.reduceat(1 << places, firsts))
-    refuse(occupied < counts, owners, "names a site twice in one product")
-    strings = PauliStrings(start, np.add.reduceat(letters << 2 * places, firsts))
+    refuse(
+        counts > MAX_WIDTH,
+        owners,
+        f"spans more than {MAX_WIDTH} sites with letters other than I, the limit for one product",
+    )
+    refuse(_repeats_a_site(sites, counts), owners, "names a site twice in one product")
+    strings = PauliStrings.of(letters, sites, counts)
 
     operators = Operators.from_terms(owners, strings, factors, constants, arrangement)
     return operators, np.diff(operators.factors.indptr) == 0
+
+
+def _repeats_a_site(sites: Ints, counts: Ints) -> Mask:
+    """For each group of `counts` consecutive sites, whether one stands twice."""
+    group = owners_of(offsets_of(counts))
+    keys = np.sort(group * (sites.max(initial=0) + 1) + sites, kind="stable")
+    return np.bincount(group[1:][keys[1:] == keys[:-1]], minlength=len(counts)) > 0
 
 
 def _parse_shape(shape: str) -> list[_Term]:

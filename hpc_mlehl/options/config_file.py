@@ -8,6 +8,7 @@ from typing import Any
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.ansatz import locality
 from hpc_mlehl.measurements.formats.decoding import read_lines
+from hpc_mlehl.operators import crystals
 from hpc_mlehl.operators.text import plain_text, shown
 from hpc_mlehl.options.values import REAL
 
@@ -38,6 +39,7 @@ def read_config(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
         # A file that the configuration names lies beside it, wherever the job was started.
         is_file = name in ("truth", "out") or (name == "ansatz" and not locality(value))
         is_file |= name == "readout" and not re.fullmatch(rf"\s*[+-]?{REAL}\s*%?\s*", str(value))
+        is_file |= name == "lattice" and not crystals.is_name(str(value))
         options[name] = path.parent / value if is_file and isinstance(value, str) else value
         if found := re.search(rf"^[ \t\[\"']*{re.escape(key)}\b", text, re.MULTILINE):
             lines[name] = f", line {text.count(chr(10), 0, found.start()) + 1}"

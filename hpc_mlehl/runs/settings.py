@@ -66,5 +66,5 @@ class Settings(FitOptions, Continuation):
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps: not the files, which may move, nor one job's wall time."""
-        left_out = {"truth", "out", "walltime", "ansatz", "readout"}
+        left_out = {"truth", "out", "walltime", "ansatz", "lattice", "readout"}
         return self.model_dump(mode="json", exclude=left_out)

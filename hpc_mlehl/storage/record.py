@@ -13,6 +13,7 @@ from hpc_mlehl.learning.state import AnyState
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes, Terms
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.operators.arrangement import Arrangement
+from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.storage import format1, states
 from hpc_mlehl.storage.container import text_array, text_of, write
@@ -64,6 +65,10 @@ def encode(record: RunRecord, file: BinaryIO) -> None:
     if (matrix := data.correlations) is not None:
         csr_parts = matrix.data, matrix.indices, matrix.indptr
         arrays |= _group("data/correlations", dict(enumerate(csr_parts)))
+    if (lattice := data.lattice) is not None:
+        name = text_array(lattice.name) if lattice.name else None
+        parts = {"sites": lattice.sites, "edges": lattice.edges, "coordinates": lattice.coordinates}
+        arrays |= _group("data/graph", {**parts, "name": name})
     if record.ansatz is not None:
         labels = text_array(record.ansatz.joined_labels)
         arrays |= _group("ansatz", {"operators": labels, "ties": record.ansatz.ties})
@@ -97,6 +102,7 @@ def decode(datasets: dict[str, Tensor]) -> RunRecord:
         correlations=csr_array(correlations, shape=(len(labels),) * 2) if correlations else None,
         held_out=datasets.get("data/held_out"),
         readout=Readout(**readout) if readout else None,
+        lattice=_lattice(_members(datasets, "data/graph")),
         notes=tuple(notes),
     )
     ansatz = None
@@ -115,6 +121,13 @@ def decode(datasets: dict[str, Tensor]) -> RunRecord:
         stderr=datasets.get("stderr"),
         residuals=datasets.get("residuals"),
     )
+
+
+def _lattice(parts: dict[str, Tensor]) -> Lattice | None:
+    if not parts:
+        return None
+    name = text_of(parts["name"]) if "name" in parts else ""
+    return Lattice(parts["sites"], parts["edges"], parts.get("coordinates"), name)
 
 
 def _state(datasets: dict[str, Tensor]) -> AnyState:
@@ -141,7 +154,7 @@ def document(datasets: dict[str, Tensor], name: str) -> dict[str, Any]:
     return dict(json.loads(text_of(datasets[name])))
 
 
-def _group(name: str, members: dict[Any, Tensor]) -> dict[str, Tensor]:
+def _group(name: str, members: dict[Any, Any]) -> dict[str, Tensor]:
     return {f"{name}/{member}": array for member, array in members.items()}
 
 

@@ -64,7 +64,7 @@ def null_vector(matrix: Floats) -> NullVector:
 
 def positions(wanted: PauliStrings, known: PauliStrings) -> Ints:
     """Where each wanted string is among the known ones, or −1."""
-    both = PauliStrings(np.append(known.start, wanted.start), np.append(known.code, wanted.code))
+    both = PauliStrings.joined([known, wanted])
     distinct, which = both.distinct()
     position = np.full(len(distinct), -1)
     position[which[: len(known)]] = np.arange(len(known))
