@@ -12,9 +12,11 @@ from hpc_mlehl._version import __version__
 from hpc_mlehl.cli import display, options
 from hpc_mlehl.errors import InputError, RankError, StorageError
 from hpc_mlehl.interruption import Interrupted
+from hpc_mlehl.measurements import agreement
 from hpc_mlehl.measurements import ansatz as ansatze
 from hpc_mlehl.measurements import bases as packing
 from hpc_mlehl.measurements.formats import ansatz_file
+from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.operators.text import MAX_SITES
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import driver, planning
@@ -32,6 +34,10 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Ranks = Annotated[int, typer.Option(min=1, metavar="N", help="The number of ranks to plan for.")]
 Ansatz = Annotated[str, typer.Option(metavar="NAME|FILE", help="The terms to cover.")]
 Sites = Annotated[int | None, typer.Option(min=1, max=MAX_SITES, metavar="L", help="Chain length.")]
+LatticeChoice = Annotated[
+    str | None,
+    typer.Option(metavar="NAME|FILE", help="The neighbours: square:4x6, or a table a,b."),
+]
 
 app = typer.Typer(
     help="Learn a quantum many-body Hamiltonian from measurements, by maximum likelihood.",
@@ -136,17 +142,27 @@ def simulate(context: typer.Context, **given: Any) -> None:
 
 
 @app.command()
-def bases(ansatz: Ansatz = "2-local", sites: Sites = None) -> None:
+def bases(ansatz: Ansatz = "2-local", sites: Sites = None, lattice: LatticeChoice = None) -> None:
     """List the few bases to measure for an ansatz, with site 0 leftmost."""
-    if width := ansatze.locality(ansatz):
-        if sites is None:
-            raise InputError(f"--ansatz {ansatz} needs --sites")
+    graph, notes = (None, ()) if lattice is None else read_lattice(lattice)
+    if graph is not None:
+        if sites is not None and sites <= graph.sites[-1]:
+            raise InputError(f"--lattice has the site {graph.sites[-1]}, beyond --sites {sites}")
+        sites = sites or int(graph.sites[-1]) + 1
+    if not (width := ansatze.locality(ansatz)):
+        terms = ansatz_file.listed(ansatz, None)
+        notes += terms.notes
+        if graph is not None:
+            notes += agreement.check_pairs(graph, terms, refuse=not graph.name)
+        grid = packing.for_terms(terms.operators, sites or 0)
+    elif sites is None:
+        raise InputError(f"--ansatz {ansatz} needs --sites or --lattice")
+    elif graph is None:
         grid = packing.for_locality(width, sites)
     else:
-        terms = ansatz_file.listed(ansatz, None)
-        grid = packing.for_terms(terms.operators, sites or 0)
-        for note in terms.notes:
-            display.warn(note)
+        grid = packing.for_lattice(graph, width, sites)
+    for note in notes:
+        display.warn(note)
     display.say("\n".join(packing.as_text(grid, b"IXYZ")))
 
 

@@ -17,7 +17,7 @@ from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.likelihood import Likelihood
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes
 from hpc_mlehl.measurements.noise import effective_shots
-from hpc_mlehl.operators import spectra
+from hpc_mlehl.operators import graphs, spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.operators.table import Operators
@@ -133,15 +133,30 @@ def _tied_terms(ansatz: Ansatz) -> tuple[Operators, Ints, csr_array]:
     np.minimum.at(first, ties, operators.start)
     np.maximum.at(last, ties, operators.stop)
     distant = (last - first > (operators.stop - operators.start).max())[ties]
+    if ties.max() + 1 < len(ties) and not graphs.form_a_chain(operators):
+        distant = _on_several_supports(ansatz)
     groups = np.where(distant, len(first) + np.arange(len(ties)), ties)
     term_of = np.unique(groups, return_inverse=True)[1]
     terms = operators.combined(eye_array(term_of.max() + 1, format="csr")[term_of].T)
     names, tie_of = np.unique(ties[distant], return_inverse=True)
     if len(names) * max(len(terms), len(names) ** 2 // 100) > _MOST_SHARED_ENTRIES:
-        raise InputError(f"{len(names)} ties between distant terms are too many for this chain")
+        raise InputError(f"{len(names)} ties between distant terms are too many for this system")
     places = tie_of, term_of[distant]
     shared = csr_array((operators.norms[distant], places), shape=(len(names), len(terms)))
     return terms, term_of, shared
+
+
+def _on_several_supports(ansatz: Ansatz) -> Mask:
+    """The terms whose tie covers more sites than any one of its terms.
+
+    On a lattice, nearby positions may be distant sites, which a sum of terms would join.
+    """
+    operators, ties = ansatz.operators, ansatz.ties
+    touched = abs(operators.factors) @ graphs.incidence(operators, operators.sites_in_use)
+    together = csr_array(eye_array(ties.max() + 1, format="csr")[ties].T @ touched)
+    largest = np.zeros(ties.max() + 1, dtype=int)
+    np.maximum.at(largest, ties, np.diff(touched.indptr))
+    return np.asarray(np.diff(together.indptr) > largest)[ties]
 
 
 def _renumbered(matrix: csr_array, columns: Ints) -> csr_array:

@@ -9,14 +9,19 @@ import numpy as np
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
-from hpc_mlehl.operators import spectra
+from hpc_mlehl.operators import crystals, graphs, spectra
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.dependence import independent_expansion
-from hpc_mlehl.operators.families import patterns, translates
+from hpc_mlehl.operators.families import patterns, strings_on, translates
+from hpc_mlehl.operators.lattice import Lattice
+from hpc_mlehl.operators.recognition import crystal_of
 from hpc_mlehl.operators.text import parse_operators, plain_text, shown
+from hpc_mlehl.operators.translations import translation_classes
 
 MAX_LOCALITY = 5
 MAX_TERMS = 2 * 10**8
+_WIDEST_LADDER = 4  # positions that a term spans
+_TIE_BY_HAND = "give all ties in the column 'tie' of an --ansatz file"
 
 
 def locality(choice: str | Sequence[str]) -> int | None:
@@ -40,26 +45,71 @@ def named(width: int, sites: Sequence[int], arrangement: Arrangement) -> Ansatz:
     return Ansatz(labels, operators, np.arange(len(labels)), origin=f"--ansatz {width}-local")
 
 
+def require_few_terms(lattice: Lattice, size: int) -> None:
+    """Refuse a k-local ansatz that is too large, without listing it."""
+    walks = np.ones(len(lattice.sites))
+    for _ in range(size - 1):
+        walks = lattice.adjacency @ walks
+    if walks.sum() / 2 * 3**size > MAX_TERMS:  # about as many as there are connected sets
+        raise InputError(f"--ansatz {size}-local has more than the limit of {MAX_TERMS:,} terms")
+
+
+def named_on(
+    lattice: Lattice, size: int, arrangement: Arrangement | None, qiskit_labels: bool = False
+) -> Ansatz:
+    """All Pauli strings on up to `size` connected sites; by default arranged as suits them."""
+    require_few_terms(lattice, size)
+    labels = strings_on(graphs.local_supports(lattice, size))
+    operators = parse_operators(labels, arrangement, qiskit_labels)
+    if arrangement is None and operators.extent[1] > len(lattice.sites):
+        operators = parse_operators(labels, operators.arrangement.restricted(lattice.sites))
+    return Ansatz(labels, operators, np.arange(len(labels)), origin=f"--ansatz {size}-local")
+
+
 def of_measured(data: Terms) -> Ansatz:
     """One free coefficient for each measured operator."""
     untied = np.arange(len(data))
     return Ansatz(data.labels, data.operators, untied, origin=data.origin, lines=data.lines)
 
 
-def uniform(ansatz: Ansatz) -> Ansatz:
-    """Tie every term to its translates."""
-    operators = ansatz.operators
-    if not operators.arrangement.along_chain or ansatz.ties.max() + 1 < len(ansatz):
+def uniform(ansatz: Ansatz, lattice: Lattice | None = None, given: bool = False) -> Ansatz:
+    """Tie every term to its translates along a chain, or on a lattice: `given` or implied."""
+    if ansatz.ties.max() + 1 < len(ansatz):
         raise InputError(
-            "--uniform needs sites along a chain and no other ties; "
-            "give all ties in the column 'tie' of an --ansatz file"
+            f"--uniform needs sites along a chain or lattice, and no other ties; {_TIE_BY_HAND}"
         )
+    if lattice is None:
+        return _uniform_along_line(ansatz)
+    operators = ansatz.operators
+    if (crystal := crystal_of(lattice)) is not None:
+        name, notes = crystal.lattice.name, ansatz.notes
+        own_edges = np.searchsorted(lattice.sites, lattice.edges)
+        if not np.array_equal(crystals.named(name).lattice.edges, own_edges):
+            notes += (f"--uniform took the sites for those of {name}, numbered in another order",)
+        return replace(ansatz, ties=translation_classes(operators, crystal), notes=notes)
+    narrow = (operators.stop - operators.start).max() <= _WIDEST_LADDER
+    if given or not (narrow and operators.arrangement.along_chain):
+        raise InputError(
+            "--uniform needs sites along a chain or on a named lattice, and these bonds form "
+            f"neither; name the lattice, as in --lattice square:4x6, or {_TIE_BY_HAND}"
+        )
+    note = (
+        "--uniform tied the terms that differ by a shift of their site numbers. If those are not "
+        f"this system's translations, {_TIE_BY_HAND}"
+    )
+    return replace(_uniform_along_line(ansatz), notes=(*ansatz.notes, note))
+
+
+def _uniform_along_line(ansatz: Ansatz) -> Ansatz:
+    operators = ansatz.operators
     firsts = operators.factors.indptr[:-1]
     shapes = np.column_stack(
         [operators.terms.code[firsts], operators.factors.data[firsts].view(np.int64)]
     )
+    if operators.terms.offsets is not None:
+        shapes = np.column_stack([shapes, operators.terms.offsets[firsts]])
     for number, (rows, _) in enumerate(spectra.composites(operators)):
-        shapes[rows] = -1, number
+        shapes[rows], shapes[rows, 1] = -1, number
     ties: Ints = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
     return replace(ansatz, ties=ties)
 

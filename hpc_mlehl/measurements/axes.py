@@ -9,16 +9,18 @@ The shots of one setting share whatever went wrong in it. If the settings' means
 fit by more than their shots explain, that excess is added by the cluster-robust (HC2) formula.
 """
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array, csr_array, eye_array
 
-from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.arrays import Floats, Ints, Tensor, offsets_of
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shots import CORRELATED_SITES, Bytes
+from hpc_mlehl.operators import graphs
+from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.table import Operators
 
@@ -42,7 +44,6 @@ class _Fit:
     """The least-squares fit of the wanted strings on one set of sites."""
 
     strings: Ints
-    start: int
     weights: Floats  # (string, setting): of each setting's mean product
     errors: Tensor  # (setting, shot + 1): independent contributions to that mean's error
 
@@ -67,16 +68,30 @@ class AxisShots:
         return int(self.bits.shape[2])
 
     def estimates(
-        self, operators: Operators, readout: Readout | None, correlated: bool
+        self,
+        operators: Operators,
+        readout: Readout | None,
+        correlated: bool,
+        lattice: Lattice | None = None,
     ) -> Estimates:
         """Estimate the operators' strings; with covariances between nearby ones if `correlated`."""
         count = len(operators.strings)
         means, shots = np.zeros((2, count))
         entries: list[tuple[Ints, Ints, Floats]] = []
         slopes: list[tuple[Ints, Ints, Floats, Floats]] = []
-        nearby: deque[_Fit] = deque()
-        for sites, (strings, columns) in self._by_sites(operators).items():
+        groups = self._by_sites(operators)
+        nearby = eye_array(len(groups), format="csr")
+        if correlated and groups:
+            starts = operators.strings.start[[strings[0] for strings, _ in groups.values()]]
+            nearby = _along_line(starts) if lattice is None else _touching(list(groups), lattice)
+        last_use = np.maximum.reduceat(nearby.indices, nearby.indptr[:-1])
+        fits: dict[int, _Fit] = {}
+        for index, (sites, (strings, columns)) in enumerate(groups.items()):
             poll()
+            partners = nearby.indices[nearby.indptr[index] : nearby.indptr[index + 1]].tolist()
+            earlier = [
+                fits.pop(k) if last_use[k] == index else fits[k] for k in partners if k in fits
+            ]
             design = self._design(sites)
             gram = design.T @ design
             inverse = np.linalg.pinv(gram, _RANK_TOLERANCE, hermitian=True)
@@ -88,11 +103,10 @@ class AxisShots:
             products = outcomes.prod(axis=0)
             means[strings] = weights @ products.mean(axis=1, dtype=float)
             shots[strings] = products.shape[1] / np.vecdot(weights, weights)
-            start = int(operators.strings.start[strings[0]])
-            while nearby and (not correlated or nearby[0].start + CORRELATED_SITES < start):
-                nearby.popleft()
-            nearby.append(_Fit(strings, start, weights, _errors(products, design, solver)))
-            entries += [_covariances(other, nearby[-1]) for other in nearby]
+            fit = _Fit(strings, weights, _errors(products, design, solver))
+            entries += [_covariances(other, fit) for other in (*earlier, fit)]
+            if last_use[index] > index:
+                fits[index] = fit
             for k, site in enumerate(sites if readout and readout.shots is not None else ()):
                 without = weights @ np.delete(outcomes, k, 0).prod(axis=0).mean(axis=1, dtype=float)
                 slopes.append((strings, np.full(len(strings), site), means[strings], without))
@@ -132,6 +146,26 @@ class AxisShots:
             outcomes -= readout.offset[rows]
             outcomes /= readout.contrast[rows]
         return outcomes
+
+
+def _along_line(starts: Ints) -> csr_array:
+    """Which sets of sites, with these rising first positions, start near each other."""
+    lows = np.searchsorted(starts, starts - CORRELATED_SITES)
+    counts = np.searchsorted(starts, starts + CORRELATED_SITES, side="right") - lows
+    offsets = offsets_of(counts)
+    columns = np.arange(offsets[-1]) + np.repeat(lows - offsets[:-1], counts)
+    return csr_array((np.ones(len(columns), dtype=bool), columns, offsets))
+
+
+def _touching(supports: list[tuple[int, ...]], lattice: Lattice) -> csr_array:
+    """Which sets of sites overlap or are neighbours."""
+    columns = np.searchsorted(lattice.sites, np.concatenate(supports))
+    offsets, shape = (
+        offsets_of(np.array(list(map(len, supports)))),
+        (len(supports), len(lattice.sites)),
+    )
+    members = csr_array((np.ones(len(columns)), columns, offsets), shape=shape)
+    return csr_array(graphs.surroundings(members, lattice) @ members.T)
 
 
 def _errors(products: Tensor, design: Floats, solver: Floats) -> Tensor:

@@ -16,7 +16,9 @@ from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shots import Shots
-from hpc_mlehl.operators.families import patterns, sites_along, translates
+from hpc_mlehl.operators import graphs
+from hpc_mlehl.operators.families import patterns, sites_along, strings_on, translates
+from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators, shown
 
@@ -52,15 +54,23 @@ def measured(records: Records, operators: Operators, found: Measurements | None 
 
 
 def means_for(
-    source: str, records: Records, ansatz: Ansatz, beside: Beside, readout: Readout | None
+    source: str,
+    records: Records,
+    ansatz: Ansatz,
+    beside: Beside,
+    readout: Readout | None,
+    lattice: Lattice | None = None,
 ) -> Measurements:
-    """The ansatz's strings, and those beside them that the shots also measure."""
+    """The ansatz's strings, and those beside them that the shots also measure.
+
+    A `lattice`, which holds all the ansatz's sites, says what is nearby if the line does not.
+    """
     terms, correlated = ansatz.operators, beside != "strings"
-    wanted = terms.followed_by(_beside(terms, beside))
+    wanted = terms.followed_by(_beside(terms, beside, lattice))
     if readout is not None:
         readout = readout.on(wanted.sites_in_use[wanted.sites_in_use < records.sites])
         wanted = wanted.followed_by(correction.with_substrings(wanted))
-    data = _estimated(records, wanted, readout, correlated)
+    data = _estimated(records, wanted, readout, correlated, lattice)
     assert data.shots is not None
     needs = abs(wanted.factors[: len(terms)])
     if len(unmeasured := np.flatnonzero(needs @ (data.shots == 0))):
@@ -76,13 +86,17 @@ def means_for(
         if not records.counted:
             data = replace(data, shots=None)
         elif correlated:
-            data = replace(data, correlations=records.correlations(data.operators))
+            data = replace(data, correlations=records.correlations(data.operators, lattice))
         data = data if readout is None else correction.corrected(data, readout)
     return correction.within_spectra(data if kept.all() else data.take(np.flatnonzero(kept)))
 
 
 def _estimated(
-    records: Records, operators: Operators, readout: Readout | None = None, correlated: bool = False
+    records: Records,
+    operators: Operators,
+    readout: Readout | None = None,
+    correlated: bool = False,
+    lattice: Lattice | None = None,
 ) -> Measurements:
     """Each of the operators' strings, unlabelled.
 
@@ -93,14 +107,21 @@ def _estimated(
     if isinstance(records, Shots):
         shots, means = records.reduced(strings)
         return Measurements(labels, strings, means, shots)
-    found = records.estimates(strings, readout, correlated)
+    found = records.estimates(strings, readout, correlated, lattice)
     data = Measurements(labels, strings, found.means, found.shots)
     return noise.with_covariance(data, found.covariance)
 
 
-def _beside(terms: Operators, beside: Beside) -> Operators:
+def _beside(terms: Operators, beside: Beside, lattice: Lattice | None) -> Operators:
     """The nearby strings to estimate in addition to the terms."""
     arrangement = terms.arrangement
+    if beside == "pairs" and lattice is not None:
+        lattice = lattice.induced(terms.sites_in_use)
+        supports = [
+            *graphs.local_supports(lattice, 2),
+            *graphs.second_neighbours(lattice).edges.tolist(),
+        ]
+        return parse_operators(strings_on(supports), arrangement)
     if beside == "nothing" or not arrangement.along_chain:
         return terms
     width = min(max(int((terms.stop - terms.start).max()) + 1, _NARROWEST_TEST), _WIDEST_TEST)

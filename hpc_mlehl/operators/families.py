@@ -16,6 +16,15 @@ def patterns(width: int, max_weight: int | None = None) -> list[str]:
     return [p for p in found if max_weight is None or len(p) - p.count("I") <= max_weight]
 
 
+def strings_on(supports: Iterable[Sequence[int]]) -> list[str]:
+    """Labels for all strings with a letter on every site of a support."""
+    return [
+        " ".join(letters)
+        for sites in supports
+        for letters in product(*([f"{letter}{site}" for letter in "XYZ"] for site in sites))
+    ]
+
+
 def sites_along(arrangement: Arrangement, first: int, count: int) -> list[int]:
     """The user's sites at so many consecutive positions."""
     return list(arrangement.sites(first + np.arange(count)).tolist())

@@ -8,14 +8,18 @@ import numpy as np
 
 from hpc_mlehl.arrays import Ints, Mask
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements import agreement, correction, reduction, subsystem
 from hpc_mlehl.measurements import ansatz as ansatze
-from hpc_mlehl.measurements import correction, reduction, subsystem
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.formats import ansatz_file
+from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.measurements.formats.reading import read_measurements
 from hpc_mlehl.measurements.formats.readout_table import read_readout
+from hpc_mlehl.operators import graphs
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.families import sites_along
+from hpc_mlehl.operators.lattice import Lattice
+from hpc_mlehl.operators.recognition import recognised
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import has_dense_labels
 from hpc_mlehl.runs.settings import Settings
@@ -37,15 +41,19 @@ def prepared(source: Source, settings: Settings) -> tuple[Measurements, Ansatz |
 
     The data's `notes` gather every warning about the input.
     """
+    given, notes = (None, ()) if settings.lattice is None else read_lattice(settings.lattice)
     whole = _read(source, settings)
     sites = None if settings.sites is None else subsystem.parse_sites(settings.sites)
     if whole.records is None:
-        data, ansatz = _from_means(whole, sites, settings)
+        data, ansatz, lattice = _from_means(whole, sites, given, settings)
     else:
-        data, ansatz = _from_shots(whole, whole.records, sites, settings)
+        data, ansatz, lattice = _from_shots(whole, whole.records, sites, given, settings)
     if settings.uniform:
-        ansatz = ansatze.uniform(ansatz or ansatze.of_measured(data))
-    notes = (*whole.notes, *(ansatz.notes if ansatz else ()), *data.notes)
+        ansatz = ansatze.uniform(ansatz or ansatze.of_measured(data), lattice, given is not None)
+    if given is not None:
+        data = replace(data, lattice=given if sites is None else given.induced(sites))
+        notes += _compared(given, data, ansatz, whole.records is None, settings)
+    notes = (*whole.notes, *notes, *(ansatz.notes if ansatz else ()), *data.notes)
     return replace(data, notes=tuple(dict.fromkeys(notes))), ansatz
 
 
@@ -61,33 +69,84 @@ def _read(source: Source, settings: Settings) -> Measurements:
     return source
 
 
+def _compared(
+    lattice: Lattice, data: Measurements, ansatz: Ansatz | None, means: bool, settings: Settings
+) -> tuple[str, ...]:
+    """Refuse terms that a table of edges lacks. A named lattice may have longer bonds beside."""
+    if not (width := ansatze.locality(settings.ansatz or ("" if means else "2-local"))):
+        return agreement.check_pairs(lattice, ansatz or data, refuse=not lattice.name)
+    return agreement.check_pairs(lattice, data, refuse=False) if means and width == 2 else ()
+
+
+def _own_lattice(operators: Operators) -> Lattice | None:
+    return None if graphs.form_a_chain(operators) else graphs.graph_of(operators)
+
+
 def _from_means(
-    data: Measurements, sites: Ints | None, settings: Settings
-) -> tuple[Measurements, Ansatz | None]:
+    data: Measurements, sites: Ints | None, lattice: Lattice | None, settings: Settings
+) -> tuple[Measurements, Ansatz | None, Lattice | None]:
+    """Also the whole lattice, given or implied; None for a chain, and where it does not matter."""
+    width = ansatze.locality(settings.ansatz or "")
     if sites is not None:
         subsystem.require_sites("the data", sites, data.operators.sites_in_use)
+    if lattice is not None:
+        agreement.require_same_sites(lattice, data.operators.sites_in_use, sites)
+        agreement.require_measured_edges(
+            lattice if sites is None else lattice.induced(sites), data.operators
+        )
+    elif width or settings.uniform:
+        lattice = _own_lattice(data.operators)
+    if sites is not None:
         data = subsystem.restricted(data, sites)
     if settings.readout is not None:
         readout, notes = read_readout(settings.readout, data.operators.sites_in_use)
         data = correction.corrected(replace(data, notes=notes), readout)
         data = correction.within_spectra(data)
     if settings.ansatz is None:
-        return data, None
+        return data, None, lattice
     measured, arrangement = data.operators, data.operators.arrangement
-    if width := ansatze.locality(settings.ansatz):
-        ansatz = ansatze.named(width, sites_along(arrangement, *measured.extent), arrangement)
-        ansatz = _with_measured_bridges(ansatz, lambda o: ~correction.expressed_in(measured, o)[1])
+    if width:
+        ansatz, lattice = _named_for_means(measured, width, lattice, settings.lattice is not None)
     elif sites is None:
         ansatz = ansatz_file.listed(settings.ansatz, arrangement)
     else:
         ansatz = ansatz_file.listed(settings.ansatz, None, arrangement.qiskit_labels)
         ansatz = subsystem.restricted(ansatz, sites, arrangement)
-    return data, ansatze.spanned_by(data, ansatz, relabel=width is not None)
+    # The data may hold more pairs than a lattice has, of which the listed terms pick its bonds.
+    implied = settings.uniform and not width and settings.lattice is None
+    if implied and (lattice is None or recognised(lattice) is None):
+        lattice = _own_lattice(ansatz.operators)
+    return data, ansatze.spanned_by(data, ansatz, relabel=width is not None), lattice
+
+
+def _named_for_means(
+    measured: Operators, width: int, lattice: Lattice | None, given: bool
+) -> tuple[Ansatz, Lattice | None]:
+    """The k-local ansatz on the lattice or along the line, and the lattice if it was that."""
+
+    def spanned(operators: Operators) -> Mask:
+        return ~correction.expressed_in(measured, operators)[1]
+
+    arrangement = measured.arrangement
+    if lattice is not None:
+        on_lattice = ansatze.named_on(lattice.induced(measured.sites_in_use), width, arrangement)
+        if given or not arrangement.along_chain or spanned(on_lattice.operators).all():
+            return on_lattice, lattice
+    ansatz = ansatze.named(width, sites_along(arrangement, *measured.extent), arrangement)
+    ansatz = _with_measured_bridges(ansatz, spanned)
+    # Longer bonds that are measured only in part may be extras on a chain.
+    if lattice is None or spanned(ansatz.operators).all():
+        return ansatz, None
+    return on_lattice, lattice
 
 
 def _from_shots(
-    whole: Measurements, records: reduction.Records, sites: Ints | None, settings: Settings
-) -> tuple[Measurements, Ansatz]:
+    whole: Measurements,
+    records: reduction.Records,
+    sites: Ints | None,
+    lattice: Lattice | None,
+    settings: Settings,
+) -> tuple[Measurements, Ansatz, Lattice | None]:
     everywhere, choice = np.arange(records.sites), settings.ansatz or "2-local"
     readout, notes = None, tuple[str, ...]([_PERFECT_READOUT])
     if settings.readout is not None:
@@ -95,20 +154,25 @@ def _from_shots(
     qiskit_labels = whole.operators.arrangement.qiskit_labels or settings.label_order == "qiskit"
     if sites is not None:
         subsystem.require_sites(whole.origin, sites, everywhere)
-    if width := ansatze.locality(choice):
-        chosen = everywhere if sites is None else sites
+    if lattice is not None:
+        agreement.require_same_sites(lattice, everywhere, sites)
+    chosen, width = everywhere if sites is None else sites, ansatze.locality(choice)
+    if width and lattice is not None:
+        ansatz = ansatze.named_on(lattice.induced(chosen), width, None, qiskit_labels)
+    elif width:
         arrangement = Arrangement(qiskit_labels=qiskit_labels).restricted(chosen)
         ansatz = ansatze.named(width, chosen.tolist(), arrangement)
         ansatz = _with_measured_bridges(ansatz, lambda o: reduction.measured(records, o))
     else:
         ansatz = ansatz_file.listed(choice, None, qiskit_labels)
+        lattice = lattice or _own_lattice(ansatz.operators)
         ansatz = ansatz if sites is None else subsystem.restricted(ansatz, sites)
         if whole.ambiguous_labels and not settings.label_order and has_dense_labels(ansatz.labels):
             notes += (_AMBIGUOUS_LABELS,)
     beside: reduction.Beside = "pairs" if settings.state == "gibbs" else "nothing"
     beside = "strings" if settings.method == "cm" else beside
-    data = reduction.means_for(whole.origin, records, ansatz, beside, readout)
-    return replace(data, notes=(*data.notes, *notes)), ansatz
+    data = reduction.means_for(whole.origin, records, ansatz, beside, readout, lattice)
+    return replace(data, notes=(*data.notes, *notes)), ansatz, lattice
 
 
 def _with_measured_bridges(ansatz: Ansatz, measured: Callable[[Operators], Mask]) -> Ansatz:
