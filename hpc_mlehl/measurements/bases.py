@@ -87,7 +87,8 @@ def for_terms(terms: Operators, sites: int) -> Bytes:
     width = max(max(where) - min(where) + 1 for _, where in products)
     if 3**width <= len(bases):
         return for_locality(width, sites)
-    if len(bases) >= 3**2 and len(products[0][1]) == 2 and not graphs.form_a_chain(terms):
+    off_line = width > _COLUMNS or not graphs.form_a_chain(terms)
+    if off_line and len(bases) >= 3**2 and len(products[0][1]) == 2:
         coloured = for_lattice(graphs.graph_of(terms), 2, sites)
         return min(coloured, bases, key=len)
     return bases

@@ -60,7 +60,8 @@ def form_a_chain(operators: Operators) -> bool:
     found = np.bincount(lengths, minlength=2)
     if found[1] < np.count_nonzero(np.diff(line) == 1):
         return False
-    everywhere = found >= np.maximum(count - np.arange(len(found)), 2)
+    possible = count if arrangement.ring else count - np.arange(len(found))
+    everywhere = found >= np.maximum(possible, 2)
     irregular = found[2:][~everywhere[2:]].sum()
     return bool(irregular < max(_LONG_BOND_SHARE * count, 2))
 

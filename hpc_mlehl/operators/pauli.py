@@ -92,7 +92,7 @@ class PauliStrings:
 
         A shorter row is filled up with I on the string's first site.
         """
-        rest, letters, places = self.code, [], []
+        rest, letters, places = self.code, list[Ints](), list[Ints]()
         while not letters or rest.any():
             lowest_bit = np.bitwise_count((rest & -rest) - 1).astype(np.int64)
             places.append(np.where(rest > 0, lowest_bit // 2, 0))

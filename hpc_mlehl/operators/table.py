@@ -94,7 +94,10 @@ class Operators:
 
     def string_labels(self) -> list[str]:
         """Each string as text, such as 'X4 Z6'."""
-        return [" ".join(map("{}{}".format, *product)) for product in self.products()]
+        products = [list(zip(where, text, strict=True)) for text, where in self.products()]
+        if not self.arrangement.along_chain:  # the order of the positions means nothing to a user
+            products = list(map(sorted, products))
+        return [" ".join(f"{letter}{site}" for site, letter in product) for product in products]
 
     def products(self) -> list[tuple[str, list[int]]]:
         """Each string as its letters and the user's sites, such as ("XZ", [4, 6])."""

@@ -60,7 +60,7 @@ def test_an_edge_may_stand_in_both_directions(tmp_path):
         [[3, 7], [3, 20]],
         (),
     )
-    with pytest.raises(InputError, match="line 3.*same site"):
+    with pytest.raises(InputError, match=r"line 3.*same site"):
         read_lattice(table(tmp_path / "e.csv", [(0, 1), (2, 2)]))
 
 
@@ -189,14 +189,16 @@ def test_nine_bases_cover_a_lattice(name):
         bases.for_lattice(lattice, 2),
         bases.for_terms(parse_operators(labels_on(lattice.edges)), 0),
     ):
-        assert len(grid) == 9 and covers(grid, lattice.edges)
+        assert len(grid) == 9
+        assert covers(grid, lattice.edges)
 
 
 @pytest.mark.parametrize(("sites", "most"), [(5, 15), (12, 15), (14, 21)])
 def test_few_more_bases_cover_a_complete_graph(sites, most):
     lattice = Lattice.of(np.array(list(combinations(range(sites), 2))))
     grid = bases.for_lattice(lattice, 2)
-    assert len(grid) <= most and covers(grid, lattice.edges)
+    assert len(grid) <= most
+    assert covers(grid, lattice.edges)
 
 
 def test_bases_cover_all_paths_of_three_sites():
@@ -220,6 +222,7 @@ def test_a_uniform_fit_finds_the_couplings_and_keeps_its_lattice(tmp_path):
     )
     assert np.allclose(result.coefficients, truth, atol=1e-4)
     record = RunFolder(tmp_path / "run").load()
-    assert "lattice" not in record.settings and record.data.lattice.name == "square:2x3"
+    assert "lattice" not in record.settings
+    assert record.data.lattice.name == "square:2x3"
     assert np.array_equal(record.data.lattice.edges, edges)
     assert record.data.lattice.coordinates[5].tolist() == [2, 1]

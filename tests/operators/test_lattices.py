@@ -113,9 +113,12 @@ def test_chains_are_told_from_lattices():
     snake = np.arange(16).reshape(4, 4)
     snake[1::2] = snake[1::2, ::-1]
     square = crystals.named("square:4x4").lattice.edges
-    assert chain(line) and chain([*line, (15, 0)]) and chain([*line, (3, 9)])
+    assert chain(line)
+    assert chain([*line, (15, 0)])
+    assert chain([*line, (3, 9)])
     assert chain(line + [(k, k + 2) for k in range(14)])
-    assert not chain(square) and not chain(snake.ravel()[square])
+    assert not chain(square)
+    assert not chain(snake.ravel()[square])
 
 
 def test_three_local_supports_are_the_parts_of_paths():
