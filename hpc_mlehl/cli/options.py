@@ -110,9 +110,10 @@ SIMULATE: Table = {
     "state": (str, "NAME", "gibbs (default), ground, excited or mid-spectrum."),
     "level": (int, "N", "Which excited state. Default: 1."),
     "energy_fraction": (float, "F", "How far up the spectrum mid-spectrum is. Default: 0.3."),
-    "model": (str, "NAME", f"{', '.join(NAMES)}. Default: random."),
+    "model": (str, "NAME", f"{', '.join(NAMES)}. Default: random; on a large lattice, solvable."),
     "sites": (int, "L", "The model's number of sites."),
     "ring": (bool, "", "Close the chain."),
+    "lattice": (str, "NAME|FILE", "In place of a chain: such as square:8x8, or a table a,b."),
     "parameter": (list[str], "NAME=X", "Of the model; may be repeated."),
     "coefficients": (Path, "FILE", "An operator,coefficient table, in place of a model."),
     "measure": (Path, "FILE", "The operators to measure. Default: the terms."),
@@ -123,7 +124,7 @@ SIMULATE: Table = {
     "unitaries": (int, "N", "Write measurements.npz: so many random settings, of --shots each."),
     "noise_seed": (int, "N", "Draws other noise on the same Hamiltonian."),
     "tol": (float, "T", "Largest error of a mean. Default: 1e-9, looser under noise."),
-    **of_learn("lattice", "seed", "readout", "engine"),
+    **of_learn("seed", "readout", "engine"),
 }
 
 

@@ -49,9 +49,13 @@ class Experiment(Options):
         faults = {
             "--coefficients takes the place of --model and its options": self.coefficients
             and (self.model or self.sites or self.ring or self.parameters),
-            "give --sites for a named --model, or a table with --coefficients": not (
-                self.coefficients or self.sites
+            "give --sites for a named --model, or a --lattice, or a table with --coefficients": not (
+                self.coefficients or self.sites or self.lattice
             ),
+            "--lattice takes the place of --sites and --ring; a name may end in :torus": self.lattice
+            and (self.sites or self.ring),
+            "--engine clusters only learns: simulated data are made independently of it. Leave "
+            "--engine out": self.engine == "clusters",
             "--beta is required for a Gibbs state": thermal and not self.beta,
             f"--beta has no meaning for --state {self.state}": not thermal and self.beta,
             "--level belongs to --state excited": self.level and self.state != "excited",

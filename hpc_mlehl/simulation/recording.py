@@ -9,15 +9,15 @@ import numpy as np
 from numpy.random import Generator
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor, owners_of
-from hpc_mlehl.engines.purification import sampling
-from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, Hamiltonian
+from hpc_mlehl.engines.purification.sampling import PAULI_EIGENVECTORS
+from collections.abc import Iterator
+from hpc_mlehl.measurements.shots import Bytes
+from hpc_mlehl.simulation.purified import PurifiedState
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import bases
 from hpc_mlehl.operators import spectra
-from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.projectors import spectral_features
-from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.patches.cutting import PatchOptions, choose_geometry
 from hpc_mlehl.simulation.state import MeasuredState
 
@@ -62,33 +62,40 @@ def _counted(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
 
 
 def _raw_shots(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
-    terms, experiment, shots = state.terms.operators, state.experiment, state.experiment.shots or 1
-    choose_geometry(state.terms, PatchOptions())  # refuses a Hamiltonian that no engine can do
-    if terms.arrangement.ring or terms.arrangement.order is not None:
-        terms = parse_operators(state.terms.labels, Arrangement())
-    settings = bases.for_terms(state.measured.operators, int(terms.stop.max()))
-    sites = settings.shape[1]
+    experiment, shots, sites = state.experiment, state.experiment.shots or 1, state.bits
+    if state.solved is None:
+        choose_geometry(state.terms, PatchOptions())  # refuses a Hamiltonian that no engine can do
+    settings = _bases(state)
     if (experiment.unitaries or len(settings)) * shots * sites > _MOST_RAW_BITS:
         raise InputError(f"--raw writes at most {_MOST_RAW_BITS:,} bits; lower --shots or --sites")
-    coefficients = (experiment.beta or 1.0) * state.model.coefficients @ terms.factors
-    hamiltonian = Hamiltonian(sites, terms.strings, coefficients)
-    tensors, error = sampling.purification(hamiltonian, experiment.wanted_error, DEFAULT_MAX_BOND)
+    sampler = state.solved or PurifiedState(state.terms, state.theta, sites, experiment.wanted_error)
 
-    def recorded(eigenvectors: Tensor) -> Tensor:
-        bits = sampling.sample(tensors, eigenvectors, shots, rng)
-        return bits if state.readout is None else state.readout.misread(bits, rng)
+    def recorded(eigenvectors: Tensor) -> Iterator[Tensor]:
+        for bits in sampler.shots(eigenvectors, shots, rng):
+            yield bits if state.readout is None else state.readout.misread(bits, rng)
 
     if experiment.unitaries:
         unitaries = _haar_unitaries((experiment.unitaries, sites), rng)
-        bits = np.array([recorded(setting.conj().swapaxes(1, 2)) for setting in unitaries])
-        return {"unitaries": unitaries, "bits": bits}, error
+        bits = np.array(list(recorded(unitaries.conj().swapaxes(2, 3))))
+        return {"unitaries": unitaries, "bits": bits}, sampler.error
     names, bitstrings, counts = [], [], []
-    for basis, name in zip(settings, bases.as_text(settings, b"IXYZ"), strict=True):
-        tally = Counter(bases.as_text(recorded(sampling.PAULI_EIGENVECTORS[basis]), b"01"))
+    drawn = recorded(PAULI_EIGENVECTORS[settings])
+    for name, bits in zip(bases.as_text(settings, b"IXYZ"), drawn, strict=True):
+        tally = Counter(bases.as_text(bits, b"01"))
         names += [name] * len(tally)
         bitstrings += sorted(tally)
         counts += [tally[bitstring] for bitstring in bitstrings[-len(tally) :]]
-    return {"basis": names, "bitstring": bitstrings, "count": np.array(counts)}, error
+    return {"basis": names, "bitstring": bitstrings, "count": np.array(counts)}, sampler.error
+
+
+def _bases(state: MeasuredState) -> Bytes:
+    """Those for all terms on a lattice's sites and edges, unless others are to be measured."""
+    operators, lattice = state.measured.operators, state.lattice
+    if lattice is not None and state.measured is state.terms:
+        edges = set(map(tuple, lattice.edges.tolist()))
+        if all(len(at) == 1 or tuple(sorted(at)) in edges for _, at in operators.products()):
+            return bases.for_lattice(lattice, 2)
+    return bases.for_terms(operators, state.bits)
 
 
 def _haar_unitaries(shape: tuple[int, int], rng: Generator) -> Tensor:

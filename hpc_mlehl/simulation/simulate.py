@@ -17,7 +17,8 @@ def simulate(team: Team, experiment: Experiment) -> float:
     out = experiment.out
     measurements = out / ("measurements.npz" if experiment.unitaries else "measurements.csv")
     calibration = [out / "readout.csv"] if experiment.readout else []
-    for file in (measurements, out / "truth.csv", *calibration):
+    edges = [out / "edges.csv"] if experiment.lattice else []
+    for file in (measurements, out / "truth.csv", *calibration, *edges):
         if file.exists():
             raise InputError(f"{file} exists already; name another --out")
     state = MeasuredState(team, experiment)
@@ -35,6 +36,8 @@ def simulate(team: Team, experiment: Experiment) -> float:
         rates = dict(zip(COLUMNS, [found.sites, found.flip_0_to_1, found.flip_1_to_0], strict=True))
         shots = {} if found.shots is None else {"shots": found.shots.astype(np.int64)}
         write_table(out / "readout.csv", rates | shots)
+    if state.lattice is not None:
+        write_table(out / "edges.csv", dict(zip("ab", state.lattice.edges.T, strict=True)))
     model = state.model
     write_table(out / "truth.csv", {"operator": model.labels, "coefficient": model.coefficients})
     return error

@@ -12,8 +12,8 @@ from scipy.sparse import diags_array
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.ground.levels import Request, System
-from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engine
-from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND
+from hpc_mlehl.engines.ground.registry import MAX_LANCZOS_SITES, choose_pure_engine, load_pure_engine
+from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import correction
 from hpc_mlehl.measurements.data import Terms
@@ -28,7 +28,12 @@ from hpc_mlehl.patches.cutting import PatchOptions, choose_geometry
 from hpc_mlehl.patches.thermal import Means, thermal_means
 from hpc_mlehl.simulation.chains import Model
 from hpc_mlehl.simulation.experiment import Experiment
-from hpc_mlehl.simulation.named import Lattice, named_model
+from hpc_mlehl.simulation.named import Chain, named_model
+from hpc_mlehl.simulation.separable import SeparableState
+from hpc_mlehl.simulation.diagonalised import DiagonalisedState
+from hpc_mlehl.operators.lattice import Lattice
+from hpc_mlehl.measurements.formats.edge_table import read_lattice
+from functools import cached_property
 
 _EXACT_SITES = 10  # up to here, a Gibbs state is found by exact diagonalisation
 _DEGENERATE = 1e-9  # levels this close, relative to the size of H, are mixed equally
@@ -42,14 +47,23 @@ class MeasuredState:
     def __init__(self, team: Team, experiment: Experiment) -> None:
         self._team, self.experiment = team, experiment
         notes: tuple[str, ...] = ()
+        self.lattice: Lattice | None = None
+        if experiment.lattice:
+            self.lattice, its_notes = read_lattice(experiment.lattice)
+            notes += tuple(its_notes)
         if experiment.coefficients:
             table = read_coefficients(experiment.coefficients)
             self.model, operators = Model(table.labels, table.coefficients), table.operators
             notes += table.notes
+            if self.lattice and len(off := np.setdiff1d(operators.sites_in_use, self.lattice.sites)):
+                raise InputError(f"--coefficients acts on the site {off[0]}, which --lattice lacks")
         else:
-            lattice = Lattice(experiment.sites or 0, experiment.ring)
-            name, rng = experiment.model or "random", np.random.default_rng(experiment.seed)
-            self.model = named_model(name, lattice, experiment.parameters, rng)
+            graph = self.lattice or Chain(experiment.sites or 0, experiment.ring)
+            large = self.lattice is not None and len(self.lattice.sites) > MAX_EXACT_SITES
+            # The solvable model's eigenstates are product states, which tell nothing about H.
+            default = "solvable" if large and experiment.state == "gibbs" else "random"
+            name, rng = experiment.model or default, np.random.default_rng(experiment.seed)
+            self.model = named_model(name, graph, experiment.parameters, rng)
             operators = parse_operators(self.model.labels)
         self.terms = self.measured = Terms(self.model.labels, operators, origin="the model")
         if experiment.measure:
@@ -58,11 +72,52 @@ class MeasuredState:
         if experiment.readout:
             sites = self.measured.operators.sites_in_use
             if experiment.writes_bits:
-                sites = np.arange(max(sites[-1], operators.sites_in_use[-1]) + 1)
+                sites = np.arange(self.bits)
             readout, its_notes = read_readout(experiment.readout, sites)
             self.readout, notes = readout.on(sites), notes + its_notes
         for note in notes + self.measured.notes:
             logging.getLogger(__name__).warning(note)
+
+    @property
+    def bits(self) -> int:
+        """In a raw shot: one for every site up to the last."""
+        used = [self.terms.operators.sites_in_use, self.measured.operators.sites_in_use]
+        return 1 + max(int(sites[-1]) for sites in used + ([self.lattice.sites] if self.lattice else []))
+
+    @property
+    def theta(self) -> Floats:
+        """The coefficients of βH."""
+        return (self.experiment.beta or 1.0) * self.model.coefficients
+
+    @cached_property
+    def solved(self) -> SeparableState | DiagonalisedState | None:
+        """The Gibbs state of a lattice, solved exactly. None leaves it to the engines of chains."""
+        experiment, terms = self.experiment, self.terms.operators
+        if experiment.state != "gibbs" or experiment.engine not in ("auto", "exact"):
+            return None
+        if self.lattice is None and self._suits_patches():
+            return None
+        sites = len(terms.sites_in_use)
+        coefficients = self.theta @ terms.factors
+        if separable := SeparableState.of(terms, coefficients):
+            return separable
+        if sites <= MAX_EXACT_SITES:
+            return DiagonalisedState(terms, coefficients)
+        if self.lattice is None:
+            return None
+        raise InputError(
+            f"this Gibbs state of {sites:,} sites cannot be found exactly. A --lattice takes any "
+            f"model on up to {MAX_EXACT_SITES} sites, and at any length --model solvable or a "
+            "classical one, such as --model transverse-field-ising --parameter g=0. A ladder takes "
+            f"--engine purification, and up to {MAX_LANCZOS_SITES} sites take --state ground"
+        )
+
+    def _suits_patches(self) -> bool:
+        try:
+            choose_geometry(self.terms, PatchOptions(self.experiment.engine))
+        except InputError:
+            return False
+        return True
 
     def means(self, features: Operators) -> Means:
         """The means as recorded. `features` have norm 1, and the measured operators come first."""
@@ -78,6 +133,8 @@ class MeasuredState:
         return replace(found, values=misread.constants + weights @ found.values)
 
     def _true_means(self, features: Operators, begin_with_terms: bool) -> Means:
+        if self.solved is not None:
+            return Means(features.factors @ self.solved.means(features), self.solved.error)
         operators, offset = features, 0
         if not begin_with_terms:
             operators = self.terms.operators.normalised().followed_by(features)

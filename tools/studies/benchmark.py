@@ -35,7 +35,7 @@ from hpc_mlehl.measurements import bases
 from hpc_mlehl.operators.pauli import pauli_basis
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.patches.accuracy import Accuracy
-from hpc_mlehl.simulation.named import Lattice, named_model
+from hpc_mlehl.simulation.named import Chain, named_model
 
 ERROR = 1e-6
 
@@ -50,7 +50,7 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 def random_chain(sites: int, beta: float) -> Hamiltonian:
-    model = named_model("random", Lattice(sites, ring=False), {}, np.random.default_rng(0))
+    model = named_model("random", Chain(sites, ring=False), {}, np.random.default_rng(0))
     terms = parse_operators(model.labels)
     return Hamiltonian(sites, terms.strings, beta * model.coefficients @ terms.factors)
 
@@ -176,7 +176,7 @@ def lanczos(_: Path) -> None:
     from quspin.operators import quantum_operator
 
     rng = np.random.default_rng(0)
-    model = named_model("triangular", Lattice(16, ring=False), {}, rng)
+    model = named_model("triangular", Chain(16, ring=False), {}, rng)
     system = System.of(parse_operators(model.labels))
     ours = load_pure_engine("lanczos", system)
     parts = {
