@@ -49,10 +49,10 @@ class Experiment(Options):
         faults = {
             "--coefficients takes the place of --model and its options": self.coefficients
             and (self.model or self.sites or self.ring or self.parameters),
-            "give --sites for a named --model, or a --lattice, or a table with --coefficients": not (
+            "give --sites for a named --model, a --lattice, or a table with --coefficients": not (
                 self.coefficients or self.sites or self.lattice
             ),
-            "--lattice takes the place of --sites and --ring; a name may end in :torus": self.lattice
+            "--lattice takes the place of --sites and --ring": self.lattice
             and (self.sites or self.ring),
             "--engine clusters only learns: simulated data are made independently of it. Leave "
             "--engine out": self.engine == "clusters",

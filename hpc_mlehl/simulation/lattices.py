@@ -55,6 +55,8 @@ def _independent_set(neighbours: list[list[int]]) -> list[bool]:
             if site not in seen:
                 seen.add(site)
                 around = neighbours[site]
-                chosen[site] = len(around) <= _MOST_NEIGHBOURS and not any(chosen[k] for k in around)
+                chosen[site] = len(around) <= _MOST_NEIGHBOURS and not any(
+                    chosen[k] for k in around
+                )
                 queue += around
     return chosen

@@ -4,21 +4,21 @@ Each returns the columns of the file to write, and the numerical error of the st
 """
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.random import Generator
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor, owners_of
 from hpc_mlehl.engines.purification.sampling import PAULI_EIGENVECTORS
-from collections.abc import Iterator
-from hpc_mlehl.measurements.shots import Bytes
-from hpc_mlehl.simulation.purified import PurifiedState
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import bases
+from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.patches.cutting import PatchOptions, choose_geometry
+from hpc_mlehl.simulation.purified import PurifiedState
 from hpc_mlehl.simulation.state import MeasuredState
 
 Columns = dict[str, list[str] | Tensor]
@@ -68,7 +68,9 @@ def _raw_shots(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
     settings = _bases(state)
     if (experiment.unitaries or len(settings)) * shots * sites > _MOST_RAW_BITS:
         raise InputError(f"--raw writes at most {_MOST_RAW_BITS:,} bits; lower --shots or --sites")
-    sampler = state.solved or PurifiedState(state.terms, state.theta, sites, experiment.wanted_error)
+    sampler = state.solved or PurifiedState(
+        state.terms, state.theta, sites, experiment.wanted_error
+    )
 
     def recorded(eigenvectors: Tensor) -> Iterator[Tensor]:
         for bits in sampler.shots(eigenvectors, shots, rng):

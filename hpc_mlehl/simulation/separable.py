@@ -74,7 +74,9 @@ class SeparableState:
     def means(self, operators: Operators) -> Floats:
         """Of each of the operators' strings."""
         groups = _by_support(operators)
-        vectors = {support: [self.bloch.get(s, _UNPOLARISED) for s in support] for support in groups}
+        vectors = {
+            support: [self.bloch.get(s, _UNPOLARISED) for s in support] for support in groups
+        }
         scopes = {support: _union(parts) for support, parts in vectors.items()}
         elimination = Elimination([*scopes.values(), *(scope for scope, _ in self.factors)])
         marginals, means = elimination.marginals(self.factors), np.empty(len(operators.strings))

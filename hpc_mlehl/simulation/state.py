@@ -6,34 +6,38 @@ turn each operator into another one, whose mean is then the one that is recorded
 
 import logging
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import diags_array
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.ground.levels import Request, System
-from hpc_mlehl.engines.ground.registry import MAX_LANCZOS_SITES, choose_pure_engine, load_pure_engine
+from hpc_mlehl.engines.ground.registry import (
+    MAX_LANCZOS_SITES,
+    choose_pure_engine,
+    load_pure_engine,
+)
 from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import correction
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
+from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.measurements.formats.readout_table import read_readout
 from hpc_mlehl.measurements.readout import Readout
+from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.patches.cutting import PatchOptions, choose_geometry
 from hpc_mlehl.patches.thermal import Means, thermal_means
 from hpc_mlehl.simulation.chains import Model
+from hpc_mlehl.simulation.diagonalised import DiagonalisedState
 from hpc_mlehl.simulation.experiment import Experiment
 from hpc_mlehl.simulation.named import Chain, named_model
 from hpc_mlehl.simulation.separable import SeparableState
-from hpc_mlehl.simulation.diagonalised import DiagonalisedState
-from hpc_mlehl.operators.lattice import Lattice
-from hpc_mlehl.measurements.formats.edge_table import read_lattice
-from functools import cached_property
 
 _EXACT_SITES = 10  # up to here, a Gibbs state is found by exact diagonalisation
 _DEGENERATE = 1e-9  # levels this close, relative to the size of H, are mixed equally
@@ -55,7 +59,9 @@ class MeasuredState:
             table = read_coefficients(experiment.coefficients)
             self.model, operators = Model(table.labels, table.coefficients), table.operators
             notes += table.notes
-            if self.lattice and len(off := np.setdiff1d(operators.sites_in_use, self.lattice.sites)):
+            if self.lattice and len(
+                off := np.setdiff1d(operators.sites_in_use, self.lattice.sites)
+            ):
                 raise InputError(f"--coefficients acts on the site {off[0]}, which --lattice lacks")
         else:
             graph = self.lattice or Chain(experiment.sites or 0, experiment.ring)
@@ -82,7 +88,9 @@ class MeasuredState:
     def bits(self) -> int:
         """In a raw shot: one for every site up to the last."""
         used = [self.terms.operators.sites_in_use, self.measured.operators.sites_in_use]
-        return 1 + max(int(sites[-1]) for sites in used + ([self.lattice.sites] if self.lattice else []))
+        return 1 + max(
+            int(sites[-1]) for sites in used + ([self.lattice.sites] if self.lattice else [])
+        )
 
     @property
     def theta(self) -> Floats:

@@ -41,7 +41,9 @@ def means(case):
 def test_means_are_those_of_the_dense_state(tmp_path, options):
     case = support.simulated(tmp_path, "--beta", 1.3, "--lattice", *options)
     terms = truth(case)
-    assert means(case) == pytest.approx(reference.means(reference.gibbs(terms, 1.3), terms), abs=1e-12)
+    assert means(case) == pytest.approx(
+        reference.means(reference.gibbs(terms, 1.3), terms), abs=1e-12
+    )
     bonds = {tuple(f.lstrip("SxyzXYZ") for f in t.split()) for t in terms if " " in t}
     assert bonds == {(row["a"], row["b"]) for row in rows(case / "edges.csv")}
 
@@ -129,6 +131,8 @@ def test_a_ground_state_has_the_lowest_energy(tmp_path):
     ],
 )
 def test_refusals_write_nothing(tmp_path, capsys, options, words):
-    assert support.mlehl("simulate", "--beta", 1, "--out", tmp_path / "c", "--lattice", *options) == 2
+    assert (
+        support.mlehl("simulate", "--beta", 1, "--out", tmp_path / "c", "--lattice", *options) == 2
+    )
     assert words in capsys.readouterr().err
     assert not (tmp_path / "c").exists()
