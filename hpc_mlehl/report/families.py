@@ -15,7 +15,7 @@ _LONGEST_NAME, _SHORTEST_CUT = 30, 12  # characters
 
 
 @dataclass(frozen=True)
-class _Letters:
+class Letters:
     """Every X, Y and Z of every term, string by string."""
 
     letter: Ints
@@ -24,7 +24,7 @@ class _Letters:
     of_term: Ints  # offsets
 
     @classmethod
-    def of(cls, operators: Operators) -> "_Letters":
+    def of(cls, operators: Operators) -> "Letters":
         strings = operators.terms
         covered = offsets_of(strings.width)
         string = owners_of(covered)
@@ -45,7 +45,7 @@ class Families:
     last: Ints
     sites: Ints  # the user's site at each place
     _operators: Operators
-    _letters: _Letters
+    _letters: Letters
     _steps: Ints  # of each letter from its term's first place
 
     def __len__(self) -> int:
@@ -128,7 +128,7 @@ class Families:
 
 def group(operators: Operators) -> Families:
     """Sort the terms into families, along whichever order of the sites gives the fewest."""
-    letters, arrangement = _Letters.of(operators), operators.arrangement
+    letters, arrangement = Letters.of(operators), operators.arrangement
     origin, length = operators.extent
     sites, places = arrangement.sites(origin + np.arange(length)), letters.position - origin
     if arrangement.ring:
@@ -142,7 +142,7 @@ def group(operators: Operators) -> Families:
     return min(found, key=len)
 
 
-def _closed(places: Ints, letters: _Letters, length: int) -> Ints:
+def _closed(places: Ints, letters: Letters, length: int) -> Ints:
     """The engines treat a small ring as an open line, but its last bond belongs with the rest."""
     counts = np.diff(letters.of_term)
     if 2 * (widest := spans(places, counts).max()) <= length:
@@ -151,27 +151,33 @@ def _closed(places: Ints, letters: _Letters, length: int) -> Ints:
     return around if 2 * spans(around, counts).max() <= widest else places
 
 
-def _grouped(operators: Operators, letters: _Letters, places: Ints, sites: Ints) -> Families:
-    starts, factors = letters.of_term[:-1], operators.factors
+def _grouped(operators: Operators, letters: Letters, places: Ints, sites: Ints) -> Families:
+    starts = letters.of_term[:-1]
     first = np.minimum.reduceat(places, starts)
     steps = places - first[owners_of(letters.of_term)]
     reach = np.maximum.reduceat(steps, starts)
-    # Sums of hashes name a shape whatever the order of its strings, which a ring's seam changes.
-    codes = (4 * steps + letters.letter).astype(np.uint64)
-    strings = np.add.reduceat(_hashed(codes), letters.of_string[:-1])
-    weighted = _hashed(strings + _hashed(factors.data.view(np.uint64)))
-    shapes = np.add.reduceat(weighted, factors.indptr[:-1])
+    shapes = shape_hashes(operators, letters, steps)
     _, examples, family = np.unique(shapes, return_index=True, return_inverse=True)
     numbers = np.argsort(np.lexsort((examples, reach[examples])))
     first %= len(sites)
     return Families(numbers[family], first, first + reach, sites, operators, letters, steps)
 
 
+def shape_hashes(operators: Operators, letters: Letters, steps: Ints) -> NDArray[np.uint64]:
+    """A word for each term, shared by those with the same letters at the same steps."""
+    factors = operators.factors
+    # Sums of hashes name a shape whatever the order of its strings, which a ring's seam changes.
+    codes = (4 * steps + letters.letter).astype(np.uint64)
+    strings = np.add.reduceat(hashed(codes), letters.of_string[:-1])
+    weighted = hashed(strings + hashed(factors.data.view(np.uint64)))
+    return np.asarray(np.add.reduceat(weighted, factors.indptr[:-1]))
+
+
 def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
-def _hashed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def hashed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """Multiplying spreads each bit upwards and shifting folds it down, so every bit counts."""
     for odd in (0x9E3779B97F4A7C15, 0xD1342543DE82EF95, 0xA24BAED4963EE407):
         words = words * np.uint64(odd)

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from hpc_mlehl.report import plots, tables
+from hpc_mlehl.report import maps, plots, tables
 from hpc_mlehl.report.coefficients import MOST_MARKERS, MOST_PANELS, coefficients
+from hpc_mlehl.report.lattice_families import LatticeFamilies
 from hpc_mlehl.report.verdicts import Survey, survey
 from hpc_mlehl.storage.atomic import make_folder, replacing
 from hpc_mlehl.storage.record import RunRecord
@@ -46,8 +47,11 @@ def write_report(record: RunRecord, run: Path, out: Path) -> Path:
     families = f'<p class="key">{_key(record, found)}</p>{tables.families(record, found)}'
     body += [
         tables.facts(record),
+        section("Lattice", "lattice", maps.lattice(record, found), _lattice_key(found)),
+        section("Terms on the lattice", "lattice_terms", maps.signed(found)),
         section("Coefficients", "coefficients", coefficients(found), families),
         section("Convergence", "convergence", plots.convergence(record)),
+        section("Orders of the expansion", "orders", plots.orders(record)),
         section("Residuals", "residuals", plots.residuals(record)),
         section("Readout errors", "readout", plots.readout(record), tables.readout(record)),
         section("Error budget", "error_budget", plots.error_budget(record)),
@@ -75,9 +79,36 @@ def _saved(figure: Figure, path: Path) -> str:
     return f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
+def _lattice_key(found: Survey) -> str:
+    """How to read the drawing of the lattice."""
+    if not isinstance(found.families, LatticeFamilies):
+        return ""
+    chart = found.families.chart
+    text = (
+        "A disc, line or polygon shows the root sum of squares of the coefficients on its sites. "
+    )
+    if chart.lattice.coordinates is None:
+        text += "The positions are computed from the graph. "
+    if chart.page[1]:
+        text += "The layers of a solid, or the pieces of a long strip, lie side by side. "
+    if chart.page[1] or chart.lattice.name.endswith(":torus"):
+        text += "A bond that wraps around or leaves its piece is a stub at either end. "
+    if found.exceptional.any():
+        text += "Red rings mark terms that stand out from their family. "
+    text += "A residual of an operator that lies on no edge is shown on its sites."
+    return f'<p class="key">{text}</p>'
+
+
 def _key(record: RunRecord, found: Survey) -> str:
     """How to read the figure of the coefficients."""
     text = "A family is one shape of term, moved along the chain; a dot in its name skips a site. "
+    if isinstance(found.families, LatticeFamilies):
+        text = "A family is all terms with the same letters, in the order of their sites' numbers. "
+        if found.families.chart.lattice.coordinates is not None:
+            text = (
+                "A family is one shape of term, moved across the lattice. An arrow or a vector "
+                "leads from its first letter's site to each other one, and ⊙ to the next layer. "
+            )
     if len(found.families) > MOST_PANELS:
         text += f"Up to {MOST_PANELS} families that matter most have a panel. "
     if found.families.sizes.max() > MOST_MARKERS:

@@ -22,7 +22,8 @@ def convergence(record: RunRecord) -> Figure | None:
     history = record.history
     if len(history.get("iteration", ())) < 2:
         return None
-    figure, (errors, entropy) = blank(columns=2)
+    figure, panels = blank(columns=2 if (history["relative_entropy"] > 0).any() else 1)
+    errors = panels[0]
     curves = {"estimated_error": "estimated error", "delta_mu": "true Δμ"}
     for (name, label), colour in zip(curves.items(), COLOURS, strict=False):
         if (history[name] > 0).any():
@@ -30,10 +31,11 @@ def convergence(record: RunRecord) -> Figure | None:
     errors.axhline(record.summary["tol"], color="k", linestyle=":", label="tolerance")
     errors.set(xlabel="iteration", ylabel="relative error of the coefficients")
     errors.legend()
-    positive = np.maximum(history["relative_entropy"], _LOG_FLOOR)
-    entropy.semilogy(history["iteration"], positive, ".-", color=COLOURS[0])
-    entropy.set(xlabel="iteration", ylabel="relative entropy M − M₀")
-    for axes in (errors, entropy):
+    for entropy in panels[1:]:
+        positive = np.maximum(history["relative_entropy"], _LOG_FLOOR)
+        entropy.semilogy(history["iteration"], positive, ".-", color=COLOURS[0])
+        entropy.set(xlabel="iteration", ylabel="relative entropy M − M₀")
+    for axes in panels:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
@@ -83,7 +85,7 @@ def readout(record: RunRecord) -> Figure | None:
 def patches(record: RunRecord) -> Figure | None:
     """The first patches, and the core that each owns."""
     summary, operators = record.summary, record.data.operators
-    if summary["patches"] < 2:
+    if summary["patches"] < 2 or summary["engine"] == "clusters":
         return None
     cut = lay_out_ring if operators.arrangement.ring else lay_out
     layout = cut(summary["sites"], summary["patch_size"], summary["cutoff"], summary["widest_term"])
@@ -98,6 +100,24 @@ def patches(record: RunRecord) -> Figure | None:
     axes.set(xlabel="site", ylabel="patch", yticks=shown, title=f"{part}{len(layout)} patches")
     axes.invert_yaxis()
     axes.legend(loc="upper right")
+    return figure
+
+
+def orders(record: RunRecord) -> Figure | None:
+    """How much each order of the cluster expansion adds to the coefficients."""
+    summary = record.summary
+    sizes = np.array((summary.get("clusters") or {}).get("order_sizes", []), dtype=float)
+    if not len(shown := np.flatnonzero(sizes > 0)):
+        return None
+    figure, (axes,) = blank()
+    bars = axes.bar(shown, sizes[shown], width=0.6, color=COLOURS[0], log=True)
+    axes.bar_label(bars, fmt="%.1e", padding=2, fontsize=9)
+    axes.axhline(summary["tol"], color="k", linestyle=":", label="tolerance")
+    if statistical := summary.get("statistical_error"):
+        axes.axhline(statistical, color=COLOURS[1], linestyle="--", label="shot noise")
+    axes.set(xlabel="order", ylabel="relative size of its contribution", ymargin=0.15)
+    axes.set_xticks(range(len(sizes)))
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return figure
 
 

@@ -31,6 +31,9 @@ def facts(record: RunRecord) -> str:
         "System": f"{summary['sites']:,} sites, {len(record.terms):,} terms, "
         f"{len(record.data):,} measured operators",
         "Fit": f"{summary['state']} state, method {summary['method']}, engine {summary['engine']}",
+        "Clusters": (clusters := summary.get("clusters"))
+        and f"{clusters['count']:,} up to order {clusters['order']}, the largest of "
+        f"{clusters['largest']} sites, with {clusters['cap']} allowed",
         "β": f"{beta} ± {figure('beta_stderr', '.2g')}" if "beta_stderr" in summary else beta,
         "Scale": summary.get("normalisation", ""),
         "Von Neumann entropy": (entropy := figure("entropy", ".4g")) and f"{entropy} nats",

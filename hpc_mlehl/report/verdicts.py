@@ -12,7 +12,9 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.report.chart import chart_of
 from hpc_mlehl.report.families import Families, group
+from hpc_mlehl.report.lattice_families import group_on
 from hpc_mlehl.storage.record import RunRecord
 
 _FALSE_ALARM = 0.003  # the chance that one kind of test flags anything in a whole run
@@ -78,7 +80,8 @@ class Survey:
 
 def survey(record: RunRecord) -> Survey:
     operators, values = record.terms.operators, record.coefficients
-    families = group(operators)
+    chart = chart_of(record)
+    families = group(operators) if chart is None else group_on(chart, operators)
     own, sizes = families.family, families.sizes
     shares = _shares(record, families)
     mean, level = families.sums(values) / sizes, families.medians(values)

@@ -96,7 +96,7 @@ def _bases(state: MeasuredState) -> Bytes:
     if lattice is not None and state.measured is state.terms:
         edges = set(map(tuple, lattice.edges.tolist()))
         if all(len(at) == 1 or tuple(sorted(at)) in edges for _, at in operators.products()):
-            return bases.for_lattice(lattice, 2)
+            return bases.for_lattice(lattice, 2, state.bits)
     return bases.for_terms(operators, state.bits)
 
 

@@ -1,0 +1,174 @@
+"""The figures of a lattice: its strengths, errors and residuals, and each family with its sign."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.report.canvas import WIDTH
+from hpc_mlehl.report.chart import Chart, supports
+from hpc_mlehl.report.lattice_families import LatticeFamilies
+from hpc_mlehl.report.painting import Painter, extent
+from hpc_mlehl.report.verdicts import Survey
+from hpc_mlehl.storage.record import RunRecord
+
+MOST_MAPS = 12
+_MOST_SITES_SIDE_BY_SIDE = 400  # a larger lattice gets the whole width, as does a flat one
+_FLAT = 0.55  # height over width
+_MOST_RINGS, _MOST_LABELS = 40, 4
+_ALARMING = 4.5  # standard errors; the scale of residuals reaches at least this far
+_RING = "#d1004b"
+_TITLE, _BAR, _PAD = 0.3, 0.55, 0.15  # inches above a drawing, below it, and beside it
+_PALEST = 0.13  # the part of a colour map that would vanish against the page
+
+Box = tuple[float, float, float, float]  # left, top, width and height of a drawing, in inches
+
+
+def lattice(record: RunRecord, survey: Survey) -> Figure | None:
+    """The size of all that acts on each site and edge, beside its error and the residuals."""
+    if not isinstance(families := survey.families, LatticeFamilies):
+        return None
+    chart, residuals = families.chart, _residuals(record, families.chart)
+    places, own = np.unique(families.support, axis=0, return_inverse=True)
+    own = own.ravel()
+    figure, boxes = _sheet(chart, (survey.errors is not None) + (residuals is not None))
+    strengths = np.sqrt(np.bincount(own, survey.values**2))
+    name = chart.lattice.name
+    painter = _panel(figure, boxes[0], chart, "Fields and couplings" + (name and f" on {name}"))
+    sizes = (places >= 0).sum(axis=1).clip(max=3)
+    kinds = {1: ("field", "Oranges"), 2: ("coupling", "Blues"), 3: ("3 sites or more", "Greens")}
+    scales, dark = {}, np.zeros(0, dtype=np.int64)
+    for size in np.unique(sizes).tolist():
+        (label, palette), where, values = (
+            kinds[size],
+            places[sizes == size],
+            strengths[sizes == size],
+        )
+        # Terms that are zero within their errors should look it, and not fill the scale.
+        present = survey.errors is None or survey.present[families.family[sizes[own] == size]].any()
+        top = (values.max() if present else strengths.max()) or 1.0
+        scales[label] = _scale(palette, top)
+        painter.paint(where, values, scales[label], bold=values / top)
+        dark = where[values > 0.55 * top, 0] if size == 1 else dark
+    painter.number(dark)
+    _bars(figure, boxes[0], scales)
+    if len(odd := np.flatnonzero(survey.exceptional)):
+        odd = odd[np.argsort(-abs(survey.values - survey.level[families.family])[odd])]
+        odd = odd[np.sort(np.unique(own[odd], return_index=True)[1])][:_MOST_RINGS]
+        painter.ring(places[own[odd]], [families.where(k) for k in odd[:_MOST_LABELS]], _RING)
+
+    if survey.errors is not None:
+        errors = np.sqrt(np.bincount(own, survey.errors**2))
+        scale = _scale("Purples", errors.max())
+        _panel(figure, boxes[1], chart, "Their errors").paint(places, errors, scale)
+        _bars(figure, boxes[1], {"statistical and numerical": scale})
+    if residuals is not None:
+        where, values = residuals
+        noisy = record.data.shots is not None or np.any(record.data.stderr)
+        scale = _scale("Reds", max(values.max(), _ALARMING * noisy) or 1.0, power=2.5)
+        _panel(figure, boxes[-1], chart, "Largest residuals").paint(where, values, scale)
+        _bars(figure, boxes[-1], {"|measured − model|" + " / σ" * bool(noisy): scale})
+    return figure
+
+
+def signed(survey: Survey) -> Figure | None:
+    """A map for each kind of term that matters, with all its directions together."""
+    if not isinstance(families := survey.families, LatticeFamilies):
+        return None
+    ranked = survey.ranked()[: survey.present.sum() or None]
+    firsts = np.unique(families.alike[families.examples[ranked]], return_index=True)[1]
+    shown = np.sort(ranked[np.sort(firsts)[:MOST_MAPS]])
+    columns = 2 if len(shown) in (1, 2, 4) else 3
+    width = WIDTH / columns - 2 * _PAD
+    height = width * min(_aspect(families.chart), 1.0)
+    rows = -(-len(shown) // columns)
+    figure = Figure(figsize=(WIDTH, rows * (height + _TITLE + _PAD) + _BAR))
+    kinds = [families.alike == families.alike[families.examples[family]] for family in shown]
+    top = max(abs(survey.values[terms]).max() for terms in kinds) or 1.0
+    scale = ScalarMappable(Normalize(-top, top), "RdBu_r")
+    for k, (family, terms) in enumerate(zip(shown.tolist(), kinds, strict=True)):
+        left, above = k % columns * WIDTH / columns, k // columns * (height + _TITLE + _PAD)
+        box = left + _PAD, above + _TITLE, width, height
+        painter = _panel(figure, box, families.chart, families.letters(family))
+        painter.paint(families.support[terms], survey.values[terms], scale)
+    _bars(figure, (0, 0, WIDTH, figure.get_figheight() - _BAR), {"coefficient": scale})
+    return figure
+
+
+def _residuals(record: RunRecord, chart: Chart) -> tuple[Ints, Floats] | None:
+    """The largest on each site and edge. An operator on neither counts for each of its sites."""
+    if record.residuals is None or not (known := np.isfinite(record.residuals)).any():
+        return None
+    sites, sizes = chart.lattice.sites, abs(record.residuals[known])
+    table = supports(record.data.operators, sites)[known]
+    edges = np.searchsorted(sites, chart.lattice.edges)
+    keys, wanted = edges @ [len(sites), 1], table[:, :2] @ [len(sites), 1]
+    on_edge = ((table >= 0).sum(axis=1) == 2) & np.isin(wanted, keys)
+    largest = np.full(len(sites) + len(edges), -1.0)
+    np.maximum.at(largest, len(sites) + np.searchsorted(keys, wanted[on_edge]), sizes[on_edge])
+    rows, columns = np.nonzero((table >= 0) & ~on_edge[:, None])
+    np.maximum.at(largest, table[rows, columns], sizes[rows])
+    alone = np.column_stack([np.arange(len(sites)), np.full(len(sites), -1)])
+    return np.vstack([alone, edges])[largest >= 0], largest[largest >= 0]
+
+
+def _aspect(chart: Chart) -> float:
+    width, height = extent(chart)
+    return float(height / width)
+
+
+def _sheet(chart: Chart, extras: int) -> tuple[Figure, list[Box]]:
+    """Room for one large drawing and up to two small ones, beside it or below it."""
+    aspect, whole = _aspect(chart), WIDTH - 2 * _PAD
+    boxes: list[Box]
+    if aspect > _FLAT and len(chart.lattice.sites) <= _MOST_SITES_SIDE_BY_SIDE:
+        width = 0.68 * whole
+        height = width * float(np.clip(aspect, 0.8, 1.2))
+        small = (height - _TITLE - _BAR) / 2
+        boxes = [(_PAD, _TITLE, width if extras else whole, height)]
+        for k in range(extras):
+            top = _TITLE + k * (height - small)
+            boxes.append((width + 3 * _PAD, top, whole - width - 2 * _PAD, small))
+    else:
+        height, width = whole * min(aspect, 1.0), whole / 2 - _PAD
+        boxes = [(_PAD, _TITLE, whole, height)]
+        for k in range(extras):
+            top = height + 2 * _TITLE + _BAR
+            boxes.append((_PAD + k * WIDTH / 2, top, width, width * min(aspect, 1.0)))
+    return Figure(figsize=(WIDTH, max(top + tall for _, top, _, tall in boxes) + _BAR)), boxes
+
+
+def _fractions(figure: Figure, box: Box) -> Box:
+    (left, top, width, height), tall = box, figure.get_figheight()
+    return left / WIDTH, 1 - (top + height) / tall, width / WIDTH, height / tall
+
+
+def _panel(figure: Figure, box: Box, chart: Chart, title: str) -> Painter:
+    left, bottom, width, height = fractions = _fractions(figure, box)
+    place = left + width / 2, bottom + height + 0.06 / figure.get_figheight()
+    figure.text(*place, title, ha="center", fontsize=10, weight="bold", parse_math=False)
+    return Painter(figure.add_axes(fractions), chart)
+
+
+def _scale(palette: str, top: float, power: float = 1.0) -> ScalarMappable:
+    """From zero up. A higher power keeps all but the largest values pale."""
+    shades = _PALEST + (1 - _PALEST) * np.linspace(0, 1, 256) ** power
+    return ScalarMappable(Normalize(0, top), ListedColormap(colormaps[palette](shades)))
+
+
+def _bars(figure: Figure, box: Box, scales: dict[str, ScalarMappable]) -> None:
+    """Colour bars in a row below a drawing."""
+    left, top, width, height = box
+    room = width / len(scales)
+    length = min(0.8 * room, 2.6)
+    for k, (label, scale) in enumerate(scales.items()):
+        own = left + (k + 0.5) * room - length / 2, top + height + 0.05, length, 0.08
+        bar = figure.colorbar(scale, figure.add_axes(_fractions(figure, own)), location="bottom")
+        bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+        bar.formatter = FuncFormatter(lambda value, _: f"{value:.3g}".replace("-", "−"))
+        bar.set_label(label, fontsize=8.5, labelpad=1)
+        bar.ax.tick_params(labelsize=8, length=2, pad=1)
+        bar.ax.spines[:].set_visible(False)

@@ -1,0 +1,113 @@
+"""Colours values onto a lattice: discs for sites, lines for pairs, and polygons for larger sets."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
+
+from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.report.chart import Chart
+
+_MARGIN, _TITLE_ROOM = 0.6, 0.6  # in bonds, as are the following
+_DISC, _LINE, _STUB = 0.42, 0.2, 0.48
+_LARGEST_BOND = 50.0  # points: marks stop growing with a lattice that is drawn larger
+_OUTLINED_FROM = 9.0  # points a bond
+_NUMBERED_FROM = 30.0
+_POLYGON = 0.55  # its size, relative to that of its term
+_GREY = "#d4d4d4"
+
+
+def extent(chart: Chart) -> Floats:
+    """The width and height of a lattice's drawing, in bonds."""
+    positions, titles = chart.page
+    return np.asarray(positions.max(axis=0) + 2 * _MARGIN + [0, _TITLE_ROOM * bool(titles)])
+
+
+class Painter:
+    """One drawing of the lattice, on axes whose box is settled."""
+
+    def __init__(self, axes: Axes, chart: Chart) -> None:
+        self.axes, self._chart = axes, chart
+        self._positions, titles = chart.page
+        size, corner = extent(chart), self._positions.max(axis=0) + _MARGIN
+        axes.set(xlim=(corner[0] - size[0], corner[0]), ylim=(corner[1], corner[1] - size[1]))
+        axes.set_aspect("equal")
+        axes.set_axis_off()
+        assert axes.figure is not None
+        self._scale = float(min(axes.bbox.size / size)) * 72 / axes.figure.dpi  # points a bond
+        self._unit = min(self._scale, _LARGEST_BOND)
+        edges = np.searchsorted(chart.lattice.sites, chart.lattice.edges)
+        lines = self._segments(edges)[0]
+        axes.add_collection(LineCollection(lines, colors=_GREY, linewidths=0.04 * self._unit))
+        room = self._scale * size[0] / max(len({x for x, _ in titles.values()}), 1)
+        for title, (x, y) in titles.items():
+            if room > 5 * len(title):  # points a character
+                axes.text(x - 0.2, y - 0.55, title, fontsize=7, color="#666666", va="bottom")
+
+    def paint(
+        self, supports: Ints, values: Floats, colours: ScalarMappable, bold: Floats | None = None
+    ) -> None:
+        """A value for each support. Lines are the thicker the nearer `bold` is to 1."""
+        sizes, rgba = (supports >= 0).sum(axis=1), colours.to_rgba(values)
+        outline = 0.5 if self._scale > _OUTLINED_FROM else 0.0
+        if (which := sizes == 2).any():
+            lines, owners = self._segments(supports[which, :2])
+            widths = _LINE * self._unit * (np.ones(len(values)) if bold is None else 0.3 + bold)
+            shown = LineCollection(lines, colors=rgba[which][owners], capstyle="butt", zorder=2)
+            shown.set_linewidth(widths[which][owners])
+            self.axes.add_collection(shown)
+        if (which := sizes > 2).any():
+            shapes = self._polygons(supports[which])
+            tiles = PolyCollection(shapes, facecolors=rgba[which], edgecolors=rgba[which], zorder=1)
+            tiles.set(alpha=0.8, linewidth=0.08 * self._unit)  # sites in a row enclose nothing
+            self.axes.add_collection(tiles)
+        if (which := sizes == 1).any():
+            diameter = _DISC * self._unit / self._scale
+            discs = EllipseCollection(diameter, diameter, 0, units="xy", facecolors=rgba[which])
+            discs.set(offsets=self._positions[supports[which, 0]], zorder=3)
+            discs.set(offset_transform=self.axes.transData, edgecolor="#555555", linewidth=outline)
+            self.axes.add_collection(discs)
+
+    def number(self, dark: Ints) -> None:
+        """Write their numbers on the sites if there is room, in white on the `dark` ones."""
+        sites = self._chart.lattice.sites
+        if self._scale >= _NUMBERED_FROM:
+            size = min(8.0, 1.25 * _DISC * self._unit / max(len(str(sites[-1])), 2))
+            for index, ((x, y), site) in enumerate(zip(self._positions, sites, strict=True)):
+                ink = "white" if index in dark else "#222222"
+                self.axes.text(x, y, str(site), size=size, c=ink, ha="center", va="center_baseline")
+
+    def ring(self, supports: Ints, labels: list[str], colour: str) -> None:
+        """Circle these supports, and label the first of them."""
+        centres = np.array([shape.mean(axis=0) for shape in self._polygons(supports)])
+        diameter = max(0.62 * self._unit, 9.0)
+        self.axes.scatter(*centres.T, diameter**2, "none", edgecolors=colour, lw=1.4, zorder=5)
+        middle = np.mean(self.axes.get_xlim())
+        for (x, y), label in zip(centres, labels, strict=False):
+            side = 1 if x < middle else -1
+            text = self.axes.annotate(
+                label, (x, y), (side * diameter / 2, diameter / 2), textcoords="offset points"
+            )
+            text.set(color=colour, fontsize=8, zorder=6, ha="left" if side > 0 else "right")
+            text.set_bbox({"facecolor": "white", "alpha": 0.9, "linewidth": 0, "pad": 1})
+
+    def _segments(self, pairs: Ints) -> tuple[list[Floats], Ints]:
+        """Lines, and the pair of each. A bond that leaves the drawing is a stub at either end."""
+        starts, ends = self._positions[pairs.T]
+        steps = self._chart.steps_on_page(*pairs.T)
+        cut = np.flatnonzero(abs(starts + steps - ends).max(axis=1) > 1e-6)
+        lines = np.stack([starts, ends], axis=1)
+        stubs = _STUB * steps[cut] / np.linalg.norm(steps[cut], axis=1, keepdims=True).clip(1)
+        lines[cut, 1] = starts[cut] + stubs
+        far_ends = np.stack([ends[cut], ends[cut] - stubs], axis=1)
+        return [*lines, *far_ends], np.append(np.arange(len(pairs)), cut)
+
+    def _polygons(self, supports: Ints) -> list[Floats]:
+        """Each support's sites around their centre, next to its first site if a seam cuts it."""
+        firsts = np.repeat(supports[:, 0], supports.shape[1])
+        corners = self._positions[firsts] + self._chart.steps_on_page(firsts, supports.ravel())
+        shapes = []
+        for support, own in zip(supports, corners.reshape(*supports.shape, 2), strict=True):
+            arms = own[support >= 0] - (centre := own[support >= 0].mean(axis=0))
+            shapes.append(centre + _POLYGON * arms[np.argsort(np.arctan2(*arms.T))])
+        return shapes

@@ -1,0 +1,68 @@
+"""Positions in the plane for a graph without coordinates, in units of a bond.
+
+They minimise the stress Σ w (|x_i − x_j| − d_ij)², with d the distance along the edges and
+w = 1/d². Only pairs that are close or hold one of a few pivots count, so the cost is linear in the
+sites. Classical scaling of the pivots' distances gives the start, and majorisation refines it.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from hpc_mlehl.arrays import Floats, Ints, Tensor
+
+_PAIRS = 200_000  # of a site and a pivot: in a small graph, every site is a pivot
+_FEWEST_PIVOTS = 20
+_SWEEPS = 80
+_APART = 2.0  # the distance between parts that no edge joins
+_JITTER = 0.05  # separates sites that have the same neighbours
+_CRYSTALLINE = 0.5  # the bond-orientational order from which bonds are turned onto the axes
+
+
+def laid_out(adjacency: csr_array) -> Floats:
+    """Positions (site, 2), the same every time."""
+    count = adjacency.shape[0]
+    firsts = np.unique(connected_components(adjacency)[1], return_index=True)[1]
+    links = csr_array((np.full(len(firsts) - 1, _APART), (firsts[:-1], firsts[1:])), (count, count))
+    pivots, distances = _pivots(csr_array(adjacency + links + links.T))
+    squares = distances**2 - np.mean(distances**2, axis=0)
+    left, sizes, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), False)
+    points = (left[:, :2] * np.sqrt(sizes[:2])) @ [1, 1j]
+    points *= distances.sum() / abs(points[:, None] - points[pivots]).sum()
+    points += _JITTER * np.exp(1j * np.arange(count))
+
+    near = (adjacency + (adjacency + adjacency @ adjacency).sign()).tocoo()  # 2 for a neighbour
+    rows = np.append(np.repeat(np.arange(count), len(pivots)), near.row)
+    others = np.append(np.tile(pivots, count), near.col)
+    wanted = np.append(distances, 3 - near.data)
+    # A pivot stands for the sites around it, as far as they are much nearer to it than this site.
+    stands_for = np.clip(distances**2 / 4, 1, count / len(pivots))
+    weights = np.append(stands_for, np.ones(near.nnz)) * (rows != others) / wanted.clip(1) ** 2
+    shares = weights / np.bincount(rows, weights)[rows]
+    average = csr_array((shares, (rows, np.arange(len(rows)))))
+    for _ in range(_SWEEPS):
+        apart = points[rows] - (anchors := points[others])
+        points = average @ (anchors + apart * (wanted / np.maximum(abs(apart), 1e-9)))
+    a, b = adjacency.nonzero()
+    points = _upright(points, points[a] - points[b])
+    return np.column_stack([points.real, points.imag])
+
+
+def _pivots(graph: csr_array) -> tuple[Ints, Floats]:
+    """Sites each as far as possible from those before, and the distances (site, pivot)."""
+    count = graph.shape[0]
+    pivots, distances, nearest = [], [], np.full(count, np.inf)
+    for _ in range(min(count, max(_PAIRS // count, _FEWEST_PIVOTS))):
+        pivots.append(int(nearest.argmax()))
+        distances.append(dijkstra(graph, indices=pivots[-1]))
+        nearest = np.minimum(nearest, distances[-1])
+    return np.array(pivots), np.transpose(distances)
+
+
+def _upright(points: Tensor, bonds: Tensor) -> Tensor:
+    """Scaled to bonds of length 1, and turned so that a square or hexagonal grid lies straight."""
+    for fold in (4, 6):
+        if abs(order := np.mean(np.exp(1j * fold * np.angle(bonds)))) > _CRYSTALLINE:
+            points = points * np.exp(-1j * np.angle(order) / fold)
+            break
+    return np.asarray(points / np.median(abs(bonds)))
