@@ -22,7 +22,7 @@ _MOST_RINGS, _MOST_LABELS = 40, 4
 _ALARMING = 4.5  # standard errors; the scale of residuals reaches at least this far
 _RING = "#d1004b"
 _TITLE, _BAR, _PAD = 0.3, 0.55, 0.15  # inches above a drawing, below it, and beside it
-_PALEST = 0.13  # the part of a colour map that would vanish against the page
+_PALEST, _DARKEST = 0.13, 0.88  # the ends of a colour map look like paper and like ink
 
 Box = tuple[float, float, float, float]  # left, top, width and height of a drawing, in inches
 
@@ -155,7 +155,7 @@ def _panel(figure: Figure, box: Box, chart: Chart, title: str) -> Painter:
 
 def _scale(palette: str, top: float, power: float = 1.0) -> ScalarMappable:
     """From zero up. A higher power keeps all but the largest values pale."""
-    shades = _PALEST + (1 - _PALEST) * np.linspace(0, 1, 256) ** power
+    shades = _PALEST + (_DARKEST - _PALEST) * np.linspace(0, 1, 256) ** power
     return ScalarMappable(Normalize(0, top), ListedColormap(colormaps[palette](shades)))
 
 

@@ -8,8 +8,8 @@ from matplotlib.collections import EllipseCollection, LineCollection, PolyCollec
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.report.chart import Chart
 
-_MARGIN, _TITLE_ROOM = 0.6, 0.6  # in bonds, as are the following
-_DISC, _LINE, _STUB = 0.42, 0.2, 0.48
+_MARGIN, _TITLE_ROOM = 0.75, 0.4  # in bonds, as are the following
+_DISC, _LINE, _STUB = 0.42, 0.15, 0.52
 _LARGEST_BOND = 50.0  # points: marks stop growing with a lattice that is drawn larger
 _OUTLINED_FROM = 9.0  # points a bond
 _NUMBERED_FROM = 30.0
