@@ -39,7 +39,7 @@ class Chart:
 
     def steps_on_page(self, sources: Ints, targets: Ints) -> Floats:
         steps = self.steps(sources, targets)
-        return steps[:, :2] + steps[:, 2:].sum(axis=1, keepdims=True) * _NEXT_LAYER
+        return np.asarray(steps[:, :2] + steps[:, 2:].sum(axis=1, keepdims=True) * _NEXT_LAYER)
 
     @cached_property
     def page(self) -> tuple[Floats, dict[str, Floats]]:

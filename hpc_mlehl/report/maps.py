@@ -12,14 +12,13 @@ from hpc_mlehl.report.canvas import WIDTH
 from hpc_mlehl.report.chart import Chart, supports
 from hpc_mlehl.report.lattice_families import LatticeFamilies
 from hpc_mlehl.report.painting import Painter, extent
-from hpc_mlehl.report.verdicts import Survey
+from hpc_mlehl.report.verdicts import Survey, chance_limit
 from hpc_mlehl.storage.record import RunRecord
 
 MOST_MAPS = 12
 _MOST_SITES_SIDE_BY_SIDE = 400  # a larger lattice gets the whole width, as does a flat one
 _FLAT = 0.55  # height over width
 _MOST_RINGS, _MOST_LABELS = 40, 4
-_ALARMING = 4.5  # standard errors; the scale of residuals reaches at least this far
 _RING = "#d1004b"
 _TITLE, _BAR, _PAD = 0.3, 0.55, 0.15  # inches above a drawing, below it, and beside it
 _PALEST, _DARKEST = 0.13, 0.88  # the ends of a colour map look like paper and like ink
@@ -68,8 +67,12 @@ def lattice(record: RunRecord, survey: Survey) -> Figure | None:
     if residuals is not None:
         where, values = residuals
         noisy = record.data.shots is not None or np.any(record.data.stderr)
-        scale = _scale("Reds", max(values.max(), _ALARMING * noisy) or 1.0, power=2.5)
-        _panel(figure, boxes[-1], chart, "Largest residuals").paint(where, values, scale)
+        scale = _scale("Reds", max(values.max(), survey.threshold * noisy) or 1.0, power=2.5)
+        painter = _panel(figure, boxes[-1], chart, "Largest residuals")
+        painter.paint(where, values, scale)
+        worst = np.argsort(-values)[:_MOST_RINGS]
+        if noisy and len(bad := worst[values[worst] > chance_limit(len(record.data))]):
+            painter.ring(where[bad], [], _RING)
         _bars(figure, boxes[-1], {"|measured − model|" + " / σ" * bool(noisy): scale})
     return figure
 
@@ -94,6 +97,8 @@ def signed(survey: Survey) -> Figure | None:
         box = left + _PAD, above + _TITLE, width, height
         painter = _panel(figure, box, families.chart, families.letters(family))
         painter.paint(families.support[terms], survey.values[terms], scale)
+        if len(odd := np.flatnonzero(terms & survey.exceptional)[:_MOST_RINGS]):
+            painter.ring(families.support[odd], [], _RING)
     _bars(figure, (0, 0, WIDTH, figure.get_figheight() - _BAR), {"coefficient": scale})
     return figure
 
@@ -148,7 +153,10 @@ def _fractions(figure: Figure, box: Box) -> Box:
 
 def _panel(figure: Figure, box: Box, chart: Chart, title: str) -> Painter:
     left, bottom, width, height = fractions = _fractions(figure, box)
-    place = left + width / 2, bottom + height + 0.06 / figure.get_figheight()
+    place = (
+        left + width / 2,
+        bottom + height + (0.15 if chart.page[1] else 0.04) / figure.get_figheight(),
+    )
     figure.text(*place, title, ha="center", fontsize=10, weight="bold", parse_math=False)
     return Painter(figure.add_axes(fractions), chart)
 

@@ -93,8 +93,7 @@ def _lattice_key(found: Survey) -> str:
         text += "The layers of a solid, or the pieces of a long strip, lie side by side. "
     if chart.page[1] or chart.lattice.name.endswith(":torus"):
         text += "A bond that wraps around or leaves its piece is a stub at either end. "
-    if found.exceptional.any():
-        text += "Red rings mark terms that stand out from their family. "
+    text += "Red rings mark terms that stand out from their family, and residuals beyond chance. "
     text += "A residual of an operator that lies on no edge is shown on its sites."
     return f'<p class="key">{text}</p>'
 

@@ -11,6 +11,7 @@ from hpc_mlehl.report.chart import Chart
 _MARGIN, _TITLE_ROOM = 0.75, 0.4  # in bonds, as are the following
 _DISC, _LINE, _STUB = 0.42, 0.15, 0.52
 _LARGEST_BOND = 50.0  # points: marks stop growing with a lattice that is drawn larger
+_SMALLEST_BOND, _MOST_SWELLING = 8.0, 2.0  # in a finer drawing they swell, to keep their colour
 _OUTLINED_FROM = 9.0  # points a bond
 _NUMBERED_FROM = 30.0
 _POLYGON = 0.55  # its size, relative to that of its term
@@ -35,13 +36,15 @@ class Painter:
         axes.set_axis_off()
         assert axes.figure is not None
         self._scale = float(min(axes.bbox.size / size)) * 72 / axes.figure.dpi  # points a bond
-        self._unit = min(self._scale, _LARGEST_BOND)
+        self._unit = min(
+            max(self._scale, _SMALLEST_BOND), _MOST_SWELLING * self._scale, _LARGEST_BOND
+        )
         edges = np.searchsorted(chart.lattice.sites, chart.lattice.edges)
         lines = self._segments(edges)[0]
         axes.add_collection(LineCollection(lines, colors=_GREY, linewidths=0.04 * self._unit))
         room = self._scale * size[0] / max(len({x for x, _ in titles.values()}), 1)
-        for title, (x, y) in titles.items():
-            if room > 5 * len(title):  # points a character
+        if room > 5 * max(map(len, titles), default=0):  # points a character
+            for title, (x, y) in titles.items():
                 axes.text(x - 0.2, y - 0.55, title, fontsize=7, color="#666666", va="bottom")
 
     def paint(
@@ -81,7 +84,7 @@ class Painter:
         """Circle these supports, and label the first of them."""
         centres = np.array([shape.mean(axis=0) for shape in self._polygons(supports)])
         diameter = max(0.62 * self._unit, 9.0)
-        self.axes.scatter(*centres.T, diameter**2, "none", edgecolors=colour, lw=1.4, zorder=5)
+        self.axes.plot(*centres.T, "o", ms=diameter, mfc="none", mec=colour, mew=1.4, zorder=5)
         middle = np.mean(self.axes.get_xlim())
         for (x, y), label in zip(centres, labels, strict=False):
             side = 1 if x < middle else -1

@@ -87,7 +87,7 @@ def survey(record: RunRecord) -> Survey:
     mean, level = families.sums(values) / sizes, families.medians(values)
     strength = np.zeros(len(families))
     np.maximum.at(strength, own, abs(values) * operators.norms)
-    threshold = _threshold(shares.sum())
+    threshold = chance_limit(shares.sum())
     if (parts := _errors(record)) is None:
         errors, exceptional = None, np.zeros(len(values), dtype=bool)
         verdicts = np.full(len(families), Verdict.UNJUDGED)
@@ -146,7 +146,7 @@ def _judged(
     shares: Floats,
 ) -> tuple[Ints, Mask]:
     """Each family's verdict, and the terms that are exceptions to it."""
-    own, sizes, threshold = families.family, families.sizes, _threshold(shares.sum())
+    own, sizes, threshold = families.family, families.sizes, chance_limit(shares.sum())
 
     def few(outliers: Mask) -> Mask:
         return np.asarray(np.bincount(own, outliers) <= _EXCEPTIONAL_SHARE * sizes)
@@ -177,7 +177,7 @@ def _judged(
 def _shifted(families: Families, sigmas: Floats, weights: Floats, systematic: Floats) -> Mask:
     """Whether a stretch of terms, each within its error, lies to one side together."""
     shifted = np.zeros(len(families), dtype=bool)
-    chance = _POOLING_SLACK * _threshold(len(families) * sum(_STRETCHES))
+    chance = _POOLING_SLACK * chance_limit(len(families) * sum(_STRETCHES))
     for parts in _STRETCHES:
         stretch = families.stretches(parts)
         total, count, allowed = (
@@ -188,6 +188,6 @@ def _shifted(families: Families, sigmas: Floats, weights: Floats, systematic: Fl
     return shifted
 
 
-def _threshold(trials: float) -> float:
+def chance_limit(trials: float) -> float:
     """The number of standard errors that none of so many is likely to exceed by chance."""
     return float(-ndtri(_FALSE_ALARM / (2 * trials)))
