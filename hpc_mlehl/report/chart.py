@@ -52,7 +52,8 @@ class Chart:
             titles = [f"z = {height:g}" for height in heights]
             across = int(np.sqrt(len(heights) * (size[1] + _GAP) / (size[0] + _GAP)) + 0.99)
         elif size[long] > max(_LONGEST_STRIP * size[1 - long], 2 * _SHORTEST_PIECE):
-            length = np.ceil(max(np.sqrt(size[long] * (size[1 - long] + _GAP)), _SHORTEST_PIECE))
+            length = max(np.sqrt(size[long] * (size[1 - long] + _GAP)), _SHORTEST_PIECE)
+            length = size[long] // round(size[long] / length) + 1  # all about equally long
             piece = (flat[:, long] // length).astype(np.int64)
             flat[:, long] -= piece * length
             size[long], across = length, int(piece.max()) + 1 if long else 1

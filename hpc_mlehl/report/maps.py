@@ -19,6 +19,7 @@ MOST_MAPS = 12
 _MOST_SITES_SIDE_BY_SIDE = 400  # a larger lattice gets the whole width, as does a flat one
 _FLAT = 0.55  # height over width
 _MOST_RINGS, _MOST_LABELS = 40, 4
+_RARE = 0.15  # where more of the sites and edges have an outlier, rings single out nothing
 _RING = "#d1004b"
 _TITLE, _BAR, _PAD = 0.3, 0.55, 0.15  # inches above a drawing, below it, and beside it
 _PALEST, _DARKEST = 0.13, 0.88  # the ends of a colour map look like paper and like ink
@@ -54,7 +55,8 @@ def lattice(record: RunRecord, survey: Survey) -> Figure | None:
         dark = where[values > 0.55 * top, 0] if size == 1 else dark
     painter.number(dark)
     _bars(figure, boxes[0], scales)
-    if len(odd := np.flatnonzero(survey.exceptional)):
+    odd = np.flatnonzero(survey.exceptional)
+    if 0 < len(np.unique(own[odd])) <= _RARE * len(places):
         odd = odd[np.argsort(-abs(survey.values - survey.level[families.family])[odd])]
         odd = odd[np.sort(np.unique(own[odd], return_index=True)[1])][:_MOST_RINGS]
         painter.ring(places[own[odd]], [families.where(k) for k in odd[:_MOST_LABELS]], _RING)

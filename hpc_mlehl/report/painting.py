@@ -75,6 +75,8 @@ class Painter:
         """Write their numbers on the sites if there is room, in white on the `dark` ones."""
         sites = self._chart.lattice.sites
         if self._scale >= _NUMBERED_FROM:
+            (blanks,) = self.axes.plot(*self._positions.T, "o", ms=_DISC * self._unit, mfc="white")
+            blanks.set(mec="#999999", mew=0.5, zorder=2.5)  # these show where there is no field
             size = min(8.0, 1.25 * _DISC * self._unit / max(len(str(sites[-1])), 2))
             for index, ((x, y), site) in enumerate(zip(self._positions, sites, strict=True)):
                 ink = "white" if index in dark else "#222222"
@@ -84,7 +86,9 @@ class Painter:
         """Circle these supports, and label the first of them."""
         centres = np.array([shape.mean(axis=0) for shape in self._polygons(supports)])
         diameter = max(0.62 * self._unit, 9.0)
-        self.axes.plot(*centres.T, "o", ms=diameter, mfc="none", mec=colour, mew=1.4, zorder=5)
+        self.axes.plot(
+            *centres.T, "o", ms=diameter, mfc="none", mec=colour, mew=1.4, zorder=5, clip_on=False
+        )
         middle = np.mean(self.axes.get_xlim())
         for (x, y), label in zip(centres, labels, strict=False):
             side = 1 if x < middle else -1
