@@ -25,15 +25,10 @@ class Letters:
 
     @classmethod
     def of(cls, operators: Operators) -> "Letters":
-        strings = operators.terms
-        covered = offsets_of(strings.width)
-        string = owners_of(covered)
-        step = np.arange(len(string)) - covered[string]
-        letter = (strings.code[string] >> 2 * step) & 3
+        letter, position = operators.terms.compact()
         acts = letter > 0
-        of_string = offsets_of(np.bincount(string[acts]))
-        position = (strings.start[string] + step)[acts]
-        return cls(letter[acts], position, of_string, of_string[operators.factors.indptr])
+        of_string = offsets_of(acts.sum(axis=1))
+        return cls(letter[acts], position[acts], of_string, of_string[operators.factors.indptr])
 
 
 @dataclass(frozen=True)

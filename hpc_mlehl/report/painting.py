@@ -83,14 +83,14 @@ class Painter:
                 self.axes.text(x, y, str(site), size=size, c=ink, ha="center", va="center_baseline")
 
     def ring(self, supports: Ints, labels: list[str], colour: str) -> None:
-        """Circle these supports, and label the first of them."""
+        """Circle these supports, and label the first of them unless the sites bear numbers."""
         centres = np.array([shape.mean(axis=0) for shape in self._polygons(supports)])
         diameter = max(0.62 * self._unit, 9.0)
         self.axes.plot(
             *centres.T, "o", ms=diameter, mfc="none", mec=colour, mew=1.4, zorder=5, clip_on=False
         )
         middle = np.mean(self.axes.get_xlim())
-        for (x, y), label in zip(centres, labels, strict=False):
+        for (x, y), label in zip(centres, labels * (self._scale < _NUMBERED_FROM), strict=False):
             side = 1 if x < middle else -1
             text = self.axes.annotate(
                 label, (x, y), (side * diameter / 2, diameter / 2), textcoords="offset points"

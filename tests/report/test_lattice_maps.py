@@ -89,17 +89,23 @@ def test_chains_are_not_drawn_as_lattices(made_up, labels):
     assert chart_of(made_up(dict.fromkeys(labels, 1.0))) is None
 
 
+def test_a_chain_keeps_a_term_between_distant_sites(made_up):
+    labels = [*translates(["ZZ"], range(100)), "X3 Y51"]
+    families = survey(made_up(dict.fromkeys(labels, 1.0))).families
+    assert [families.name(k) for k in range(len(families))] == ["ZZ", "XY (i, i+48)"]
+
+
 def test_a_weak_bond_is_ringed_and_a_bad_fit_is_darkest(made_up):
     lattice = named("square:6x6:torus").lattice
     record = made_up(ising(lattice) | {"Z6 Z11": 0.3}, lattice)
     record.residuals[record.data.labels.index("Z20 Z21")] = -9
     strengths, _, residuals = (a for a in maps.lattice(record, survey(record)).axes if not a.axison)
-    assert strengths.texts[-1].get_text() == "6–11"
+    assert strengths.lines[-1].get_xydata().ravel() == pytest.approx([-0.5, 1])
     lines = [c for c in residuals.collections if isinstance(c, LineCollection)][-1]
     segments = np.array(lines.get_segments())
     assert segments[lines.get_colors().sum(axis=1).argmin()].tolist() == [[2, 3], [3, 3]]
     lengths = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
-    assert (np.count_nonzero(lengths < 0.5), lengths.max()) == (24, 1)
+    assert (np.count_nonzero(lengths < 0.6), lengths.max()) == (24, 1)
 
 
 @pytest.mark.parametrize("name", ["square:9x7", "heavy-hex:4x11", "triangular:30x30"])

@@ -136,3 +136,9 @@ def test_refusals_write_nothing(tmp_path, capsys, options, words):
     )
     assert words in capsys.readouterr().err
     assert not (tmp_path / "c").exists()
+
+
+def test_raw_shots_of_a_long_ring_are_refused(tmp_path, capsys):
+    options = "--sites", 40, "--ring", "--beta", 1, "--raw", "--shots", 5
+    assert support.mlehl("simulate", *options, "--out", tmp_path) == 2
+    assert "may span 31 sites, not 40" in capsys.readouterr().err
