@@ -63,11 +63,9 @@ def _candidates(sites: int, edges: int) -> Iterator[Crystal]:
     for kind in ("square", "triangular", "honeycomb"):
         shapes += [(kind, (rows, sites // rows)) for rows in sides]
     for rows in range(2, sites // 3 + 1):
-        least = 4 * sites // (5 * rows)  # with a rung on every fourth column, and the last row's
-        shapes += [
-            ("heavy-hex", (rows, c))
-            for c in range(max(least - 1, 3), 4 * sites // (5 * rows - 1) + 2)
-        ]
+        # A rung on every fourth column, below every row of a torus and else below all but the last.
+        least, most = 4 * sites // (5 * rows) - 1, 4 * sites // (5 * rows - 1) + 1
+        shapes += [("heavy-hex", (rows, columns)) for columns in range(max(least, 3), most + 1)]
     shapes += [
         ("cubic", (a, b, sites // (a * b)))
         for a in sides

@@ -62,6 +62,8 @@ def test_an_edge_may_stand_in_both_directions(tmp_path):
     )
     with pytest.raises(InputError, match=r"line 3.*same site"):
         read_lattice(table(tmp_path / "e.csv", [(0, 1), (2, 2)]))
+    with pytest.raises(InputError, match="line 2: #REF! is no site"):
+        read_lattice(table(tmp_path / "e.csv", [("#REF!", 1), (1, 2)]))
 
 
 def test_a_configured_table_lies_beside_the_configuration(tmp_path):
