@@ -29,7 +29,9 @@ _ROOM = 0.8  # of --tol: if the others take less, iterating will do
 _WORTHWHILE_SHARE = 0.25  # an order with more of it above the cap gains less than a factor of two
 _MOST_CLUSTERS_A_SITE = 2000
 _SHRINKAGE = 0.85  # of means that no state has, towards those of infinite temperature
-_GROWTH, _LARGEST_RADIUS, _SETTLED = 1.5, 1.0, 0.05
+_GROWTH, _MOST_DAMPING = 1.3, 0.3  # of the damping, in one step
+_TRUST_RADIUS = 0.7  # on the largest change of a θ
+_SETTLED = 0.05  # the error estimate is linear, so it counts only for changes this small
 _PATIENCE, _IMPROVEMENT = 15, 0.95
 
 
@@ -123,15 +125,13 @@ class ClusterFit:
         """After a Gauss-Newton step within the trust radius; and the whole step's change of θ."""
         task, model = self._task, self.linear_model(state, state.means, accuracy)
         step = gauss_newton(task, model, state.means, state.best)
-        peak, radius = max(float(abs(step.change).max()), 1e-300), state.trust_radius
-        if (
-            state.progress.idle
-        ):  # the steps swing to and fro, as they do near the edge of all states
-            radius = min(radius, peak) / 2
-        elif peak > radius:
-            radius = min(_GROWTH * radius, _LARGEST_RADIUS)
-        means = state.means + step.means * min(radius / peak, 1)
-        state = replace(state, best=step.theta, trial=step.theta, means=means, trust_radius=radius)
+        peak, damping = max(float(abs(step.change).max()), 1e-300), min(_GROWTH * state.damping, 1)
+        if (last := state.last_change) is not None and (swing := -float(step.change @ last)) > 0:
+            # Near the edge of all states the steps overshoot. This is the secant's estimate.
+            damping = state.damping * max(float(last @ last / (last @ last + swing)), _MOST_DAMPING)
+        means = state.means + step.means * min(damping, _TRUST_RADIUS / peak)
+        state = replace(state, best=step.theta, trial=step.theta, means=means)
+        state = replace(state, damping=damping, last_change=step.change)
         if state.prior is not None:
             squares = task.likelihood.mean_shots * float(model.unknowns.precision @ step.theta**2)
             width = prior.better_width(state.prior, squares, step.determined, peak, state.iteration)
@@ -145,7 +145,7 @@ class ClusterFit:
         return replace(state, scatter=length(scatter) / max(length(state.best), 1e-300))
 
     def _under_prior(self, state: ClusterState, width: float) -> ClusterState:
-        return replace(state, prior=width, progress=Progress(), trust_radius=_LARGEST_RADIUS / 2)
+        return replace(state, prior=width, progress=Progress(), last_change=None)
 
     def _decided(
         self, state: ClusterState, report: Report[ClusterAccuracy], settled: bool
@@ -159,9 +159,10 @@ class ClusterFit:
         if errors.total <= tol and settled:
             return replace(further if errors.expansion else state, status="converged")
         if others < _ROOM * tol or errors.iteration > _SUBORDINATE * others or not settled:
-            # The entropy rises as a prior takes hold, so only the error counts as progress.
-            progress = state.progress.after(replace(report, relative_entropy=1.0), _IMPROVEMENT)
-            finer = 1 if self._is_constrained(state) and not progress.idle else _REFINEMENT
+            # The entropy rises as a prior takes hold, so only the iteration's error counts.
+            own = replace(report, relative_entropy=1.0, errors=replace(errors, expansion=0.0))
+            progress = state.progress.after(own, _IMPROVEMENT)
+            finer = 1 if self._is_constrained(state) else _REFINEMENT
             state = replace(state, progress=progress, refinement=finer * state.refinement)
             stuck = progress.idle >= (_PATIENCE if self._is_constrained(state) else 1)
             return replace(state, status="stalled", cause="no_progress") if stuck else state
@@ -200,7 +201,7 @@ class ClusterFit:
         means = (state.means + state.best_means) / 2
         if np.allclose(means, state.best_means, rtol=0, atol=1e-6):
             return self._shrunk(state)
-        return replace(state, means=means, trust_radius=state.trust_radius / 2)
+        return replace(state, means=means, damping=state.damping / 2)
 
     def _shrunk(self, state: ClusterState) -> ClusterState:
         return replace(state, means=_SHRINKAGE * state.means)

@@ -70,9 +70,11 @@ class Passes:
         edges = Transmissions.of(basis.operators, self.sites, means)
         loops = loop_error(self.expansion.supports, edges, reach)
         per_theta = 1 / (basis.term_norms.min() * scale)
-        beyond_cap = rest.skipped + loops.beyond_cap * per_theta
-        later = 0.0 if self._is_exhausted(whole) else rest.later + loops.closable * per_theta
-        return Series(sizes, whole.census, rest.ratio, beyond_cap, loops.sites), beyond_cap + later
+        # The loops are among the clusters that the series foresees, so the larger estimate holds.
+        beyond_cap = max(rest.skipped, loops.beyond_cap * per_theta)
+        in_all = max(rest.later + rest.skipped, (loops.closable + loops.beyond_cap) * per_theta)
+        found = Series(sizes, whole.census, rest.ratio, beyond_cap, loops.sites)
+        return found, beyond_cap if self._is_exhausted(whole) else in_all
 
     def _is_exhausted(self, whole: Pass) -> bool:
         """Whether there are no larger clusters, as in a small system."""

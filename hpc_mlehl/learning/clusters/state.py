@@ -58,7 +58,8 @@ class ClusterState(FitState[ClusterAccuracy]):
     refinement: float = 1.0  # of the clusters' own tolerance
     under_way: Pass | None = None
     series: Series | None = None
-    trust_radius: float = 0.5
+    damping: float = 1.0  # the share of a Gauss-Newton step that is taken
+    last_change: Floats | None = None  # of θ, that the last such step called for
     scatter: float | None = None  # how far shot noise moves the coefficients, relative
     prior: float | None = None  # its width in θ, once the data have called for one
     runaway: tuple[int, ...] = ()  # the operators of a cluster whose means no state has
