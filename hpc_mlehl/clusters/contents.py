@@ -85,8 +85,8 @@ def _observables(
             x, z = (sum((int(m) >> k & 1) << s for k, s in enumerate(members)) for m in masks)
             entries.append((operators + operator, x << sites | z, factor))
         operators += kind[-1][0] + 1
-    rows, codes, values = map(np.array, zip(*entries, strict=True))
-    codes, columns = np.unique(codes, return_inverse=True)
-    factors = np.zeros((operators, len(codes)))
-    factors[rows, columns] = values
-    return Observables(sites, codes >> sites, codes & (1 << sites) - 1, factors)
+    rows, codes, values = zip(*entries, strict=True)
+    columns = {code: column for column, code in enumerate(dict.fromkeys(codes))}
+    factors, strings = np.zeros((operators, len(columns))), np.array(list(columns))
+    factors[rows, [columns[code] for code in codes]] = values
+    return Observables(sites, strings >> sites, strings & (1 << sites) - 1, factors)

@@ -12,6 +12,7 @@ Arrays have the shape (batch, operators).
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.engines.dense.observables import Observables
@@ -102,8 +103,18 @@ def _inverse_response(
     # The ridge keeps directions that are lost in rounding positive, and very soft.
     size = means.shape[1]
     covariance = products - means[:, :, None] * means[:, None] + epsilon * size * np.eye(size)
-    inverse = np.linalg.inv(covariance)
-    return np.asarray(inverse + _FALK_BRUCH * inverse @ commutators @ inverse)
+    inverse = np.array([_positive_inverse(matrix) for matrix in covariance])
+    return np.asarray(inverse + _FALK_BRUCH * (inverse @ commutators @ inverse))
+
+
+def _positive_inverse(matrix: Floats) -> Floats:
+    """By Cholesky's factor, which takes a third of the time, unless rounding has spoilt it."""
+    factor, failed = dpotrf(matrix.T, lower=True)
+    if failed:
+        values, vectors = np.linalg.eigh(matrix)
+        return np.asarray(vectors / np.maximum(abs(values), 1e-16) @ vectors.T)
+    root = dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return np.asarray(root.T @ root)
 
 
 def _bfgs_update(inverses: Floats, steps: Floats, changes: Floats) -> Floats:

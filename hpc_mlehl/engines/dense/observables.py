@@ -36,7 +36,7 @@ class Observables:
 
     def hamiltonians(self, thetas: Floats, dtype: type[np.floating]) -> Tensor:
         """Σ θ·operator for each row, packed."""
-        _, flip_of, entries = self._by_flip
+        flip_of, entries = self._by_flip
         states = 1 << self.sites
         by_flip = np.zeros((len(thetas), len(entries), len(self.x)))
         by_flip[:, flip_of, np.arange(len(self.x))] = thetas @ self.factors
@@ -45,7 +45,7 @@ class Observables:
         return packed.reshape(-1, states, states)
 
     def means(self, states: Tensor) -> Floats:
-        _, flip_of, entries = self._by_flip
+        flip_of, entries = self._by_flip
         by_flip = states.reshape(len(states), -1)[:, entries] @ self._diagonals.T
         return np.asarray(by_flip[:, flip_of, np.arange(len(self.x))] @ self.factors.T)
 
@@ -54,15 +54,18 @@ class Observables:
 
         Those are one Walsh-Hadamard transform of the state, which costs one matrix product.
         """
-        rows, count = np.arange(1 << self.sites), len(self.x)
-        signed_means = states[:, rows[:, None] ^ rows, rows] @ _hadamard(self.sites, states.dtype)
-        signed_means = signed_means.reshape(len(states), -1)
-        products, signs = self._products
-        middle, triples, summing = self._double_commutators
-        upper = summing @ ((thetas @ self.factors).T[middle] * signed_means.T[triples])
-        upper = upper.T.reshape(-1, count, count)
-        pair = signed_means[:, products] * signs, upper + upper.swapaxes(1, 2)
-        first, second = (self.factors @ moment @ self.factors.T for moment in pair)
+        count, flat = len(self.x), states.reshape(len(states), -1)
+        by_flip = flat.take(_flip_entries(self.sites), axis=1)
+        signed_means = (by_flip @ _hadamard(self.sites, states.dtype)).reshape(flat.shape)
+        (products, signs), (middle, triples, summing) = self._products, self._double_commutators
+        commutators = np.empty((len(states), count, count))
+        for own, means, theta in zip(commutators, signed_means, thetas @ self.factors, strict=True):
+            upper = (summing @ (theta.take(middle) * means.take(triples))).reshape(count, count)
+            np.add(upper, upper.T, out=own)
+        anticommutators = signed_means.take(products, axis=1) * signs
+        if self._plain:
+            return anticommutators, commutators
+        first, second = (self.factors @ m @ self.factors.T for m in (anticommutators, commutators))
         return first, second
 
     def kubo_mori(self, theta: Floats, others: "Observables | None" = None) -> Floats:
@@ -83,10 +86,17 @@ class Observables:
             rows = elements.real + elements.imag
             diagonals = np.einsum("kii->ki", rows)
             diagonals -= (diagonals @ weights)[:, None]
-            return np.asarray(operators.factors @ (rows * root).reshape(len(rows), -1))
+            rows *= root
+            rows = rows.reshape(len(rows), -1)
+            return np.asarray(rows if operators._plain else operators.factors @ rows)
 
         own = rows_of(self)
         return np.asarray((own if others is None else np.vstack([own, rows_of(others)])) @ own.T)
+
+    @cached_property
+    def _plain(self) -> bool:
+        """Whether the operators are just the strings."""
+        return np.array_equal(self.factors, np.eye(len(self.x)))
 
     @cached_property
     def _y(self) -> Ints:
@@ -99,11 +109,10 @@ class Observables:
         return np.asarray(_SIGNS[self._y % 4, None] * (1 - 2 * parities))
 
     @cached_property
-    def _by_flip(self) -> tuple[Ints, Ints, Ints]:
-        """The distinct x, which of them each string has, and their entries in a flat matrix."""
+    def _by_flip(self) -> tuple[Ints, Ints]:
+        """Which of the distinct x each string has, and their entries in a flat matrix."""
         flips, flip_of = np.unique(self.x, return_inverse=True)
-        columns = np.arange(1 << self.sites)
-        return flips, flip_of, (flips[:, None] ^ columns) << self.sites | columns
+        return flip_of, _flip_entries(self.sites)[flips]
 
     @cached_property
     def _turns(self) -> Ints:
@@ -137,3 +146,10 @@ def _bits(masks: Ints) -> Ints:
 @cache
 def _hadamard(sites: int, dtype: np.dtype[np.floating]) -> Tensor:
     return np.asarray(scipy.linalg.hadamard(1 << sites, dtype))
+
+
+@cache
+def _flip_entries(sites: int) -> Ints:
+    """(x, s): where the entry [s XOR x, s] stands in a flat matrix."""
+    columns = np.arange(1 << sites)
+    return (columns[:, None] ^ columns) << sites | columns
