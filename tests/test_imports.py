@@ -7,8 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = (
-    "cli report api runs simulation storage learning patches parallel options engines measurements "
-    "operators"
+    "cli report api runs simulation storage learning clusters patches parallel options engines "
+    "measurements operators"
 )
 SOLE_IMPORTERS = {
     "h5py": {"storage", "measurements"},

@@ -172,6 +172,6 @@ def test_a_lattice_beyond_every_engine_is_refused():
     bonds = {tuple(sorted((s, (s + step) % 64))) for s in range(64) for step in (1, 8)}
     data = measurements_from_means([f"Z{i} Z{j}" for i, j in bonds], np.full(len(bonds), 0.1))
     with pytest.raises(InputError, match="no chain, ring or narrow ladder"):
-        learn(data)
+        learn(data, engine="purification")
     with pytest.raises(InputError, match="too many for DMRG"):
         learn(data, state="ground")
