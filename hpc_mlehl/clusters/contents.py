@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from hpc_mlehl.arrays import Ints, owners_of
-from hpc_mlehl.clusters.family import Anatomy, Cluster, anatomy
+from hpc_mlehl.clusters.family import Anatomy, Cluster, SiteSets, anatomy
 from hpc_mlehl.clusters.supports import Supports, row_of
 from hpc_mlehl.engines.dense.observables import Observables
 
@@ -19,12 +19,14 @@ class Shape:
     """Each support's sites, counted within the cluster, and the number of its kind."""
 
     sites: int
-    supports: tuple[tuple[int, ...], ...]
+    supports: SiteSets
     kinds: tuple[int, ...]
+    shortcuts: SiteSets  # see `anatomy`
 
     @property
     def anatomy(self) -> Anatomy:
-        return anatomy(self.sites, tuple(sites for sites in self.supports if len(sites) > 1))
+        terms = tuple(sites for sites in self.supports if len(sites) > 1)
+        return anatomy(self.sites, terms, self.shortcuts)
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Contents:
         self._kinds: dict[_Kind, int] = {}
         self.members = cache(lambda support: tuple(row_of(supports.members, support)))
         self._starting = cache(self._supports_from)
+        self._wide = cache(lambda site: [term for term in self.terms_on(site) if len(term) > 2])
         self.of, self.observables = cache(self._content), cache(self._observables)
 
     def terms_on(self, site: int) -> list[Cluster]:
@@ -54,7 +57,10 @@ class Contents:
         inside = [s for site in sites for s in self._starting(site) if cluster.issuperset(s[0])]
         supports = tuple(tuple(map(place, members)) for members, _, _ in inside)
         rows = np.concatenate([self._supports.rows[:0], *(rows for _, _, rows in inside)])
-        return Content(sites, Shape(len(sites), supports, tuple(s[1] for s in inside)), rows)
+        cuts = {term & cluster for site in sites for term in self._wide(site) if term - cluster}
+        shortcuts = tuple(sorted(tuple(sorted(map(place, cut))) for cut in cuts if len(cut) > 1))
+        shape = Shape(len(sites), supports, tuple(s[1] for s in inside), shortcuts)
+        return Content(sites, shape, rows)
 
     def _supports_from(self, site: int) -> list[tuple[tuple[int, ...], int, Ints]]:
         """The sites, the kind and the operators of each support whose first site this is."""
@@ -76,9 +82,7 @@ class Contents:
 
 
 @lru_cache(maxsize=64)  # their tables are costly, and a regular lattice has only a few shapes
-def _observables(
-    sites: int, supports: tuple[tuple[int, ...], ...], kinds: tuple[_Kind, ...]
-) -> Observables:
+def _observables(sites: int, supports: SiteSets, kinds: tuple[_Kind, ...]) -> Observables:
     entries, operators = [], 0
     for members, kind in zip(supports, kinds, strict=True):
         for operator, *masks, factor in kind:

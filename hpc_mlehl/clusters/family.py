@@ -16,16 +16,22 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 Cluster = frozenset[int]
+SiteSets = tuple[tuple[int, ...], ...]
 
 LARGEST_CLOSURE = 16  # a closure is given up once it is larger
 
 
 class Closure:
-    """Grows clusters on the graph whose `terms` on a site are these sets of several sites."""
+    """Grows clusters on the graph whose `terms` on a site are these sets of several sites.
 
-    def __init__(self, terms: Callable[[int], list[Cluster]]) -> None:
+    `shortcuts` join sites in the graph too, but no cluster grows by one.
+    """
+
+    def __init__(self, terms: Callable[[int], list[Cluster]], shortcuts: SiteSets = ()) -> None:
         self._terms = cache(terms)
-        self._neighbours = cache(lambda site: Cluster().union(*self._terms(site)))
+        self._neighbours = cache(
+            lambda site: Cluster().union(*self._terms(site), *(s for s in shortcuts if site in s))
+        )
         self._searches: dict[int, tuple[dict[int, int], list[int]]] = {}
         self._between: dict[tuple[int, int], Cluster] = {}
 
@@ -81,9 +87,12 @@ class Anatomy:
 
 
 @lru_cache(maxsize=4096)
-def anatomy(sites: int, terms: tuple[tuple[int, ...], ...]) -> Anatomy:
-    """Shortest paths stay inside a cluster, so its own `terms` tell all."""
-    closure = Closure(lambda site: [Cluster(term) for term in terms if site in term])
+def anatomy(sites: int, terms: SiteSets, shortcuts: SiteSets) -> Anatomy:
+    """Shortest paths stay inside a cluster, so its own terms tell nearly all.
+
+    The `shortcuts` are the rest: where terms that stick out of it join several of its sites.
+    """
+    closure = Closure(lambda site: [Cluster(term) for term in terms if site in term], shortcuts)
     grown, whole = cache(closure.grown), Cluster(range(sites))
     soonest: dict[Cluster, tuple[int, int]] = {}
     for seed in range(sites):

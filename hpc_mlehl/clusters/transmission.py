@@ -25,8 +25,13 @@ class Transmissions:
     gains: Floats  # from a correlation that the fit does not know of, to the error of an edge's θ
 
     @classmethod
-    def of(cls, operators: Operators, sites: Ints, means: Floats) -> "Transmissions":
-        """For operators of norm 1 and their means. `sites` are the user's, as in `Supports`."""
+    def of(
+        cls, operators: Operators, sites: Ints, means: Floats, spins: Floats | None = None
+    ) -> "Transmissions":
+        """For operators of norm 1 and their means. `sites` are the user's, as in `Supports`.
+
+        `spins` are the ⟨σ⟩ of each site. Without them, those that are not among the means are 0.
+        """
         letters, where = operators.letters_and_sites()
         acting_first = np.argsort(letters == 0, axis=1, kind="stable")
         weights, values = np.count_nonzero(letters, axis=1), means @ operators.factors
@@ -36,8 +41,9 @@ class Transmissions:
         )
         acting, axes = axes > 0, axes - 1
         where = np.searchsorted(sites, where).clip(max=len(sites) - 1)
-        spins, single = np.zeros((len(sites), 3)), weights == 1
-        spins[where[single, 0], axes[single, 0]] = values[single]
+        if spins is None:
+            spins, single = np.zeros((len(sites), 3)), weights == 1
+            spins[where[single, 0], axes[single, 0]] = values[single]
         connected = values - np.where(acting, spins[where, axes], 1).prod(axis=1)
 
         found = [(np.empty((0, 2), np.int64), np.empty((0, 3, 3)))]
@@ -63,4 +69,4 @@ class Transmissions:
         matrices *= (strengths / np.maximum(norms, 1e-300))[:, None, None]
         # An error of a coupling also moves the fields at its two ends.
         gains = stretch[edges].prod(axis=1) * np.sqrt(1 + squares[edges].sum(axis=1))
-        return cls(edges, matrices, strengths, gains / (1 - strengths**2))
+        return cls(edges, matrices, strengths, gains / np.where(norms < 1, 1 - strengths**2, 1))

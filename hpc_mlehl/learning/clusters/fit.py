@@ -188,7 +188,9 @@ class ClusterFit:
                 if enough and not skipped[:-1].any() and skipped[-1] > shares[-1][-1]:
                     return replace(state, largest=cap)
             may_meet = beyond_cap + later * np.sqrt(shares[-1][-1]) < report.tol
-            if may_meet or (shares[-1][-1] <= _WORTHWHILE_SHARE and later > beyond_cap):
+            # What the first order says of the loops is too rough to give up on.
+            may_gain = later > beyond_cap or report.accuracy.order == FIRST_ORDER
+            if may_meet or (shares[-1][-1] <= _WORTHWHILE_SHARE and may_gain):
                 return state
         return replace(state, status="stalled", cause="cap")
 

@@ -9,16 +9,18 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.clusters import series
 from hpc_mlehl.clusters.expansion import Expansion
 from hpc_mlehl.clusters.family import LARGEST_CLOSURE
-from hpc_mlehl.clusters.jobs import RESPONSE_SITES, Expand, InvertResponse, added
+from hpc_mlehl.clusters.jobs import RESPONSE_SITES, Expand, InvertResponse, Observe, added
 from hpc_mlehl.clusters.loops import loop_error
 from hpc_mlehl.clusters.supports import Supports
 from hpc_mlehl.clusters.tile import KINDS, Reach
 from hpc_mlehl.clusters.transmission import Transmissions
 from hpc_mlehl.learning.basis import Basis
-from hpc_mlehl.learning.clusters.state import ClusterAccuracy, Pass, Series
+from hpc_mlehl.learning.clusters.state import FIRST_ORDER, ClusterAccuracy, Pass, Series
+from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
 
 _CHECKPOINT_SECONDS = 60.0  # of each rank's work, roughly
+_UNPOLARISED = 1e-6  # a smaller ⟨σ⟩ vanishes by symmetry, and will at any order
 
 
 class Passes:
@@ -67,7 +69,9 @@ class Passes:
         weights = whole.sums[:-2].reshape(reach.order + 1, KINDS, -1)
         sizes = np.array([sum(map(self.length, kinds)) for kinds in weights]) / scale
         rest = series.remainder(sizes, series.skipped_shares(whole.census, reach.cap))
-        edges = Transmissions.of(basis.operators, self.sites, means)
+        edges = Transmissions.of(
+            basis.operators, self.sites, means, self._spins(means, whole.accuracy)
+        )
         loops = loop_error(self.expansion.supports, edges, reach)
         per_theta = 1 / (basis.term_norms.min() * scale)
         # The loops are among the clusters that the series foresees, so the larger estimate holds.
@@ -75,6 +79,24 @@ class Passes:
         in_all = max(rest.later + rest.skipped, (loops.closable + loops.beyond_cap) * per_theta)
         found = Series(sizes, whole.census, rest.ratio, beyond_cap, loops.sites)
         return found, beyond_cap if self._is_exhausted(whole) else in_all
+
+    def _spins(self, means: Floats, accuracy: ClusterAccuracy) -> Floats | None:
+        """Each site's ⟨σ⟩ by small clusters; None if all are among the means."""
+        measured = np.count_nonzero(self._basis.operators.strings.width == 1)
+        if measured == 3 * len(self.sites):
+            return None
+        small = replace(accuracy, cap=min(accuracy.cap, self._response_sites))
+        spins = self._observed_spins(means, replace(small, order=FIRST_ORDER))
+        if small.order > FIRST_ORDER and np.count_nonzero(abs(spins) > _UNPOLARISED) > measured:
+            return self._observed_spins(means, small)
+        return spins
+
+    def _observed_spins(self, means: Floats, accuracy: ClusterAccuracy) -> Floats:
+        labels = [f"{letter}{site}" for site in self.sites.tolist() for letter in "XYZ"]
+        spins = Supports.of(parse_operators(labels, self._basis.operators.arrangement), self.sites)
+        job = Observe(self.job(means, accuracy), spins, with_slopes=False)
+        seen = self.expansion.run(job, self.expansion.tiles(accuracy.reach), accuracy.order)
+        return np.asarray(added([part.means for part in seen])[:-1].sum(axis=0).reshape(-1, 3))
 
     def _is_exhausted(self, whole: Pass) -> bool:
         """Whether there are no larger clusters, as in a small system."""
