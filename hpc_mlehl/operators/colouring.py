@@ -22,7 +22,7 @@ _Neighbours = list[list[int]]
 
 def colouring(lattice: Lattice, palette: int) -> Ints | None:
     """A colour below `palette` for each of the lattice's sites, if such a colouring is found."""
-    import networkx  # type: ignore[import-untyped, unused-ignore]
+    import networkx
 
     first, second = _neighbours(lattice), _neighbours(second_neighbours(lattice))
     colours = [palette] * len(first)  # one past the last: not coloured yet
