@@ -4,9 +4,9 @@ An engine takes H = Σ θ_a A_a and gives its lowest energies E_k, the matrix el
 among those levels, and their response to θ through all other states.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,6 +18,14 @@ from hpc_mlehl.operators.table import Operators
 
 WINDOW = 14.0  # levels more than this many temperatures up are left out of the ground space
 RESPONDING = 1e-2  # a level with less weight than this is left out of the response
+
+# Gives a function of each item, given their costs, and may do so on several ranks.
+Spread = Callable[[Callable[[Any], Any], Sequence[Any], Floats], list[Any]]
+
+
+def in_turn(function: Callable[[Any], Any], items: Sequence[Any], costs: Floats) -> list[Any]:
+    """The `Spread` of one process."""
+    return [function(item) for item in items]
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,8 @@ class Request:
     max_bond: int
     warm_start: tuple[Tensor, ...] = ()
     least: int = 1
+    spread: Spread = in_turn
+    for_error_bars: bool = False  # whether a rough response, which would do for a step, will not
 
 
 @dataclass(frozen=True)
@@ -91,8 +101,8 @@ class PureEngine(Protocol):
     def levels(self, theta: Floats, request: Request) -> Levels: ...
 
 
-def gram_roots(gram: Floats, smallest: float) -> tuple[Floats, Floats]:
-    """W and R with Wᵀ·gram·W = 1 and R·Rᵀ = gram, without the eigenvalues below `smallest`."""
+def gram_roots(gram: Tensor, smallest: float) -> tuple[Tensor, Tensor]:
+    """W and R with W†·gram·W = 1 and R·R† = gram, without the eigenvalues below `smallest`."""
     squares, modes = np.linalg.eigh(gram)
     lengths, modes = np.sqrt(squares[squares > smallest]), modes[:, squares > smallest]
     return modes / lengths, modes * lengths

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.ground.levels import WINDOW, Levels, PureEngine, Request
+from hpc_mlehl.engines.ground.levels import WINDOW, Levels, PureEngine, Request, Spread, in_turn
 from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.learning.ground.levenberg_marquardt import REMEMBERED_OBJECTIVES, next_trial
 from hpc_mlehl.learning.ground.linearisation import Linearisation, linearise
@@ -55,16 +55,22 @@ class GroundFit:
     readings: Readings
     schedule: Schedule | None  # the learning rates of the paper's rule; None for Newton's method
     polish: float  # the fit goes on to this fraction of the tolerance, for as long as it gains
+    spread: Spread = in_turn
 
     def request(self, accuracy: GroundAccuracy, state: GroundState) -> Request:
         """What to ask of the engine, starting from its last levels."""
         window, max_bond = WINDOW * accuracy.temperature, self.options.max_bond
-        return Request(window, accuracy.threshold, max_bond, state.warm_start)
+        return Request(window, accuracy.threshold, max_bond, state.warm_start, spread=self.spread)
 
     def linearised(
-        self, theta: Floats, accuracy: GroundAccuracy, state: GroundState
+        self,
+        theta: Floats,
+        accuracy: GroundAccuracy,
+        state: GroundState,
+        for_error_bars: bool = False,
     ) -> Linearisation:
-        levels = self.engine.levels(theta, self.request(accuracy, state))
+        request = replace(self.request(accuracy, state), for_error_bars=for_error_bars)
+        levels = self.engine.levels(theta, request)
         return linearise(theta, levels, accuracy.temperature, self.likelihood)
 
     def advance(self, state: GroundState) -> GroundState:

@@ -6,7 +6,7 @@ J = ∂c/∂(means), of shape (term, fitted mean), has the direction of c projec
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -80,8 +80,17 @@ class GroundLearner:
         engine, near = load_pure_engine(self._engine_name, self._system), self._system.neighbours()
         quick = self._engine_name == "lanczos" and newton and not self._noisy
         polish = _POLISH if quick and settings.tol is None else 1.0
+        spread = partial(self._team.map, "engine")
         return GroundFit(
-            engine, self._likelihood, to_terms, near, settings, self._readings, rates, polish
+            engine,
+            self._likelihood,
+            to_terms,
+            near,
+            settings,
+            self._readings,
+            rates,
+            polish,
+            spread,
         )
 
     def begin(self) -> GroundState:
