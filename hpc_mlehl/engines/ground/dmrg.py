@@ -3,6 +3,7 @@
 Each level is a matrix product state, optimised with those below it lifted by a penalty. The
 response is that of the single-mode approximation, 2 S F⁻¹ S with S = ⟨A Q B⟩ and
 F = ⟨A Q (H − E) Q B⟩, where Q projects out the known levels. It errs on the low side.
+For error bars, the lowest level's response is also solved in its tangent space.
 """
 
 from itertools import islice
@@ -15,6 +16,7 @@ from hpc_mlehl.engines.ground.dmrg_starts import ClassicalStates, lowest_excitat
 from hpc_mlehl.engines.ground.dmrg_sweeps import ROUGH, Level, Sweeper
 from hpc_mlehl.engines.ground.levels import RESPONDING, WINDOW, Levels, Request, System, gram_roots
 from hpc_mlehl.engines.ground.matrix_products import State, second_moments, string_elements
+from hpc_mlehl.engines.ground.tangent_space import TangentSpace
 
 _MOST_LEVELS = 4
 _CLASSICAL_PER_LEVEL = 8  # many differ from a known level only in spins that fluctuate
@@ -22,6 +24,7 @@ _RIVALS = 3  # starts of each kind for an excited level, since their energies or
 _CLEARLY_LOWER = 1e-10  # in units of the energy per site
 _ROUGH_ENERGY, _LEAST_GAP = 0.1, 1e-6  # likewise: the error of a rough run, and a floor on gaps
 _NULL_OVERLAP = 1e-13  # a vector A·ψ of this squared norm is rounding
+_MOST_TANGENT_BYTES = 4 * 10**8  # of one block of tangent vectors; the master holds about five
 
 
 class Dmrg:
@@ -66,6 +69,9 @@ class Dmrg:
         energies, states = np.array([each.energy for each in found]), [each.state for each in found]
         rows = [[factors @ string_elements(bra, ket, products) for ket in states] for bra in states]
         elements: Tensor = np.moveaxis(np.array(rows), 2, 0)
+        tangents = TangentSpace.at(states[0], sweeper.operator) if request.for_error_bars else None
+        if tangents and tangents.offsets[-1] * len(theta) * elements.itemsize > _MOST_TANGENT_BYTES:
+            tangents = None
 
         def outer_response(weights: Floats) -> Floats:
             response = np.zeros((len(theta), len(theta)))
@@ -79,13 +85,23 @@ class Dmrg:
                 overlaps -= (inside.conj() @ inside.T).real
                 moments -= (inside.conj() * (energies - energies[k]) @ inside.T).real
                 gap = max(ahead.energy - energies[k], _LEAST_GAP * energy_scale)
-                response += weights[k] * _single_mode_response(overlaps, moments, gap)
+                own = _single_mode_response(overlaps, moments, gap)
+                if tangents and k == 0:
+                    gaps = np.maximum(energies[1:] - energies[0], _LEAST_GAP * energy_scale)
+                    inner = 2 * (inside[:, 1:].conj() / gaps @ inside[:, 1:].T).real
+                    whole = tangents.response(
+                        system, energies[0], gaps.min(initial=gap), request.spread
+                    )
+                    own = _larger(whole, own + inner) - inner
+                response += weights[k] * own
             return response
 
         error = max(found[0].error, found[request.least - 1].error)
         bond = max(len(tensor) for state in states for tensor in state)
         warm = tuple(tensor for state in [*states, ahead.state] for tensor in state)
-        return Levels(energies, elements, ahead.energy, outer_response, True, error, bond, warm)
+        return Levels(
+            energies, elements, ahead.energy, outer_response, not tangents, error, bond, warm
+        )
 
 
 def _single_mode_response(overlaps: Floats, moments: Floats, gap: float) -> Floats:
@@ -94,6 +110,17 @@ def _single_mode_response(overlaps: Floats, moments: Floats, gap: float) -> Floa
     energies, turn = np.linalg.eigh(whitening.T @ moments @ whitening)
     weights = root @ turn
     return np.asarray(2 * (weights / np.maximum(energies, gap)) @ weights.T)
+
+
+def _larger(first: Floats, second: Floats) -> Floats:
+    """Of two lower bounds, the larger in each direction of the basis that diagonalises both.
+
+    Where a state is nearly a product, an operator can lead out of its tangent space.
+    """
+    whitening, root = gram_roots(first + second, _NULL_OVERLAP)
+    shares, turn = np.linalg.eigh(whitening.T @ first @ whitening)
+    weights = root @ turn
+    return np.asarray((weights * np.maximum(shares, 1 - shares)) @ weights.T)
 
 
 def _next_level(

@@ -31,7 +31,8 @@ def in_single_precision(array: Tensor) -> Tensor:
 def lowest_eigenpair(apply: Map, start: Tensor, residual: float) -> tuple[float, Tensor]:
     """With about this norm of (H − E)·ψ."""
     start = start / np.linalg.norm(start)
-    basis, diagonal, beside = [], [], []
+    basis: list[Tensor] = []
+    diagonal, beside = [], []
     for vector, alpha, beta in _recurrence(apply, start, start, 0.0):
         if len(basis) < 2 or len(basis) * vector.nbytes < _BASIS_BYTES:
             basis.append(vector)

@@ -30,6 +30,8 @@ class Lanczos:
         spread = request.spread if self._system.sites >= _FEWEST_SPREAD_SITES else in_turn
         searches = self._searched(theta, request, spread)
         next_energy = min(search.next_energy for search in searches)
+        # One sector may have got ahead of a level that another has left out.
+        searches = [s.below(next_energy + 2 * _CLEARLY_LOWER * s.size) for s in searches]
         searches = [search for search in searches if len(search.energies)]
         searches = spread(Search.measured, searches, _costs(searches))
 
@@ -54,7 +56,7 @@ class Lanczos:
             occupied = np.flatnonzero(totals > RESPONDING)
             items = [solved[place] for place in occupied]
             responses = spread(_response, items, _costs([search for search, _ in items]))
-            return np.tensordot(totals[occupied], responses, 1)
+            return np.asarray(np.tensordot(totals[occupied], responses, 1), float)
 
         error = max(search.error for search in searches) / searches[0].size * len(theta)
         return Levels(energies, elements, next_energy, outer_response, False, error)

@@ -20,7 +20,7 @@ def applied(operator: Tensor, tensor: Tensor) -> Tensor:
 
 
 def overlap(bra: State, ket: State) -> complex:
-    return complex(_environments(bra, ket)[-1][0, 0])
+    return complex(environments(bra, ket)[-1][0, 0])
 
 
 def squared_norm(operator: Operator, state: State) -> float:
@@ -38,8 +38,8 @@ def squared_norm(operator: Operator, state: State) -> float:
 def string_elements(bra: State, ket: State, products: list[Product]) -> Tensor:
     """⟨bra|P|ket⟩ for each Pauli string P."""
     poll()
-    left = _environments(bra, ket)
-    right = _environments([t.T for t in reversed(bra)], [t.T for t in reversed(ket)])[::-1]
+    left = environments(bra, ket)
+    right = environments([t.T for t in reversed(bra)], [t.T for t in reversed(ket)])[::-1]
     elements = []
     for text, sites in products:
         letters, carried = dict(zip(sites, text, strict=True)), left[min(sites)]
@@ -69,8 +69,9 @@ def _transferred(environment: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
     return np.asarray(bra.reshape(-1, bra.shape[2]).conj().T @ joined)
 
 
-def _environments(bra: State, ket: State) -> list[Tensor]:
-    environments: list[Tensor] = [np.ones((1, 1))]
+def environments(bra: State, ket: State) -> list[Tensor]:
+    """The overlap (bra, ket) of the sites before each bond."""
+    carried: list[Tensor] = [np.ones((1, 1))]
     for pair in zip(bra, ket, strict=True):
-        environments.append(_transferred(environments[-1], *pair))
-    return environments
+        carried.append(_transferred(carried[-1], *pair))
+    return carried

@@ -56,9 +56,21 @@ class Search:
         found, states = search.vectors.shape
         if found == states:
             return replace(search, next_energy=np.inf, next_vector=None)
-        start = np.random.default_rng(found).normal(size=states).astype(self.vectors.dtype)
+        start = np.random.default_rng(found).normal(size=(states,)).astype(self.vectors.dtype)
         energy, vector = search._lowest(apply, start, _ROUGH)
         return replace(search, next_energy=energy, next_vector=vector)
+
+    def below(self, ceiling: float) -> "Search":
+        """Without the levels above this energy. It cannot be advanced any more."""
+        kept = self.energies <= ceiling
+        return replace(
+            self,
+            energies=self.energies[kept],
+            vectors=self.vectors[kept],
+            copies=self.copies[kept],
+            next_energy=float(self.energies[~kept].min(initial=self.next_energy)),
+            next_vector=None,
+        )
 
     def measured(self) -> "Search":
         """With the matrix elements among its levels, and their error."""

@@ -75,7 +75,7 @@ class Sector:
 
 @dataclass(frozen=True)
 class DistinctSectors:
-    """Sectors that between them have every level. Sent to a rank, they keep their matrices there."""
+    """Sectors that between them have every level. A rank keeps the matrices that it builds."""
 
     system: System = field(compare=False)
     identity: UUID = field(default_factory=uuid4)

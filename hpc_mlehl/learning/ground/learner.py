@@ -123,7 +123,7 @@ class GroundLearner:
         assert state.best_report is not None
         accuracy, theta = state.best_report.accuracy, state.best
         with self._team.stopwatch.part("engine"):
-            here = self._fit.linearised(theta, accuracy, state)
+            here = self._fit.linearised(theta, accuracy, state, for_error_bars=self._noisy)
         misfit = Misfit(theta, here, self._likelihood.target, self._readings)
         coefficients, rows, norms = self.coefficients(theta), self._rows, self._norms
         unit = float(np.linalg.norm(coefficients) / np.linalg.norm(theta[rows] / norms))
@@ -134,7 +134,7 @@ class GroundLearner:
         if self._noisy:
             squares, with_fixed = self._propagated_noise(misfit, unit, fixed)
             linear = len(weights) == 1 and gap**2 >= squares.sum()
-            if reason := _why_no_errors(self._engine_name, linear):
+            if reason := _why_no_errors(here.levels.rough_response, linear):
                 warnings.append(reason)
             else:
                 variances, covariances = squares, with_fixed
@@ -196,9 +196,12 @@ def _ambiguities(directions: list[dict[str, float]], weights: Floats, converged:
     return warnings
 
 
-def _why_no_errors(engine: str, linear: bool) -> str | None:
-    if engine == "dmrg":
-        return "DMRG knows the response too roughly for standard errors, so none are given"
+def _why_no_errors(rough: bool, linear: bool) -> str | None:
+    if rough:
+        return (
+            "this state's response is too large to solve for, so no standard errors are given; "
+            "ties or a lower --max-bond make it smaller"
+        )
     if linear:
         return None
     return (
