@@ -16,6 +16,9 @@ from pathlib import Path
 
 import harness
 
+CHAIN_SETTINGS = ["--beta", 1, "--tol", 1e-6, "--patch-size", 30]
+LATTICE_SETTINGS = ["--beta", 1, "--tol", 3e-3, "--engine", "clusters"]
+
 
 def descendants(pid: int) -> list[int]:
     try:
@@ -51,11 +54,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--lattice", help="such as square:8x8, in place of a chain of 80 sites")
     options = parser.parse_args()
-    rng, settings = random.Random(options.seed), ["--beta", 1, "--tol", 1e-6, "--patch-size", 30]
+    rng, graph, settings = random.Random(options.seed), ["--sites", 80], CHAIN_SETTINGS
+    if options.lattice:
+        graph, settings = ["--lattice", options.lattice], LATTICE_SETTINGS
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        case = harness.simulate(folder / "case", "--model", "solvable", "--sites", 80, "--beta", 1)
+        case = harness.simulate(folder / "case", "--model", "solvable", *graph, "--beta", 1)
         summary = harness.learn(case, folder / "unbroken", *settings, ranks=2).summary
         span = summary["seconds"] - summary["master_seconds"]["startup"]
         expected = (folder / "unbroken" / "coefficients.csv").read_bytes()
