@@ -16,7 +16,7 @@ from hpc_mlehl.engines.ground.sectors import DistinctSectors
 _MOST_LEVELS = 8  # not counting their copies
 _MARGIN = 2e-3  # by which a level may lie below its rough energy, relative to the size of H
 _CLEARLY_LOWER = 1e-10  # likewise: more than rounding
-_RESIDUAL_SHARE, _FINEST_RESIDUAL = 1e-5, 1e-14  # of the threshold, since small gaps amplify it
+_RESIDUAL_SHARE, _FINEST_RESIDUAL = 2e-6, 1e-14  # of the threshold, since small gaps amplify it
 _FEWEST_SPREAD_SITES = 13  # smaller systems are done before the messages would arrive
 
 

@@ -6,7 +6,7 @@ engine's threshold and the mixing temperature so that neither cause dominates. E
 units of a typical θ.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -56,6 +56,8 @@ class GroundFit:
     schedule: Schedule | None  # the learning rates of the paper's rule; None for Newton's method
     polish: float  # the fit goes on to this fraction of the tolerance, for as long as it gains
     spread: Spread = in_turn
+    # The last evaluation, if doing it again would give the same bits. The assessment asks for it.
+    _last: dict[tuple[bytes, GroundAccuracy], Linearisation] = field(default_factory=dict)
 
     def request(self, accuracy: GroundAccuracy, state: GroundState) -> Request:
         """What to ask of the engine, starting from its last levels."""
@@ -69,9 +71,15 @@ class GroundFit:
         state: GroundState,
         for_error_bars: bool = False,
     ) -> Linearisation:
+        if (key := (theta.tobytes(), accuracy)) in self._last:
+            return self._last[key]
+        self._last.clear()
         request = replace(self.request(accuracy, state), for_error_bars=for_error_bars)
         levels = self.engine.levels(theta, request)
-        return linearise(theta, levels, accuracy.temperature, self.likelihood)
+        here = linearise(theta, levels, accuracy.temperature, self.likelihood)
+        if not levels.warm_start and not levels.rough_response:
+            self._last[key] = here
+        return here
 
     def advance(self, state: GroundState) -> GroundState:
         """Evaluate the trial θ, judge it, and choose the next one."""
