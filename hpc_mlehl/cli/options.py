@@ -82,7 +82,7 @@ _METHOD: Table = {
     "rate": (float, "GAMMA", "Fixed learning rate γ of qlg, qlg-plain or gd. Default: adaptive."),
     "schedule": (str, "LIST", "Later rates, as in 490:0.05,900:0.01."),
     "g": (float, "G", "The g of qlg's tuning function. Default: 2."),
-    "start": (str, "NAME", "zero (default) or random."),
+    "start": (str, "NAME", "auto (default: small clusters give a chain's start), zero or random."),
     "seed": (int, "N", "Seed of the random Hamiltonian. Default: 0."),
 }
 _JOB: Table = {

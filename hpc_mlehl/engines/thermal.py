@@ -1,12 +1,14 @@
 """What the engines for Gibbs states take and give, and which ones there are."""
 
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from typing import Protocol
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.deferred_imports import UNUSED_BY_TENPY, deferring
 from hpc_mlehl.operators.pauli import PauliStrings
 
 # By the name of --engine, the module whose `expectations` is an `Engine`.
@@ -64,7 +66,9 @@ class Engine(Protocol):
     def __call__(self, hamiltonian: Hamiltonian, precision: Precision, /) -> Expectations: ...
 
 
+@cache
 def load_engine(name: str) -> Engine:
     """Import an engine only when it is wanted: TeNPy takes a second to load."""
-    engine: Engine = import_module(f"hpc_mlehl.engines.{_MODULES[name]}").expectations
+    with deferring(UNUSED_BY_TENPY):
+        engine: Engine = import_module(f"hpc_mlehl.engines.{_MODULES[name]}").expectations
     return engine

@@ -35,7 +35,7 @@ class FitOptions(Options):
     rate: Annotated[float, Field(gt=0)] | None = None
     schedule: str | None = None
     g: Annotated[float, Field(gt=1)] | None = None
-    start: Annotated[Literal["zero", "random"], AnyCase] = "zero"
+    start: Annotated[Literal["auto", "zero", "random"], AnyCase] = "auto"
     seed: Count = 0
     engine: EngineChoice = "auto"
     patch_size: Annotated[int, Field(ge=1)] | None = None
@@ -107,7 +107,7 @@ class FitOptions(Options):
 
     @property
     def allows_clusters(self) -> bool:
-        usual = (self.state, self.method, self.start) == ("gibbs", "newton", "zero")
+        usual = (self.state, self.method) == ("gibbs", "newton") and self.start != "random"
         return (
             usual and self.engine in ("auto", "clusters") and not (self.patch_size or self.cutoff)
         )

@@ -15,7 +15,7 @@ from hpc_mlehl.error_budget import ErrorBudget
 _STEP_LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # Trotter steps of successive runs
 _MOST_RUNS = 6  # in one extrapolation to zero step size
 _GAIN_PER_LEVEL = 30.0  # the factor by which one more run lowers the Trotter error
-_FINEST_THRESHOLD = 1e-14
+FINEST_THRESHOLD = 1e-14
 # A refinement aims below its goal, since it costs less than one more evaluation that misses it.
 _THRESHOLD_MARGIN, _CUTOFF_MARGIN = 0.4, 0.5
 # The estimates of a coarse evaluation are rough, so one refinement goes only this far.
@@ -58,24 +58,26 @@ class Accuracy:
             spent["cutoff"] = errors.cutoff
         if self.level == len(_STEP_LADDER) - 1:
             spent["trotter"] = errors.trotter
-        if self.threshold <= _FINEST_THRESHOLD or largest_bond >= limits.max_bond:
+        if self.threshold <= FINEST_THRESHOLD or largest_bond >= limits.max_bond:
             spent["truncation"] = errors.truncation
         return spent
 
-    def refined(self, errors: ErrorBudget, goal: float, limits: Limits) -> "Accuracy":
-        """Tighten each setting whose error exceeds the goal, by what should bring it there."""
-        finer = self
-        if errors.trotter > goal:
-            levels = math.ceil(math.log(errors.trotter / goal, _GAIN_PER_LEVEL))
+    def refined(self, errors: ErrorBudget, goal: float | ErrorBudget, limits: Limits) -> "Accuracy":
+        """Tighten each setting whose error exceeds its goal, by what should bring it there."""
+        finer, aims = self, goal if isinstance(goal, ErrorBudget) else ErrorBudget(*[goal] * 5)
+        if errors.trotter > aims.trotter:
+            levels = math.ceil(math.log(errors.trotter / aims.trotter, _GAIN_PER_LEVEL))
             levels = min(levels, _MOST_LEVELS_AT_ONCE)
             finer = replace(finer, level=min(self.level + levels, len(_STEP_LADDER) - 1))
-        if errors.truncation > goal:
-            factor = max(_THRESHOLD_MARGIN * goal / errors.truncation, _LEAST_THRESHOLD_FACTOR)
-            finer = replace(finer, threshold=max(self.threshold * factor, _FINEST_THRESHOLD))
-        if errors.cutoff > goal:
+        if errors.truncation > aims.truncation:
+            factor = max(
+                _THRESHOLD_MARGIN * aims.truncation / errors.truncation, _LEAST_THRESHOLD_FACTOR
+            )
+            finer = replace(finer, threshold=max(self.threshold * factor, FINEST_THRESHOLD))
+        if errors.cutoff > aims.cutoff:
             # The error falls exponentially with Λ, from about 1 at Λ = 0.
             now = min(errors.cutoff, _EXPONENTIAL_REGIME)
-            aim = _CUTOFF_MARGIN * min(goal, now)
+            aim = _CUTOFF_MARGIN * min(aims.cutoff, now)
             wanted = math.ceil(self.cutoff * math.log(aim) / math.log(now))
             cutoff = min(max(wanted, self.cutoff + 1), 2 * self.cutoff, limits.max_cutoff)
             finer = replace(finer, cutoff=cutoff)

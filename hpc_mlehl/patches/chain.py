@@ -19,6 +19,7 @@ from hpc_mlehl.patches.fisher_jobs import WHOLE_PATCH, Assess, Correlate, Curve
 from hpc_mlehl.patches.geometry import Geometry
 from hpc_mlehl.patches.jobs import Evaluate, Linearise, Respond
 from hpc_mlehl.patches.placement import Placement
+from hpc_mlehl.patches.start import Start, start_layout, start_on
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,17 @@ class PatchedChain:
         self._team, self._operators, self._geometry = team, operators, geometry
         self._patches: dict[int, Placement] = {}  # the latest, by its cut-off
         self._windows: Placement | None = None
+        self._start: tuple[float, Start] | None = None  # the latest, with its goal
+
+    def start(self, means: Floats, goal: float) -> Start | None:
+        """The cluster expansion's θ for the measured means; None if it cannot serve."""
+        if self._start and self._start[0] == goal and self._start[1].inverse.placement.is_held:
+            return self._start[1]
+        if (layout := start_layout(self._operators, self._geometry)) is None:
+            return None
+        placement = Placement(self._team, self._operators, layout, "preconditioner")
+        self._start = goal, start_on(placement, means, goal)
+        return self._start[1]
 
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> PatchedExpectations:
         if cutoff not in self._patches or not self._patches[cutoff].is_held:

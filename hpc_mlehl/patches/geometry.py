@@ -50,14 +50,14 @@ class Geometry:
             size = self.sites if whole else min(2 * cutoff + self.width + 1, MAX_EXACT_SITES)
         elif self.patch_size is None and self.ring:  # every patch has two cut ends
             size = min(size + cutoff + self.width, self.sites)
-        return self._laid_out(size, cutoff)
+        return self.laid_out(size, cutoff)
 
     def response_layout(self, operators: int, squared: bool = False) -> tuple[Windows, Layout]:
         """The preconditioner has patches of its own, which outlive changes of the cut-off."""
         sites, width = self.sites, self.width
         dense = MAX_EXACT_SITES if width > MAX_GATE_WIDTH else KUBO_MORI_SITES
         if self.engine == "exact" and sites <= dense:
-            return Windows(block=0, memory=0), self._laid_out(sites, 0)
+            return Windows(block=0, memory=0), self.laid_out(sites, 0)
         per_site = operators / sites
         # The fewer operators a site has, the less they screen, and the cheaper a long window is.
         least = width if per_site > _CROWDED else 2 * (width - 1)
@@ -72,8 +72,8 @@ class Geometry:
         size = min(default_size(sites, margin, width), core + 2 * margin + width - 1)
         if self.ring:
             margin = min(margin, (size - width) // 3)
-        return windows, self._laid_out(size, margin)
+        return windows, self.laid_out(size, margin)
 
-    def _laid_out(self, size: int, cutoff: int) -> Layout:
+    def laid_out(self, size: int, cutoff: int) -> Layout:
         layout = (lay_out_ring if self.ring else lay_out)(self.sites, size, cutoff, self.width)
         return replace(layout, starts=layout.starts + self.first, seams=layout.seams + self.first)

@@ -12,11 +12,10 @@ Arrays have the shape (batch, operators).
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.engines.dense.observables import Observables
-from hpc_mlehl.engines.dense.packed import gibbs_states
+from hpc_mlehl.engines.dense.packed import gibbs_states, positive_inverses
 
 _FALK_BRUCH = 0.1  # κ: it is 1/12 for slow modes and 1/4 for fast ones
 _FIRST_RADIUS, _LARGEST_RADIUS, _GROWTH, _RETREAT = 0.5, 2.0, 1.5, 0.3
@@ -38,24 +37,41 @@ class Fitted:
     failed: Mask  # no finite θ was found
 
 
-def fit(operators: Observables, means: Floats, start: Floats, tolerance: float) -> Fitted:
-    """Iterate from `start` until the steps are shorter than `tolerance`."""
+def fit(
+    operators: Observables,
+    means: Floats,
+    start: Floats,
+    tolerance: float,
+    inverses: Floats | None = None,
+) -> Fitted:
+    """Iterate from `start` until the steps are shorter than `tolerance`.
+
+    `inverses` are the first inverse Hessians, if good ones are at hand.
+    """
     least = _SINGLE_MARGIN * _ROUNDING[np.float32] * np.sqrt(len(operators))
-    if operators.sites >= _SINGLE_SITES and tolerance > least:
-        found = _minimise(operators, means, start, tolerance, np.float32)
+    if operators.sites >= _SINGLE_SITES - 2 * (inverses is not None) and tolerance > least:
+        found = _minimise(operators, means, start, tolerance, inverses, np.float32)
         if not found.failed.any():
             return found
-    return _minimise(operators, means, start, tolerance, np.float64)
+    return _minimise(operators, means, start, tolerance, inverses, np.float64)
 
 
 def _minimise(
-    operators: Observables, means: Floats, start: Floats, tolerance: float, dtype: type[np.floating]
+    operators: Observables,
+    means: Floats,
+    start: Floats,
+    tolerance: float,
+    guess: Floats | None,
+    dtype: type[np.floating],
 ) -> Fitted:
     batch, size = start.shape
     epsilon, failed = _ROUNDING[dtype], np.zeros(batch, dtype=bool)
     anchors, steps, gradients, rounding = start.copy(), *np.zeros((3, batch, size))
     objectives, radii = np.full(batch, np.inf), np.full(batch, _FIRST_RADIUS)
     inverses, active = np.empty((batch, size, size)), np.arange(batch)
+    stale = np.full(batch, guess is None)
+    if guess is not None:
+        inverses[:], rounding[:] = guess, epsilon * np.sqrt(np.vecdot(guess, guess))
     for iteration in range(_MOST_ITERATIONS):
         thetas = anchors[active] + steps[active]
         states, log_z = gibbs_states(operators.hamiltonians(thetas, dtype), operators.real)
@@ -68,12 +84,13 @@ def _minimise(
         steps[worse] *= _RETREAT
         radii[worse] = _RETREAT * lengths[~better]
 
-        anew = better & ((lengths > _LINEAR_STEP) | (iteration == 0))
+        anew = better & ((lengths > _LINEAR_STEP) | stale[active])
+        stale[active] = ~better & (guess is not None)
         if anew.any():
             moments = operators.moments(states[anew], thetas[anew])
             inverses[active[anew]] = _inverse_response(*moments, found[anew], epsilon)
             rounding[active[anew]] = epsilon * np.linalg.norm(inverses[active[anew]], axis=2)
-        if len(near := active[better & ~anew]):
+        if iteration and len(near := active[better & ~anew]):
             changes = means[near] - found[better & ~anew] - gradients[near]
             inverses[near] = _bfgs_update(inverses[near], steps[near], changes)
         anchors[moved], objectives[moved] = thetas[better], values[better]
@@ -103,18 +120,8 @@ def _inverse_response(
     # The ridge keeps directions that are lost in rounding positive, and very soft.
     size = means.shape[1]
     covariance = products - means[:, :, None] * means[:, None] + epsilon * size * np.eye(size)
-    inverse = np.array([_positive_inverse(matrix) for matrix in covariance])
+    inverse = positive_inverses(covariance)
     return np.asarray(inverse + _FALK_BRUCH * (inverse @ commutators @ inverse))
-
-
-def _positive_inverse(matrix: Floats) -> Floats:
-    """By Cholesky's factor, which takes a third of the time, unless rounding has spoilt it."""
-    factor, failed = dpotrf(matrix.T, lower=True)
-    if failed:
-        values, vectors = np.linalg.eigh(matrix)
-        return np.asarray(vectors / np.maximum(abs(values), 1e-16) @ vectors.T)
-    root = dtrtri(factor, lower=True, overwrite_c=True)[0]
-    return np.asarray(root.T @ root)
 
 
 def _bfgs_update(inverses: Floats, steps: Floats, changes: Floats) -> Floats:

@@ -12,10 +12,12 @@ import scipy.linalg
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
-from hpc_mlehl.engines.dense.packed import unpacked
+from hpc_mlehl.engines.dense.packed import positive_inverses, unpacked
 from hpc_mlehl.interruption import poll
 
 _SIGNS = np.array([1.0, 1.0, -1.0, -1.0])
+_CACHED_ELEMENTS = 1 << 16
+_SINGLE_RIDGE = 1e-7  # a response that is lost in single precision comes out very soft
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,28 +72,53 @@ class Observables:
 
     def kubo_mori(self, theta: Floats, others: "Observables | None" = None) -> Floats:
         """−∂⟨A⟩/∂θ by diagonalisation: a row for each operator, and then for each of `others`."""
-        packed = self.hamiltonians(theta[None], np.float64)[0]
+        levels = self._levels(theta[None], np.float64)
+        own = self._transitions(*levels)[0]
+        rows = own if others is None else np.vstack([own, others._transitions(*levels)[0]])
+        return np.asarray(rows @ own.T)
+
+    def inverse_responses(self, thetas: Floats) -> Floats:
+        """The inverse of `kubo_mori` for each row, to a few digits."""
+        found = np.empty((len(thetas), len(self), len(self)))
+        vectors, weights, root = self._levels(thetas, np.float32)
+        size = max(_CACHED_ELEMENTS // (len(self) * 4**self.sites), 1)
+        for first in range(0, len(thetas), size):
+            own = slice(first, first + size)
+            rows = self._transitions(vectors[own], weights[own], root[own])
+            found[own] = rows @ rows.swapaxes(1, 2)
+        return positive_inverses(found + _SINGLE_RIDGE * np.eye(len(self)))
+
+    def _levels(self, thetas: Floats, dtype: type[np.floating]) -> tuple[Tensor, Tensor, Tensor]:
+        """The eigenvectors, their probabilities, and the roots of their logarithmic means."""
+        packed = self.hamiltonians(thetas, np.float64)
         energies, vectors = np.linalg.eigh(packed if self.real else unpacked(packed))
-        weights = np.exp(energies[0] - energies)
-        weights /= weights.sum()
-        gaps = np.maximum(abs(energies[:, None] - energies), 1e-300)
-        root = np.sqrt(np.maximum(weights[:, None], weights) * -np.expm1(-gaps) / gaps)
+        weights = np.exp(energies[:, :1] - energies)
+        weights /= weights.sum(axis=1, keepdims=True)
+        gaps = np.maximum(abs(energies[:, :, None] - energies[:, None]), 1e-300)
+        larger = np.maximum(weights[:, :, None], weights[:, None])
+        root = np.sqrt(larger * -np.expm1(-gaps) / gaps)
+        return vectors.astype(np.result_type(dtype, 1j)), weights.astype(dtype), root.astype(dtype)
 
-        def rows_of(operators: Observables) -> Floats:
-            poll()
-            phases = operators._diagonals * (1j**operators._y / _SIGNS[operators._y % 4])[:, None]
-            sources = operators.x[:, None] ^ np.arange(len(vectors))
-            images = np.take_along_axis(phases, sources, 1)[:, :, None] * vectors[sources]
-            elements = vectors.conj().T @ images
-            rows = elements.real + elements.imag
-            diagonals = np.einsum("kii->ki", rows)
-            diagonals -= (diagonals @ weights)[:, None]
-            rows *= root
-            rows = rows.reshape(len(rows), -1)
-            return np.asarray(rows if operators._plain else operators.factors @ rows)
+    def _transitions(self, vectors: Tensor, weights: Tensor, root: Tensor) -> Tensor:
+        """(batch, operator, pair of levels): rows whose Gram matrix is the response."""
+        poll()
+        # Re and Im of ⟨n|P|m⟩ add up to the product of [Re, Im] of (1 + i)|n⟩ and of P|m⟩.
+        parts = np.concatenate([vectors.real, vectors.imag], axis=1)
+        images = np.concatenate([parts, -parts], axis=1).take(self._image_rows, axis=1)
+        bras = np.concatenate([vectors.real - vectors.imag, vectors.real + vectors.imag], axis=1)
+        rows: Tensor = bras.swapaxes(1, 2)[:, None] @ images
+        diagonals = np.einsum("bkii->bki", rows)
+        diagonals -= diagonals @ weights[:, :, None]
+        rows *= root[:, None]
+        rows = rows.reshape(*rows.shape[:2], -1)
+        return np.asarray(rows if self._plain else self.factors @ rows)
 
-        own = rows_of(self)
-        return np.asarray((own if others is None else np.vstack([own, rows_of(others)])) @ own.T)
+    @cached_property
+    def _image_rows(self) -> Ints:
+        """(string, 2 · 2^sites): where [Re, Im] of Pv stand among [Re, Im, −Re, −Im] of v."""
+        sources = self.x[:, None] ^ np.arange(1 << self.sites)
+        turns = self._y[:, None] + 2 * _bits(self.z[:, None] & sources)
+        return np.hstack([(part - turns) % 4 << self.sites | sources for part in (0, 1)])
 
     @cached_property
     def _plain(self) -> bool:

@@ -15,6 +15,7 @@ from functools import cache
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hpc_mlehl.arrays import Floats, Tensor
 from hpc_mlehl.interruption import abandonable, poll
@@ -52,6 +53,19 @@ def gibbs_states(hamiltonians: Tensor, real: bool) -> tuple[Tensor, Floats]:
         state = _multiplier(state, real)(state)
         log_z = 2 * log_z + _normalise(state)
     return state, log_z
+
+
+def positive_inverses(matrices: Floats) -> Floats:
+    """By Cholesky's factor, which takes a third of the time, unless rounding has spoilt it."""
+    roots = np.empty_like(matrices)
+    for matrix, root in zip(matrices, roots, strict=True):
+        factor, failed = dpotrf(matrix.T, lower=True)
+        if failed:
+            values, vectors = np.linalg.eigh(matrix)
+            root[:] = vectors / np.sqrt(np.maximum(abs(values), 1e-16))
+        else:
+            root[:] = dtrtri(factor, lower=True, overwrite_c=True)[0].T
+    return np.asarray(roots @ roots.swapaxes(1, 2))
 
 
 @cache

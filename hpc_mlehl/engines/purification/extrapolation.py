@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 from tenpy.linalg.np_conserved import Array
@@ -31,6 +32,7 @@ _TO_LETTER = _TO_LEGS.conj().T
 
 # Steps longer than this in βH are too coarse even to show their own error.
 _LONGEST_STEP = 3.0
+_FEWEST_REFINED_RUNS = 3
 # A bond dropped whole, the worst case, changes one of its dozen means by twice the dropped norm.
 _TRUNCATION_PER_OPERATOR = 0.5
 _LOCAL_DIRECTIONS = 4
@@ -41,6 +43,8 @@ def extrapolated(hamiltonian: Hamiltonian, precision: Precision, sweep: Sweep) -
     staircase = Staircase.of(hamiltonian)
     refinement = max(math.ceil(staircase.strength / _LONGEST_STEP / precision.steps[0]), 1)
     steps = tuple(refinement * count for count in precision.steps)
+    if refinement > 1 and len(steps) > _FEWEST_REFINED_RUNS:
+        steps = steps[:-1]  # the shorter steps gain about as much as the costliest run would
     weights = extrapolation_weights(steps)
     runs = np.empty((len(steps), len(hamiltonian.strings)))
     squared_error = np.zeros(hamiltonian.sites)
@@ -64,22 +68,27 @@ def extrapolated(hamiltonian: Hamiltonian, precision: Precision, sweep: Sweep) -
 
 def pauli_tensors(psi: PurificationMPS) -> list[Tensor]:
     """The state's tensors in the Pauli basis; real if they are Hermitian in their two legs."""
-    tensors = []
-    for site in range(psi.L):
-        ((block, *_),) = psi.get_B(site, form=None)  # without charges there is one block
-        tensors.append(_TO_LETTER @ block.reshape(len(block), 4, -1))
-    if any(abs(tensor.imag).max() > 1e-15 for tensor in tensors):
-        return tensors
-    return [tensor.real.copy() for tensor in tensors]
+    # Without charges there is one block. All change their basis in one product.
+    blocks = [array._data[0] for array in psi._B]
+    columns = _TO_LETTER @ np.hstack([b.transpose(1, 2, 0, 3).reshape(4, -1) for b in blocks])
+    columns = columns if abs(columns.imag).max() > 1e-15 else columns.real
+    parts = zip(_cut_up(columns, blocks), blocks, strict=True)
+    return [part.reshape(4, len(block), -1).swapaxes(0, 1).copy() for part, block in parts]
 
 
 def set_pauli_tensors(psi: PurificationMPS, tensors: list[Floats]) -> None:
     """The inverse of `pauli_tensors`, in place."""
-    for site, tensor in enumerate(tensors):
-        block = (_TO_LEGS @ tensor).reshape(len(tensor), 2, 2, -1)
-        array = _blank(block.shape).copy(deep=False)
-        array._data = [block]  # the public constructors rebuild the legs, at thrice the cost
-        psi.set_B(site, array, form=None)
+    columns = _TO_LEGS @ np.hstack([tensor.swapaxes(0, 1).reshape(4, -1) for tensor in tensors])
+    for site, (part, tensor) in enumerate(zip(_cut_up(columns, tensors), tensors, strict=True)):
+        block = part.reshape(2, 2, len(tensor), -1).transpose(2, 0, 1, 3)
+        # The public constructors and setters rebuild and check the legs, at thrice the cost.
+        psi._B[site] = array = _blank(block.shape).copy(deep=False)
+        array._data, psi.form[site] = [block], None
+
+
+def _cut_up(columns: Tensor, tensors: list[Tensor]) -> list[Tensor]:
+    ends = accumulate((tensor.size // 4 for tensor in tensors), initial=0)
+    return [columns[:, first:end] for first, end in pairwise(ends)]
 
 
 @lru_cache(maxsize=4096)

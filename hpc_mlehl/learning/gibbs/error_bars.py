@@ -13,8 +13,10 @@ from hpc_mlehl.learning.learner import Findings
 from hpc_mlehl.learning.response import Curvature
 from hpc_mlehl.learning.statistics.uncertainty import Uncertainty, assess
 from hpc_mlehl.measurements.data import Measurements
+from hpc_mlehl.patches.start import WindowInverse
 
 _TRUSTED_SHORTFALL = 1.15  # up to which the preconditioner's response is taken as it is
+_TRUSTED_ERROR = 0.05  # likewise for the windows' response, in the worst of them
 _PROBE = 0.05  # the largest change of a θ for which the response is still linear
 _MOST_WIDENING = 2.0
 
@@ -43,6 +45,22 @@ def findings(
     covariances = None if found.covariances is None else found.covariances * factor
     summary = {"goodness_of_fit": asdict(found.test)} if found.test else {}
     return Findings(found.residuals, found.variances * factor, covariances, summary)
+
+
+def from_inverse(
+    problem: Problem, inverse: WindowInverse, means: Floats, fixed: int | None
+) -> Findings | None:
+    """With each independent mean matched, the covariance is C⁻¹ W⁻¹ C⁻¹. None if C⁻¹ is rough."""
+    basis, likelihood = problem.basis, problem.likelihood
+    information = likelihood.information(means)
+    if inverse.error > _TRUSTED_ERROR or information.nnz > problem.size or not basis.is_term.all():
+        return None
+    of_means, covariances = 1 / (likelihood.mean_shots * information.diagonal()), None
+    if fixed is not None:
+        reader = np.eye(1, problem.size, basis.term_rows[fixed]) / basis.term_norms[fixed]
+        covariances = problem.coefficients(inverse.solve(inverse.solve(reader) * of_means)[0])
+    variances = inverse.variances(of_means)[basis.term_rows] / basis.term_norms**2
+    return Findings(likelihood.residuals(means, True), variances, covariances)
 
 
 def _widening(at: Optimum, found: Uncertainty[Curvature], unknowns: Unknowns) -> float:

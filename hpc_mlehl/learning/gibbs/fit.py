@@ -13,8 +13,9 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.learning.gibbs import prior
-from hpc_mlehl.learning.gibbs.problem import Causes, Linearisation, Problem
+from hpc_mlehl.learning.gibbs.problem import Causes, Linearisation, MomentMatching, Problem
 from hpc_mlehl.learning.gibbs.rules.rule import LARGEST_THETA, Iterate, Rule
+from hpc_mlehl.learning.gibbs.start import next_aims, start_inverse, started
 from hpc_mlehl.learning.gibbs.state import GibbsState, S
 from hpc_mlehl.learning.state import Progress, Report, Status, default_tol
 from hpc_mlehl.patches.accuracy import Accuracy, Limits
@@ -29,6 +30,7 @@ _BELOW_FLOOR = 0.01  # how far below an irreducible error the others are driven
 # An irreducible error of this share of the tolerance ends the fit, or is blamed if it stalls.
 _HOPELESS_FLOOR, _BLAMED_FLOOR = 0.9, 0.3
 _FASTEST_CONTRACTION, _SLOWEST_CONTRACTION = 0.05, 0.4  # that the next steps are expected to have
+_FORESEEN_ITERATIONS = 4  # a fit that takes more after a good start is not going as planned
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,13 @@ class Fit(Generic[S]):
 
     def advance(self, state: GibbsState[S]) -> GibbsState[S]:
         problem, accuracy, theta = self._problems(state.prior), state.accuracy, state.trial
+        if state.start_due:
+            assert isinstance(problem, MomentMatching)
+            return started(state, problem, self._goal.tol, self._goal.limits, self._goal.auto_prior)
         point = problem.evaluate(theta, accuracy.precision(self._goal.limits), accuracy.cutoff)
-        if state.iteration == 0 or problem.peak(theta - state.anchor) > self._goal.stale:
-            state = replace(state, anchor=theta, anchor_means=point.found.means)
+        unanchored = state.iteration == 0 and state.start_goal is None
+        if unanchored or problem.peak(theta - state.anchor) > self._goal.stale:
+            state = replace(state, anchor=theta, anchor_means=point.found.means, start_goal=None)
         linearisation = self._linearised(problem, state)
         moved = linearisation.displacements(point)
         here = Iterate(problem, linearisation, point, moved.iteration)
@@ -87,7 +93,7 @@ class Fit(Generic[S]):
             state,
             iteration=state.iteration + 1,
             trial=move.trial,
-            accuracy=self._next_accuracy(report, state.last_report),
+            accuracy=self._next_accuracy(report, state),
             rule=move.state,
             last_report=report,
             progress=progress,
@@ -104,7 +110,10 @@ class Fit(Generic[S]):
     def _linearised(self, problem: Problem, state: GibbsState[S]) -> Linearisation:
         latest = self._latest
         if latest is None or latest[0] is not problem or latest[1] is not state.anchor:
-            latest = problem, state.anchor, problem.linearise(state.anchor, state.anchor_means)
+            if isinstance(problem, MomentMatching) and (inverse := start_inverse(state, problem)):
+                latest = problem, state.anchor, problem.linearised_by(inverse, state.anchor_means)
+            else:
+                latest = problem, state.anchor, problem.linearise(state.anchor, state.anchor_means)
         self._latest = latest
         return latest[2]
 
@@ -148,13 +157,16 @@ class Fit(Generic[S]):
             return "stalled", limit if floor > _BLAMED_FLOOR * report.tol else "no_progress"
         return "running", ""
 
-    def _next_accuracy(self, report: Report[Accuracy], last: Report[Accuracy] | None) -> Accuracy:
+    def _next_accuracy(self, report: Report[Accuracy], state: GibbsState[S]) -> Accuracy:
         """Fine enough that the evaluation's error will not spoil the step after this one."""
-        errors = report.errors
+        errors, last = report.errors, state.last_report
         contraction = errors.iteration / max(last.errors.iteration, 1e-300) if last else 1
         contraction = min(max(contraction, _FASTEST_CONTRACTION), _SLOWEST_CONTRACTION)
         expected = min(errors.iteration, 1.0) * contraction**2
         floor = self._floor(report)[0]
+        foreseeable = report.iteration < _FORESEEN_ITERATIONS and floor < _BELOW_FLOOR * report.tol
+        if state.start_goal is not None and foreseeable:
+            return report.accuracy.refined(errors, next_aims(errors, report.tol), self._goal.limits)
         wanted = max(report.tol - floor, _BELOW_FLOOR * floor)
         goal = max(_SHARE_OF_TOL * wanted, expected)
         return report.accuracy.refined(errors, goal, self._goal.limits)

@@ -15,6 +15,7 @@ from hpc_mlehl.learning.gibbs.general import GeneralLikelihood, Projection
 from hpc_mlehl.learning.gibbs.problem import MomentMatching, Problem
 from hpc_mlehl.learning.gibbs.rules.newton import Newton
 from hpc_mlehl.learning.gibbs.rules.registry import RULES
+from hpc_mlehl.learning.gibbs.start import start_inverse
 from hpc_mlehl.learning.gibbs.state import GibbsState
 from hpc_mlehl.learning.learner import Findings, random_coefficients
 from hpc_mlehl.learning.task import Task
@@ -65,7 +66,9 @@ class GibbsLearner:
             values = random_coefficients(self._settings.seed, ties.max() + 1)
             theta = self._basis.theta(self._settings.beta_or_one * values[ties])
             theta *= min(1.0, _LARGEST_RANDOM_THETA / self._problem(None).peak(theta))
-        return self._fit.begin(theta)
+        matching = isinstance(self._problem(None), MomentMatching)
+        due = matching and (self._settings.method, self._settings.start) == ("newton", "auto")
+        return replace(self._fit.begin(theta), start_due=due)
 
     def advance(self, state: GibbsState[Any]) -> GibbsState[Any]:
         return self._fit.advance(state)
@@ -93,9 +96,21 @@ class GibbsLearner:
             return Findings(self._task.plain_residuals(state.best_means), summary=runaway)
         if not self._noisy:
             return Findings(self._task.plain_residuals(state.best_means))
+        if quick := self._from_windows(state, fixed):
+            return quick
         optimum = self._optimum(state)
         widths = self._task.widths(optimum.problem.basis, state.prior)
         return error_bars.findings(optimum, self._data, widths, fixed)
+
+    def _from_windows(self, state: GibbsState[Any], fixed: int | None) -> Findings | None:
+        """Where the means are independent and all matched, so that there is no fit to test."""
+        plain = self._data.correlations is None and len(self._data) == len(self._fitted)
+        problem = self._problem(state.prior)
+        if not plain or state.prior is not None or self._likelihood.freedom > problem.size:
+            return None
+        if (inverse := start_inverse(state, problem)) is None:
+            return None
+        return error_bars.from_inverse(problem, inverse, state.best_means, fixed)
 
     def _optimum(self, state: GibbsState[Any]) -> error_bars.Optimum:
         """With the held-out operators too, which takes one more evaluation."""

@@ -22,6 +22,7 @@ from hpc_mlehl.learning.basis import Basis
 from hpc_mlehl.learning.curvature import ROUNDING
 from hpc_mlehl.learning.likelihood import Likelihood
 from hpc_mlehl.learning.response import Curvature, InverseResponse
+from hpc_mlehl.patches.start import Start
 
 _GRAM_SHARE = 0.5  # local directions are then preconditioned twice, so only half is added
 _TRUST_SITES = 9  # a step is shortened smoothly, over this many sites
@@ -31,6 +32,8 @@ class GibbsModel(Protocol):
     """See `patches.chain.PatchedChain`."""
 
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> PatchedExpectations: ...
+
+    def start(self, means: Floats, goal: float) -> Start | None: ...
 
     def inverse_response(self, theta: Floats) -> InverseResponse: ...
 
@@ -134,8 +137,9 @@ class MomentMatching(Problem):
         return matching_point(self, theta, precision, cutoff)
 
     def linearise(self, theta: Floats, means: Floats) -> Linearisation:
-        inverse = self.model.inverse_response(theta)
+        return self.linearised_by(self.model.inverse_response(theta), means)
 
+    def linearised_by(self, inverse: InverseResponse, means: Floats) -> Linearisation:
         def solve(gradients: Floats, whitened: int = 0) -> Floats:
             responses = inverse.solve(gradients, whitened)
             if inverse_gram := self.basis.cancellations:

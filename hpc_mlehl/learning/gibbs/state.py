@@ -20,3 +20,5 @@ class GibbsState(FitState[Accuracy], Generic[S]):
     anchor_means: Floats
     rule: S  # the update rule's own state
     prior: float | None = None  # its width in θ, once the data have called for one
+    start_due: bool = False  # whether the cluster expansion is yet to give the first `trial`
+    start_goal: float | None = None  # that expansion's, for as long as its response preconditions

@@ -99,7 +99,7 @@ class GroundLearner:
             theta = self._basis.theta(random_coefficients(self._settings.seed, len(theta)))
         if self._settings.method == "newton":
             theta = _admissible(theta, self._likelihood.target)
-        if self._settings.method == "newton" or self._settings.start == "zero":
+        if self._settings.method == "newton" or self._settings.start != "random":
             theta = theta / np.sqrt(np.mean(theta**2))
         temperature = _FIRST_TEMPERATURES[self._engine_name]
         return first_state(theta, temperature if self._settings.method == "newton" else 0.0)

@@ -1,0 +1,228 @@
+"""The cluster expansion of an open chain, whose clusters are the windows of consecutive sites.
+
+    θ ≈ Σ θ_window − Σ θ_overlap,        C⁻¹ ≈ Σ C⁻¹_window − Σ C⁻¹_overlap
+
+Each window is fitted alone to the means inside it, and two neighbouring windows overlap on one that
+is a site narrower. Those two and their overlap also predict the next wider window, so well that its
+fit takes a step or two. What that fit adds, its weight, tells when to stop widening.
+
+A string is addressed by its first site and its kind, so that a window is a slice of one table.
+Arrays over windows have the shape (window, place), with place = site · kinds + kind.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.engines.dense.fit import fit
+from hpc_mlehl.engines.dense.observables import Observables
+from hpc_mlehl.operators.pauli import PauliStrings
+
+WIDEST_STRING = 3
+WIDEST_WINDOW = 7  # a wider one costs more than an evaluation by purification
+_WIDEST_RESPONSE = 5  # likewise, for the exact response
+_MOST_PLACES = 200
+_RESPONSE_ERROR = 0.03  # at which the response is left as it is
+_LEAST_RATIO, _LARGEST_RATIO = 0.02, 0.8  # that one weight is believed to have to the last
+_HOT_RATIO, _COLD_RATIO = 0.06, 0.25  # as at β = 1 and 3
+_ALIGNMENT = 2.0  # the weights of neighbouring windows add up to more than independent ones would
+_BEYOND, _LARGEST_EXTRAPOLATION = (
+    1.3,
+    0.3,
+)  # the worst window's ratio understates the softest mode's
+_EVALUATION_GAIN = 40.0  # roughly, by which one Newton step on the patches lowers the error
+_STEP_MARGIN, _LONGEST_LAST_STEP = 0.2, 8.0
+_ROUGH = 0.04  # the tolerance of windows so narrow that they only start wider ones
+_NOTHING = 1e-100
+_BATCH_ENTRIES = 1 << 15  # a batch of states stays in the cache
+
+
+class NoFit(Exception):
+    """No Gibbs state has the means of some window."""
+
+
+@dataclass(frozen=True)
+class Band:
+    """A matrix between strings whose first sites are close."""
+
+    blocks: Tensor  # (site, kind, place among the sites around it)
+    places: Ints  # of the strings
+
+    def times(self, rows: Floats, power: int = 1) -> Floats:
+        """With the matrix's entries raised to a power."""
+        sites, kinds, around = self.blocks.shape
+        margin = (around - kinds) // 2
+        table = np.zeros((sites * kinds + 2 * margin, len(rows)))
+        table[self.places + margin] = rows.T
+        nearby = sliding_window_view(table, around, axis=0)[::kinds].swapaxes(1, 2)
+        product = self.blocks.astype(float) ** power @ nearby
+        return np.asarray(product.reshape(-1, len(rows))[self.places].T)
+
+    @property
+    def diagonal(self) -> Floats:
+        _, kinds, around = self.blocks.shape
+        return self.blocks.diagonal((around - kinds) // 2, 1, 2).ravel()[self.places].astype(float)
+
+
+@dataclass(frozen=True)
+class WindowFit:
+    """The errors are relative, and are estimated from the last two widths."""
+
+    theta: Floats
+    error: float
+    ratio: float  # by which a further site lowers the error
+    inverse_response: Band
+    response_error: float
+
+
+def fit_windows(strings: PauliStrings, means: Floats, sites: int, goal: float) -> WindowFit:
+    """Widen the windows until θ is within the `goal`, or else one Newton step from it."""
+    chain = _Chain(strings, means, sites)
+    narrowest, widest = int(strings.width.max()), min(WIDEST_WINDOW, _MOST_PLACES // chain.kinds)
+    thetas = [np.zeros((sites + 1, 0))]  # for each width
+    inverses = [np.zeros((sites + 1, 0, 0))]
+    weights, changes, exact = _Series(), _Series(), 0
+    for width in range(1, min(widest, sites) + 1):
+        start, inverse = _predicted(thetas, chain.kinds), _predicted(inverses, chain.kinds)
+        ratio = min(weights.ratio, _COLD_RATIO) if width > narrowest + 1 else _HOT_RATIO
+        aim = (
+            weights.last / _ALIGNMENT * ratio**2 if width > narrowest else _ROUGH
+        )  # the next width's weight
+        # The last step is taken, and with a good response it leaves a small part of its length.
+        aim = max(aim * min(max(_STEP_MARGIN / changes.rest, 1), _LONGEST_LAST_STEP), 2 * goal)
+        size = np.linalg.norm(start if start.any() else means) / np.sqrt(sites * width)
+        guess = inverse if width > narrowest else None
+        thetas.append(chain.fitted(start, guess, aim * size))
+        whole = max(float(np.linalg.norm(_summed(thetas, chain.kinds))), _NOTHING)
+        weights = weights.then(_ALIGNMENT * float(np.linalg.norm(thetas[-1] - start)) / whole)
+        if width <= narrowest + 1 or (width <= _WIDEST_RESPONSE and changes.rest > _RESPONSE_ERROR):
+            predicted, inverse, exact = inverse, chain.inverse_responses(thetas[-1]), width
+            shares = _norms(inverse - predicted) / np.maximum(_norms(inverse), 1)
+            changes = changes.then(float(shares.max()))
+        inverses.append(inverse)
+        if width > narrowest and (changes.rest <= _RESPONSE_ERROR or width >= _WIDEST_RESPONSE):
+            reachable = weights.rest * weights.ratio ** (widest - width)
+            if weights.rest <= goal * (1 if reachable <= goal else _EVALUATION_GAIN):
+                break
+    # The softest modes are the last to be caught, and their stiffness falls geometrically too.
+    blocks, narrower = (_banded(inverses[:end], chain.kinds) for end in (exact + 1, exact))
+    ratio = min(changes.ratio, _LARGEST_EXTRAPOLATION)
+    blocks *= 1 + (onward := _BEYOND * ratio / (1 - ratio))
+    blocks[:, :, chain.kinds : -chain.kinds] -= onward * narrower
+    band = Band(blocks, chain.places)
+    theta = _summed(thetas, chain.kinds).ravel()[chain.places]
+    return WindowFit(theta, weights.rest, weights.ratio, band, changes.rest)
+
+
+@dataclass(frozen=True)
+class _Series:
+    """Sizes that fall about geometrically."""
+
+    last: float = 1.0
+    ratio: float = _LARGEST_RATIO
+
+    def then(self, size: float) -> "_Series":
+        ratio = min(max(size / self.last, _LEAST_RATIO), _LARGEST_RATIO)
+        return _Series(max(size, _NOTHING), ratio)
+
+    @property
+    def rest(self) -> float:
+        return self.last * self.ratio / (1 - self.ratio)
+
+
+class _Chain:
+    def __init__(self, strings: PauliStrings, means: Floats, sites: int) -> None:
+        codes, kind = np.unique(strings.code, return_inverse=True)
+        self.kinds, self._codes = len(codes), tuple(codes.tolist())
+        self.places = strings.start * self.kinds + kind
+        # Where there is no string, the table has one that no window is wide enough for.
+        self._means, self._widths = (
+            np.zeros(sites * self.kinds),
+            np.full(sites * self.kinds, sites + 1),
+        )
+        self._means[self.places], self._widths[self.places] = means, strings.width
+
+    def fitted(self, start: Floats, inverses: Floats | None, tolerance: float) -> Floats:
+        found, means = np.zeros_like(start), self._windows(self._means, start.shape[1])
+        for operators, windows, places in self._batches(start.shape[1]):
+            own = np.ix_(windows, places)
+            guess = None if inverses is None else inverses[windows][:, places][:, :, places]
+            result = fit(operators, means[own], start[own], tolerance, guess)
+            if result.failed.any():
+                raise NoFit
+            found[own] = result.thetas
+        return found
+
+    def inverse_responses(self, thetas: Floats) -> Floats:
+        count, length = thetas.shape
+        found = np.zeros((count, length * length))
+        for operators, windows, places in self._batches(length):
+            entries = (places[:, None] * length + places).ravel()
+            inverses = operators.inverse_responses(thetas[np.ix_(windows, places)])
+            found[np.ix_(windows, entries)] = inverses.reshape(len(windows), -1)
+        return found.reshape(count, length, length)
+
+    def _windows(self, table: Tensor, length: int) -> Tensor:
+        return sliding_window_view(table, length)[:: self.kinds]
+
+    def _batches(self, length: int) -> Iterator[tuple[Observables, Ints, Ints]]:
+        """Of windows that hold the same strings, with the places of those."""
+        width = length // self.kinds
+        inside = self._windows(self._widths, length) <= width - np.arange(length) // self.kinds
+        groups: dict[bytes, list[int]] = {}
+        for window, row in enumerate(inside):
+            groups.setdefault(row.tobytes(), []).append(window)
+        for windows in groups.values():
+            if len(places := np.flatnonzero(inside[windows[0]])):
+                operators = _observables(width, self._codes, tuple(places.tolist()))
+                for batch in np.array_split(windows, -(-len(windows) * 4**width // _BATCH_ENTRIES)):
+                    yield operators, batch, places
+
+
+@lru_cache(maxsize=64)
+def _observables(sites: int, codes: tuple[int, ...], places: tuple[int, ...]) -> Observables:
+    site, kind = np.divmod(places, len(codes))
+    letters = (np.array(codes)[kind] << 2 * site)[:, None] >> 2 * np.arange(sites) & 3
+    x, z = (np.isin(letters, having) @ (1 << np.arange(sites)) for having in ([1, 2], [2, 3]))
+    return Observables(sites, x, z, np.eye(len(places)))
+
+
+def _predicted(by_width: list[Floats], kinds: int) -> Floats:
+    """Vectors or matrices for the next width: those of two windows, less that of their overlap."""
+    last = by_width[-1]
+    axes = last.ndim - 1
+    predicted = np.zeros((len(last) - 1, *[last.shape[1] + kinds] * axes))
+    predicted[:, *[slice(None, -kinds)] * axes] = last[:-1]
+    predicted[:, *[slice(kinds, None)] * axes] += last[1:]
+    if len(by_width) > 2:
+        predicted[:, *[slice(kinds, -kinds)] * axes] -= by_width[-2][1:-1]
+    return predicted
+
+
+def _summed(thetas: list[Floats], kinds: int) -> Floats:
+    """(site, kind)"""
+    table = np.zeros((len(thetas[0]) - 1, kinds))
+    for sign, first, windows in ((1, 0, thetas[-1]), (-1, 1, thetas[-2][1:-1])):
+        for site in range(windows.shape[1] // kinds):
+            table[first + site :][: len(windows)] += sign * windows[:, site * kinds :][:, :kinds]
+    return table
+
+
+def _banded(inverses: list[Floats], kinds: int) -> Tensor:
+    """The `blocks` of a `Band`. Single precision is ample, and they are kept for a whole fit."""
+    width = len(inverses) - 1
+    blocks = np.zeros((len(inverses[0]) - 1, kinds, (2 * width - 1) * kinds))
+    for sign, first, windows in ((1, 0, inverses[-1]), (-1, 1, inverses[-2][1:-1])):
+        for site in range((length := windows.shape[1]) // kinds):
+            rows = blocks[first + site :][: len(windows), :, (width - 1 - site) * kinds :]
+            rows[:, :, :length] += sign * windows[:, site * kinds :][:, :kinds]
+    return blocks.astype(np.float32)
+
+
+def _norms(matrices: Floats) -> Floats:
+    flat = matrices.reshape(len(matrices), -1)
+    return np.asarray(np.sqrt(np.vecdot(flat, flat)))

@@ -1,0 +1,73 @@
+"""Whether a fit starts from the cluster expansion of its chain, and how finely it then evaluates.
+
+The patches have the last word: only their evaluation can end the fit.
+"""
+
+from dataclasses import astuple, replace
+
+import numpy as np
+
+from hpc_mlehl.error_budget import ErrorBudget
+from hpc_mlehl.learning import prior
+from hpc_mlehl.learning.gibbs.problem import MomentMatching, Problem
+from hpc_mlehl.learning.gibbs.state import GibbsState, S
+from hpc_mlehl.learning.state import default_tol
+from hpc_mlehl.patches.accuracy import Limits
+from hpc_mlehl.patches.foresight import foreseen
+from hpc_mlehl.patches.start import WindowInverse
+
+_CONTRACTION = 0.04  # of the error, in a step that the expansion's response preconditions
+
+_SHARE_OF_TOL = 0.25  # for the start's own error
+_HOPEFUL = 0.6  # of the tolerance: an expected error with which the fit may end
+_LAST_SHARES = ErrorBudget(0.0, trotter=0.25, truncation=0.4, cutoff=0.1, rounding=0.0)
+# The estimates of the first two errors are several times what they really do to a step.
+_EARLIER_SHARES = ErrorBudget(0.0, trotter=3.0, truncation=1.5, cutoff=0.5, rounding=0.0)
+_USEFUL_ERROR = 0.3  # of a start
+_USEFUL_RESPONSE_ERROR = 0.15
+
+
+def started(
+    state: GibbsState[S],
+    problem: MomentMatching,
+    tol: float | None,
+    limits: Limits,
+    auto_prior: bool,
+) -> GibbsState[S]:
+    """At the expansion's θ; or still at H = 0, where the means call for a prior or for care."""
+    state, means = replace(state, start_due=False), problem.likelihood.target
+    goal = _SHARE_OF_TOL * (tol or default_tol(0))
+    start = None if problem.on_edge else problem.model.start(means, goal)
+    if start is None or not start.error <= _USEFUL_ERROR:
+        return state
+    theta, linearisation = start.theta, problem.linearised_by(start.inverse, means)
+    if auto_prior and problem.peak(linearisation.scatter) > prior.WILD_SCATTER:
+        return state
+    if start.inverse.error <= _USEFUL_RESPONSE_ERROR:
+        scale = max(float(np.linalg.norm(theta)), 1e-300)
+        tol = tol or default_tol(float(np.linalg.norm(linearisation.scatter)) / scale)
+        softness = float(np.sqrt(abs(start.inverse.diagonal).sum())) / scale
+        accuracy = foreseen(_aims(start.error, tol), start.ratio, softness, limits)
+        state = replace(state, start_goal=goal, accuracy=accuracy)
+    return replace(state, trial=theta, best=theta, anchor=theta, anchor_means=means)
+
+
+def next_aims(errors: ErrorBudget, tol: float) -> ErrorBudget:
+    """For the evaluation after a step."""
+    return _aims(_CONTRACTION * errors.iteration, tol)
+
+
+def _aims(error: float, tol: float) -> ErrorBudget:
+    """For an evaluation that can end the fit, or else one that will not spoil the first step."""
+    if error <= _HOPEFUL * tol:
+        return ErrorBudget(*(share * tol for share in astuple(_LAST_SHARES)))
+    step = max(_CONTRACTION * error / 2, _SHARE_OF_TOL * tol)
+    return ErrorBudget(*(share * step for share in astuple(_EARLIER_SHARES)))
+
+
+def start_inverse(state: GibbsState[S], problem: Problem) -> WindowInverse | None:
+    """The expansion's inverse response, if the fit has stayed near its start."""
+    if state.start_goal is None:
+        return None
+    start = problem.model.start(problem.likelihood.target, state.start_goal)
+    return start.inverse if start else None
