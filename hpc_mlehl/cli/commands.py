@@ -125,7 +125,7 @@ def status(run: Run, as_json: AsJson = False) -> None:
 def plan(
     context: typer.Context, data: Data, ranks: Ranks = 1, as_json: AsJson = False, **given: Any
 ) -> None:
-    """Forecast patches, balance, memory and time, by learning a short stretch of the data."""
+    """Forecast patches or clusters, balance, memory and time, by learning a part of the data."""
     forecast = planning.plan(context.obj, data, _settings(**given), ranks)
     display.say(json.dumps(asdict(forecast), indent=2) if as_json else display.plan(forecast))
 

@@ -108,7 +108,7 @@ def status(summary: dict[str, Any]) -> str:
         state, reason = "stopped", "its job died; `mlehl resume` carries on"
     lines = [
         f"{state}: {reason}",
-        f"{summary['iterations']} iterations in {_duration(summary['seconds'])} on "
+        f"{_count(summary['iterations'], 'iteration')} in {_duration(summary['seconds'])} on "
         f"{_count(summary['ranks'], 'rank')}; {_pieces(summary)}, engine {summary['engine']}",
     ]
     if summary["estimated_error"] is not None:

@@ -141,5 +141,5 @@ def _unmeasured(records: Records, ansatz: Ansatz, rows: list[int]) -> str:
         )
     return (
         f"no basis measures the term {term}. Measure the bases that `mlehl bases` lists, or leave "
-        "such terms out with --ansatz FILE"
+        "such terms out with --ansatz FILE; if the sites form no chain, give --lattice"
     )

@@ -164,10 +164,15 @@ def _cause(cause: str, report: Report[Any], entries: dict[str, Any], settings: S
 def _cap(clusters: dict[str, Any], error: str) -> str:
     remedy = "no cap that memory allows would gain much, so raise --tol"
     if larger := clusters.get("larger_cap"):
+        minutes, gigabytes = larger["core_seconds"] / 60, larger["bytes"] / 1e9
+        time = (
+            f"{minutes / 60:.2g} core-hours"
+            if minutes > 60
+            else f"{max(minutes, 1):.0f} min of one core"
+        )
         remedy = (
-            f"`mlehl resume --max-cluster {larger['cap']}` would take very roughly "
-            f"{larger['core_seconds'] / 3600:.2g} core-hours, and {larger['bytes'] / 1e9:.2g} GB a "
-            "rank; or raise --tol"
+            f"`mlehl resume --max-cluster {larger['cap']}` would take very roughly {time}, and "
+            f"{max(gigabytes, 0.1):.2g} GB more on each rank; or raise --tol"
         )
     return (
         f"clusters of up to {clusters.get('cap')} sites limit the accuracy: what they leave out is "

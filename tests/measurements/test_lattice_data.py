@@ -62,7 +62,7 @@ def test_an_edge_may_stand_in_both_directions(tmp_path):
     )
     with pytest.raises(InputError, match=r"line 3.*same site"):
         read_lattice(table(tmp_path / "e.csv", [(0, 1), (2, 2)]))
-    with pytest.raises(InputError, match="line 2: #REF! is no site"):
+    with pytest.raises(InputError, match="line 2: #REF! is a spreadsheet's error"):
         read_lattice(table(tmp_path / "e.csv", [("#REF!", 1), (1, 2)]))
 
 

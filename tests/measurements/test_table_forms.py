@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hpc_mlehl import InputError, measurements_from_means, read_measurements
+from hpc_mlehl import InputError, learn, measurements_from_means, read_measurements
 from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
 from hpc_mlehl.storage.tables import write_table
@@ -171,3 +171,12 @@ def test_labels_with_commas_survive_a_table(tmp_path):
 def test_deviations_at_the_limits_of_telling(read):
     assert read("operator,mean,std / Z0,0.999,0.04").stderr.tolist() == [0.04]
     assert read("operator,mean,variance,shots / X0 + Z1,0,2,1000").stderr is None
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#NAME?", '"#REF!"', "#DIV/0!"])
+def test_a_spreadsheets_error_is_no_comment(read, tmp_path, error):
+    with pytest.raises(InputError, match=r"line 3: #\S+ is a spreadsheet's error"):
+        read(f"operator,mean / Z0,0.1 / {error},0.2")
+    (tmp_path / "terms.txt").write_text(f"Z0\n{error}\n")
+    with pytest.raises(InputError, match="line 2: #"):
+        learn(read("operator,mean / Z0,0.1 / # TODO! / Z1,0.2"), ansatz=tmp_path / "terms.txt")

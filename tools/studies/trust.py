@@ -1,6 +1,7 @@
 """Whether the results can be believed. Exits 1 if a study finds that they cannot.
 
 converged  true Δμ against --tol, over seeds, temperatures and tolerances
+uniform    the same for Ising chains at and off criticality, XXZ and the ferromagnet
 cold       how the default method ends as β grows
 coverage   how often the truth lies within one and two standard errors
 devices    the same with misread bits, a noisy calibration, and random axes
@@ -61,9 +62,45 @@ def converged(folder: Path, seeds: int) -> bool:
     return all(row["largest Δμ / tol"] <= 3 for row in rows)
 
 
+def uniform(folder: Path, _: int) -> bool:
+    """Chains whose errors do not average out. The data are far finer than any tolerance."""
+    rows, ising = [], "transverse-field-ising"
+    models = [
+        (ising, "g=1"),
+        (ising, "g=0.5"),
+        (ising, "g=2"),
+        ("xxz", "delta=0.5"),
+        ("xxz", "j=-1"),
+    ]
+    for (model, parameter), beta in itertools.product(models, [0.3, 1, 2, 3]):
+        options = ["--model", model, "--parameter", parameter, "--sites", 40, "--beta", beta]
+        case = harness.simulate(folder / f"{model}{parameter}{beta}", *options, "--tol", 1e-8)
+        found = [
+            hpc_mlehl.learn(
+                case / "measurements.csv", beta, tol=tol, truth=case / "truth.csv"
+            ).summary
+            for tol in (1e-2, 1e-3, 1e-4, 1e-5)
+        ]
+        ratios = [s["delta_mu"] / s["tol"] for s in found if s["status"] == "converged"]
+        rows.append(
+            {
+                "model": f"{model}, {parameter}",
+                "β": beta,
+                "converged": len(ratios),
+                "largest Δμ / tol": max(ratios, default=0.0),
+                "largest Δμ / estimate": max(s["delta_mu"] / s["estimated_error"] for s in found),
+            }
+        )
+        print(rows[-1], flush=True)
+    harness.table("40 sites, --tol 1e-2 to 1e-5", rows)
+    return all(max(row["largest Δμ / tol"], row["largest Δμ / estimate"]) <= 3 for row in rows)
+
+
 def cold(folder: Path, _: int) -> bool:
     rows = []
-    for (model, sites), beta in itertools.product([("random", 8), ("solvable", 16)], COLD):
+    for (model, sites), beta in itertools.product(
+        [("random", 8), ("solvable", 16), ("solvable", 32)], COLD
+    ):
         case = harness.simulate(
             folder / f"cold-{model}{beta}", "--model", model, "--sites", sites, "--beta", beta
         )
@@ -218,7 +255,9 @@ def fit(folder: Path, seeds: int) -> bool:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (converged, cold, coverage, devices, shots, fit)}
+    studies = {
+        study.__name__: study for study in (converged, uniform, cold, coverage, devices, shots, fit)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -26,17 +26,20 @@ WIDEST_STRING = 3
 WIDEST_WINDOW = 7  # a wider one costs more than an evaluation by purification
 _WIDEST_RESPONSE = 5  # likewise, for the exact response
 _MOST_PLACES = 200
+_NEIGHBOUR_KINDS = 12  # all strings on a site and on two neighbours
+_EVALUATION_GAIN = 40.0  # roughly, by which one Newton step on the patches lowers the error
 _RESPONSE_ERROR = 0.03  # at which the response is left as it is
+_SINGLE_PRECISION = 1e-5  # of the response
+
 _LEAST_RATIO, _LARGEST_RATIO = 0.02, 0.8  # that one weight is believed to have to the last
 _HOT_RATIO, _COLD_RATIO = 0.06, 0.25  # as at β = 1 and 3
+_STEEPENING = 0.5  # by which a size may fall short of what was expected
 _ALIGNMENT = 2.0  # the weights of neighbouring windows add up to more than independent ones would
-_BEYOND, _LARGEST_EXTRAPOLATION = (
-    1.3,
-    0.3,
-)  # the worst window's ratio understates the softest mode's
-_EVALUATION_GAIN = 40.0  # roughly, by which one Newton step on the patches lowers the error
-_STEP_MARGIN, _LONGEST_LAST_STEP = 0.2, 8.0
+_BEYOND = 1.3  # the worst window's ratio understates that of the softest mode
+_LARGEST_EXTRAPOLATION = 0.3  # of that ratio
+
 _ROUGH = 0.04  # the tolerance of windows so narrow that they only start wider ones
+_STEP_MARGIN, _LONGEST_LAST_STEP = 0.2, 4.0
 _NOTHING = 1e-100
 _BATCH_ENTRIES = 1 << 15  # a batch of states stays in the cache
 
@@ -82,40 +85,36 @@ class WindowFit:
 def fit_windows(strings: PauliStrings, means: Floats, sites: int, goal: float) -> WindowFit:
     """Widen the windows until θ is within the `goal`, or else one Newton step from it."""
     chain = _Chain(strings, means, sites)
-    narrowest, widest = int(strings.width.max()), min(WIDEST_WINDOW, _MOST_PLACES // chain.kinds)
-    thetas = [np.zeros((sites + 1, 0))]  # for each width
-    inverses = [np.zeros((sites + 1, 0, 0))]
+    kinds, narrowest = chain.kinds, int(strings.width.max())
+    widest = min(WIDEST_WINDOW, _MOST_PLACES // kinds, sites)
+    # Among few kinds of strings, a width may add nothing although the next does.
+    least = 3 if (narrowest, kinds) == (2, _NEIGHBOUR_KINDS) else _WIDEST_RESPONSE
+    thetas, inverses = [np.zeros((sites + 1, 0))], [np.zeros((sites + 1, 0, 0))]  # for each width
     weights, changes, exact = _Series(), _Series(), 0
-    for width in range(1, min(widest, sites) + 1):
-        start, inverse = _predicted(thetas, chain.kinds), _predicted(inverses, chain.kinds)
-        ratio = min(weights.ratio, _COLD_RATIO) if width > narrowest + 1 else _HOT_RATIO
-        aim = (
-            weights.last / _ALIGNMENT * ratio**2 if width > narrowest else _ROUGH
-        )  # the next width's weight
-        # The last step is taken, and with a good response it leaves a small part of its length.
-        aim = max(aim * min(max(_STEP_MARGIN / changes.rest, 1), _LONGEST_LAST_STEP), 2 * goal)
-        size = np.linalg.norm(start if start.any() else means) / np.sqrt(sites * width)
-        guess = inverse if width > narrowest else None
-        thetas.append(chain.fitted(start, guess, aim * size))
-        whole = max(float(np.linalg.norm(_summed(thetas, chain.kinds))), _NOTHING)
-        weights = weights.then(_ALIGNMENT * float(np.linalg.norm(thetas[-1] - start)) / whole)
-        if width <= narrowest + 1 or (width <= _WIDEST_RESPONSE and changes.rest > _RESPONSE_ERROR):
+    for width in range(1, widest + 1):
+        start, inverse = _predicted(thetas, kinds), _predicted(inverses, kinds)
+        size = float(np.linalg.norm(start if start.any() else means) / np.sqrt(sites * width))
+        if width <= narrowest:
+            thetas.append(chain.fitted(start, None, _ROUGH * size))
+        else:
+            tolerance = _tolerance(weights, changes, goal, width > narrowest + 1)
+            thetas.append(chain.fitted(start, inverse, tolerance * size))
+        whole = max(float(np.linalg.norm(_summed(thetas, kinds))), _NOTHING)
+        weight = _ALIGNMENT * float(np.linalg.norm(thetas[-1] - start)) / whole
+        weights = weights.then(weight, width > narrowest + 1)
+        if width <= least or (width <= _WIDEST_RESPONSE and changes.rest > _RESPONSE_ERROR):
             predicted, inverse, exact = inverse, chain.inverse_responses(thetas[-1]), width
             shares = _norms(inverse - predicted) / np.maximum(_norms(inverse), 1)
-            changes = changes.then(float(shares.max()))
+            changes = changes.then(float(shares.max()), width > narrowest + 1)
         inverses.append(inverse)
-        if width > narrowest and (changes.rest <= _RESPONSE_ERROR or width >= _WIDEST_RESPONSE):
+        if width >= _WIDEST_RESPONSE or (width >= least and changes.rest <= _RESPONSE_ERROR):
             reachable = weights.rest * weights.ratio ** (widest - width)
             if weights.rest <= goal * (1 if reachable <= goal else _EVALUATION_GAIN):
                 break
-    # The softest modes are the last to be caught, and their stiffness falls geometrically too.
-    blocks, narrower = (_banded(inverses[:end], chain.kinds) for end in (exact + 1, exact))
-    ratio = min(changes.ratio, _LARGEST_EXTRAPOLATION)
-    blocks *= 1 + (onward := _BEYOND * ratio / (1 - ratio))
-    blocks[:, :, chain.kinds : -chain.kinds] -= onward * narrower
-    band = Band(blocks, chain.places)
-    theta = _summed(thetas, chain.kinds).ravel()[chain.places]
-    return WindowFit(theta, weights.rest, weights.ratio, band, changes.rest)
+    band = Band(_extrapolated(inverses[: exact + 1], kinds, changes.ratio), chain.places)
+    theta = _summed(thetas, kinds).ravel()[chain.places]
+    response_error = changes.rest if exact >= least else max(changes.rest, changes.last)
+    return WindowFit(theta, weights.rest, weights.steeper, band, response_error + _SINGLE_PRECISION)
 
 
 @dataclass(frozen=True)
@@ -124,14 +123,26 @@ class _Series:
 
     last: float = 1.0
     ratio: float = _LARGEST_RATIO
+    steeper: float = _LARGEST_RATIO  # of the last two ratios, since one may be of the fits' errors
+    expected: float = 0.0  # of the next size, before the last was known
 
-    def then(self, size: float) -> "_Series":
+    def then(self, size: float, believed: bool) -> "_Series":
+        """`believed`: whether the ratio so far says anything of later ones."""
         ratio = min(max(size / self.last, _LEAST_RATIO), _LARGEST_RATIO)
-        return _Series(max(size, _NOTHING), ratio)
+        expected = believed * self.last * self.ratio**2
+        return _Series(max(size, _NOTHING), ratio, min(ratio, self.ratio), expected)
 
     @property
     def rest(self) -> float:
-        return self.last * self.ratio / (1 - self.ratio)
+        return max(self.last * self.ratio / (1 - self.ratio), _STEEPENING * self.expected)
+
+
+def _tolerance(weights: _Series, changes: _Series, goal: float, believed: bool) -> float:
+    """On the last step of a window's fit, whose error should not hide the next width's weight."""
+    ratio = min(weights.ratio, _COLD_RATIO) if believed else _HOT_RATIO
+    # That step is taken, and with a good response it leaves a small part of its length.
+    slack = min(max(_STEP_MARGIN / changes.rest, 1), _LONGEST_LAST_STEP)
+    return max(weights.last / _ALIGNMENT * ratio**2 * slack, 2 * goal)
 
 
 class _Chain:
@@ -210,6 +221,15 @@ def _summed(thetas: list[Floats], kinds: int) -> Floats:
         for site in range(windows.shape[1] // kinds):
             table[first + site :][: len(windows)] += sign * windows[:, site * kinds :][:, :kinds]
     return table
+
+
+def _extrapolated(inverses: list[Floats], kinds: int, ratio: float) -> Tensor:
+    """The softest modes are the last to be caught, and what they lack falls geometrically too."""
+    ratio = min(ratio, _LARGEST_EXTRAPOLATION)
+    onward = _BEYOND * ratio / (1 - ratio)
+    blocks = (1 + onward) * _banded(inverses, kinds)
+    blocks[:, :, kinds:-kinds] -= onward * _banded(inverses[:-1], kinds)
+    return blocks
 
 
 def _banded(inverses: list[Floats], kinds: int) -> Tensor:

@@ -47,9 +47,11 @@ def require_sparse(expansion: Expansion, sites: Ints, cap: int) -> None:
     """`sites` are the user's numbers."""
     degrees, remedy = np.diff(expansion.supports.graph.indptr), "leave the weaker terms out"
     if degrees.max() > max(cap, DEFAULT_CAP) + _SPARE_NEIGHBOURS:
+        hope = degrees.max() <= _LARGEST_CAP + _SPARE_NEIGHBOURS
         raise InputError(
             f"the graph is too dense for clusters of {cap} sites: the site "
-            f"{sites[degrees.argmax()]} has {degrees.max()} neighbours. Raise --max-cluster, or "
+            f"{sites[degrees.argmax()]} has {degrees.max()} neighbours. "
+            f"{'Raise --max-cluster, or' if hope else 'So'} "
             f"{remedy} with --ansatz; up to 12 sites, use --engine exact"
         )
     census = expansion.forecast(Reach(FIRST_ORDER, cap)).census

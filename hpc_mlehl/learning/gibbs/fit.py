@@ -15,7 +15,7 @@ from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.learning.gibbs import prior
 from hpc_mlehl.learning.gibbs.problem import Causes, Linearisation, MomentMatching, Problem
 from hpc_mlehl.learning.gibbs.rules.rule import LARGEST_THETA, Iterate, Rule
-from hpc_mlehl.learning.gibbs.start import next_aims, start_inverse, started
+from hpc_mlehl.learning.gibbs.start import after_step, next_aims, start_inverse, started
 from hpc_mlehl.learning.gibbs.state import GibbsState, S
 from hpc_mlehl.learning.state import Progress, Report, Status, default_tol
 from hpc_mlehl.patches.accuracy import Accuracy, Limits
@@ -87,6 +87,9 @@ class Fit(Generic[S]):
             symptoms=state.progress.symptoms + move.accepted if absurd else 0,
         )
         status, cause = self._verdict(here, report, progress, problem.peak(move.trial))
+        last = state.last_report if state.start_goal is not None and move.accepted else None
+        if status == "running" and last and (vouched := after_step(report, last)):
+            status, report, theta = "converged", vouched, move.trial
         if move.accepted or status == "converged":
             state = replace(state, best=theta, best_means=point.found.means, best_report=report)
         state = replace(

@@ -11,8 +11,8 @@ from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.learning import prior
 from hpc_mlehl.learning.gibbs.problem import MomentMatching, Problem
 from hpc_mlehl.learning.gibbs.state import GibbsState, S
-from hpc_mlehl.learning.state import default_tol
-from hpc_mlehl.patches.accuracy import Limits
+from hpc_mlehl.learning.state import Report, default_tol
+from hpc_mlehl.patches.accuracy import Accuracy, Limits
 from hpc_mlehl.patches.foresight import foreseen
 from hpc_mlehl.patches.start import WindowInverse
 
@@ -23,6 +23,8 @@ _HOPEFUL = 0.6  # of the tolerance: an expected error with which the fit may end
 _LAST_SHARES = ErrorBudget(0.0, trotter=0.25, truncation=0.4, cutoff=0.1, rounding=0.0)
 # The estimates of the first two errors are several times what they really do to a step.
 _EARLIER_SHARES = ErrorBudget(0.0, trotter=3.0, truncation=1.5, cutoff=0.5, rounding=0.0)
+# A step that cut the error tenfold vouches for the next, which may do three times worse.
+_PROVEN_CONTRACTION, _SLOWING, _LEAST_LEFT = 0.1, 3.0, 0.2
 _USEFUL_ERROR = 0.3  # of a start
 _USEFUL_RESPONSE_ERROR = 0.15
 
@@ -52,8 +54,20 @@ def started(
     return replace(state, trial=theta, best=theta, anchor=theta, anchor_means=means)
 
 
+def after_step(report: Report[Accuracy], last: Report[Accuracy]) -> Report[Accuracy] | None:
+    """The report on the next θ, if the last step has shown that it need not be evaluated."""
+    errors = report.errors
+    if not errors.iteration < _PROVEN_CONTRACTION * last.errors.iteration:
+        return None
+    left = max(_SLOWING * errors.iteration / last.errors.iteration, _LEAST_LEFT)
+    errors = replace(errors, iteration=left * errors.iteration)
+    return replace(report, errors=errors) if errors.total <= report.tol else None
+
+
 def next_aims(errors: ErrorBudget, tol: float) -> ErrorBudget:
     """For the evaluation after a step."""
+    if errors.evaluation <= _HOPEFUL * tol:
+        return errors
     return _aims(_CONTRACTION * errors.iteration, tol)
 
 

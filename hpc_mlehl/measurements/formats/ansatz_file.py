@@ -9,7 +9,13 @@ from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Ansatz
 from hpc_mlehl.measurements.formats import unused
 from hpc_mlehl.measurements.formats.decoding import read_lines
-from hpc_mlehl.measurements.formats.tables import NoHeader, Table, is_comment, parse_table
+from hpc_mlehl.measurements.formats.tables import (
+    NoHeader,
+    Table,
+    is_comment,
+    parse_table,
+    refuse_spreadsheet_errors,
+)
 from hpc_mlehl.measurements.formats.terms import independent_terms
 from hpc_mlehl.operators.arrangement import Arrangement
 
@@ -34,6 +40,7 @@ def _ansatz_table(source: str, lines: list[str]) -> Table:
     try:
         return parse_table(source, lines, [["operator"]], optional=["tie"], may_be_blank=["tie"])
     except NoHeader:
+        refuse_spreadsheet_errors(str(path), lines)
         rows = [k for k, line in enumerate(lines) if line.strip(' \t,;"') and not is_comment(line)]
     if not rows:
         raise InputError(f"{source} lists no operators")

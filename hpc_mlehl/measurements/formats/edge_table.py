@@ -1,6 +1,5 @@
 """A lattice: by name, or as a table with a row for each edge."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.text import MAX_SITES
 
 COLUMNS = ("a", "b")
-_SPREADSHEET_ERROR = re.compile(r'\s*"?(#(?:N/A|[A-Z/0]+[!?]))"?\s*[,;\t|]')
 
 
 def read_lattice(choice: str) -> tuple[Lattice, tuple[str, ...]]:
@@ -23,11 +21,7 @@ def read_lattice(choice: str) -> tuple[Lattice, tuple[str, ...]]:
         return crystals.named(choice).lattice, ()
     if not Path(choice).exists():
         raise InputError(f"--lattice {choice} is neither a file nor a name: {crystals.NAMES}")
-    lines = read_lines(Path(choice))
-    for number, line in enumerate(lines, 1):
-        if error := _SPREADSHEET_ERROR.match(line):  # it would pass for a comment
-            raise InputError(f"{choice}, line {number}: {error[1]} is no site")
-    table = parse_table(choice, lines, [COLUMNS])
+    table = parse_table(choice, read_lines(Path(choice)), [COLUMNS])
     pairs = np.column_stack([table.numbers(column, counting=True) for column in COLUMNS])
     for column, sites in zip(COLUMNS, pairs.T, strict=True):
         table.refuse((sites < 0) | (sites >= MAX_SITES) | (sites % 1 != 0), column, "is no site")

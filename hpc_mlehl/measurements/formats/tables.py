@@ -20,6 +20,7 @@ Layouts = Sequence[Sequence[str]]  # each lists the columns that one kind of tab
 _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 1000
 _LONGEST_HEADER = 100_000
+_SPREADSHEET_ERROR = re.compile(r'\s*"?(#(?:N/A|[A-Z/0]{3,}[!?]))"?\s*([,;\t|]|$)')
 
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _NUMBER = re.compile(rf"[+-]?{_REAL}")
@@ -179,6 +180,7 @@ def parse_table(
     for name in wanted:
         if names.count(name) > 1:
             raise InputError(f"{source}, line {above}: the column '{name}' stands twice")
+    refuse_spreadsheet_errors(source, lines)
     cells, numbers = _split_rows(source, lines, above, delimiter, len(names))
     if not numbers:
         raise InputError(f"{source} has a header but no rows")
@@ -204,6 +206,13 @@ class NoHeader(InputError):
 
 def is_comment(line: str) -> bool:
     return line.lstrip(' \t"').startswith("#")
+
+
+def refuse_spreadsheet_errors(source: str, lines: list[str]) -> None:
+    """A row that begins with one, such as #REF!, would pass for a comment."""
+    for number, line in enumerate(lines, 1):
+        if "#" in line and (error := _SPREADSHEET_ERROR.match(line)):
+            raise InputError(f"{source}, line {number}: {error[1]} is a spreadsheet's error")
 
 
 def _split_rows(
