@@ -40,7 +40,7 @@ def _ansatz_table(source: str, lines: list[str]) -> Table:
     try:
         return parse_table(source, lines, [["operator"]], optional=["tie"], may_be_blank=["tie"])
     except NoHeader:
-        refuse_spreadsheet_errors(str(path), lines)
+        refuse_spreadsheet_errors(source, lines)
         rows = [k for k, line in enumerate(lines) if line.strip(' \t,;"') and not is_comment(line)]
     if not rows:
         raise InputError(f"{source} lists no operators")
