@@ -1,9 +1,11 @@
 """How strongly each edge passes a disturbance on, as the means show it.
 
-    T_ij = Σ_i^(−1/2) (⟨σ_i σ_j⟩ − ⟨σ_i⟩⟨σ_j⟩) Σ_j^(−1/2),        Σ_i = 1 − ⟨σ_i⟩⟨σ_i⟩ᵀ
+    T_ij = χ_i^(−1/2) (⟨σ_i σ_j⟩ − ⟨σ_i⟩⟨σ_j⟩) χ_j^(−1/2)
 
-is the 3 × 3 matrix of correlation coefficients between two spins. Along a path these multiply,
-exactly so for an Ising chain. A string on more sites counts, by its connected mean, for each pair.
+is a 3 × 3 matrix of correlation coefficients. χ is the static response of a lone spin with the
+polarisation m: 1 − m² along it, and m / artanh m across it. That is less than the variance, whose
+quantum part passes nothing on. Along a path the T multiply, exactly so for an Ising chain. A string
+on more sites counts, by its connected mean, for each pair.
 """
 
 from dataclasses import dataclass
@@ -62,7 +64,8 @@ class Transmissions:
         squares = np.vecdot(spins, spins).clip(1e-300, _MOST)
         stretch = 1 / np.sqrt(1 - squares)
         projectors = spins[:, :, None] * spins[:, None] / squares[:, None, None]
-        whitening = np.eye(3) + (stretch - 1)[:, None, None] * projectors
+        across = np.sqrt(np.arctanh(np.sqrt(squares)) / np.sqrt(squares))[:, None, None]
+        whitening = across * (np.eye(3) - projectors) + stretch[:, None, None] * projectors
         matrices = whitening[edges[:, 0]] @ matrices @ whitening[edges[:, 1]]
         norms = np.linalg.norm(matrices, 2, axis=(1, 2)) if len(edges) else np.empty(0)
         strengths = np.minimum(norms, _MOST)

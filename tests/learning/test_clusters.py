@@ -97,6 +97,12 @@ def test_spins_that_were_not_measured_do_not_pass_for_strong_loops():
     assert reference.distance(result.coefficients, terms) < 2e-2
 
 
+def test_a_polarised_quantum_spin_passes_on_more_than_its_variance_says():
+    terms = {f"Z{s} Z{(s + 1) % 9}": -1.0 for s in range(9)} | {f"X{s}": 1.6 for s in range(9)}
+    result = learn(exact(terms, 1.0), max_cluster=7, tol=2e-3)
+    assert 2e-3 < reference.distance(result.coefficients, terms) < result.estimated_error < 0.1
+
+
 def test_a_lattice_takes_clusters_under_any_numbering(square, tmp_path):
     data, truth = square
     result = learn(data, 1.0, tol=1e-2)

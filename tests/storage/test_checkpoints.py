@@ -41,7 +41,12 @@ def same(result, other):
 
 
 @pytest.mark.parametrize(
-    "options", [{"tol": 1e-6}, {"method": "qlg", "start": "random", "tol": 0.2}]
+    "options",
+    [
+        {"tol": 1e-8},
+        {"tol": 1e-6, "start": "zero"},
+        {"method": "qlg", "start": "random", "tol": 0.2},
+    ],
 )
 def test_resuming_at_every_iteration_changes_no_bit(chain, tmp_path, options):
     data = shutil.copy(chain / "measurements.csv", tmp_path)
@@ -210,7 +215,7 @@ def test_a_job_on_another_host_blocks_only_while_it_lives(lock_file):
 def test_a_write_that_fails_part_way_leaves_the_last_good_state(half_done, unbroken, share):
     room = int(share * (half_done / "run.h5").stat().st_size)
     done = subprocess.run(
-        [sys.executable, "-m", "hpc_mlehl", "resume", half_done, "--max-iterations", "99"],
+        [sys.executable, "-Bm", "hpc_mlehl", "resume", half_done, "--max-iterations", "99"],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
         capture_output=True,
         text=True,

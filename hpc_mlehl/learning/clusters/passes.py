@@ -1,6 +1,7 @@
 """Passes of the expansion over a task's lattice, and the error of what they leave out."""
 
 from dataclasses import replace
+from time import perf_counter
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,6 +21,7 @@ from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
 
 _CHECKPOINT_SECONDS = 60.0  # of each rank's work, roughly
+_SLOWER_THAN_FORECAST = 4.0
 _UNPOLARISED = 1e-6  # a smaller ⟨σ⟩ vanishes by symmetry, and will at any order
 
 
@@ -34,15 +36,20 @@ class Passes:
 
     def carried_on(self, so_far: Pass, means: Floats) -> Pass:
         """With a further minute's tiles. Where a pass is broken off changes none of its bits."""
-        expansion, reach = self.expansion, so_far.accuracy.reach
-        tiles, seconds = expansion.tiles(reach), expansion.forecast(reach).seconds
-        each_rank = max(int(_CHECKPOINT_SECONDS * len(tiles) / max(seconds, 1e-3)), 1)
-        due = tiles[so_far.tiles :][: each_rank * expansion.team.size]
+        expansion, reach, started = self.expansion, so_far.accuracy.reach, perf_counter()
+        tiles, ranks, done = expansion.tiles(reach), expansion.team.size, so_far.tiles
         sums, census = so_far.sums.copy(), so_far.census.copy()
-        for found in expansion.run(self.job(means, so_far.accuracy), due, reach.order):
-            sums[:, found.rows] += found.values
-            census += found.census
-        return Pass(so_far.accuracy, so_far.tiles + len(due), sums, census)
+        # The forecast is for warm states and loose tolerances, so the clock soon takes its place.
+        each = _SLOWER_THAN_FORECAST * expansion.forecast(reach).seconds / len(tiles)
+        left = _CHECKPOINT_SECONDS
+        while done == so_far.tiles or (done < len(tiles) and left > each):
+            due = tiles[done:][: max(int(left / max(each, 1e-6)), 1) * ranks]
+            for found in expansion.run(self.job(means, so_far.accuracy), due, reach.order):
+                sums[:, found.rows] += found.values
+                census += found.census
+            done, spent = done + len(due), perf_counter() - started
+            each, left = spent * ranks / (done - so_far.tiles), _CHECKPOINT_SECONDS - spent
+        return Pass(so_far.accuracy, done, sums, census)
 
     def is_whole(self, so_far: Pass) -> bool:
         return so_far.tiles == len(self.expansion.tiles(so_far.accuracy.reach))
