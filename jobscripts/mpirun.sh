@@ -2,12 +2,13 @@
 # A run without a scheduler. The arguments go to mlehl:
 #     RANKS=8 ./mpirun.sh learn DATA --beta 3 --out RUN
 #     RANKS=8 ./mpirun.sh resume RUN
-# Ctrl-C or `kill` saves the run and gives exit code 75, under MPICH and Open MPI alike.
+# Ctrl-C or `kill` saves the run and gives exit code 75, under MPICH, Open MPI and Intel MPI.
 
 # ---- Your site ----
 # module load MPI
 # source "$HOME/mlehl-venv/bin/activate"
-launch=(mpirun -n "${RANKS:-2}") # for several machines, add your launcher's host file here
+# Not mpirun: Intel's is a shell script, which dies of SIGUSR1 and leaves the ranks running.
+launch=(mpiexec -n "${RANKS:-2}") # for several machines, add your launcher's host file here
 # -------------------
 
 set -u

@@ -3,12 +3,14 @@
 #     sbatch slurm-scaling.sh strong SITES FOLDER [options of `mlehl learn`]
 #     sbatch slurm-scaling.sh weak SITES-PER-RANK FOLDER [options of `mlehl learn`]
 # FOLDER must be new. It gets the data, the runs and the table, scaling.csv.
+# If Slurm requeues the job, it keeps the finished runs and repeats the broken one.
 
 # ---- Your site ----
 #SBATCH --job-name=mlehl-scaling
 #SBATCH --ntasks=64
 #SBATCH --time=02:00:00
 #SBATCH --exclusive
+#SBATCH --open-mode=append
 ##SBATCH --account=ACCOUNT
 ##SBATCH --partition=PARTITION
 # module load MPI
@@ -23,7 +25,13 @@ if [[ $# -lt 3 || ! "$1" =~ ^(strong|weak)$ || ! "$2" =~ ^[1-9][0-9]*$ ]]; then
 fi
 kind="$1" size="$2" folder="$3"
 shift 3
-mkdir -- "$folder" || exit 2
+
+# A job can be requeued before it ever ran, so a mark tells its own folder from an older one.
+mark="$folder/.slurm-job"
+if [[ "${SLURM_RESTART_COUNT:-0}" == 0 || ! -f "$mark" || "$(<"$mark")" != "${SLURM_JOB_ID-}" ]]; then
+    mkdir -- "$folder" || exit 2
+    echo "${SLURM_JOB_ID-}" >"$mark"
+fi
 
 # Rewritten after every run, so that a job which runs out of time still leaves a table.
 write_table() {
@@ -54,10 +62,14 @@ for ranks in "${counts[@]}" "$SLURM_NTASKS"; do
     nodes=$(((ranks * SLURM_JOB_NUM_NODES + SLURM_NTASKS - 1) / SLURM_NTASKS))
     launch=(srun --kill-on-bad-exit --nodes="$nodes" --ntasks="$ranks" mlehl)
     data="$folder/sites-$sites" run="$folder/ranks-$ranks"
-    if [[ ! -d "$data" ]]; then
+    if [[ ! -f "$data/measurements.csv" || ! -f "$data/truth.csv" ]]; then
+        rm -rf -- "$data"
         "${launch[@]}" simulate --model solvable --sites "$sites" --beta 1 --out "$data"
     fi
-    "${launch[@]}" learn "$data/measurements.csv" --beta 1 --out "$run" "$@"
+    if ! grep -qs '"status": "converged"' -- "$run/summary.json"; then
+        rm -rf -- "$run" # resumed, its time would count two starts and miss the lost work
+        "${launch[@]}" learn "$data/measurements.csv" --beta 1 --out "$run" "$@"
+    fi
     runs+=("$run")
     write_table
 done

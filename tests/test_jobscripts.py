@@ -21,6 +21,15 @@ printf '%s\\n' "$@" > "$0.called"
 [ -n "$CANCEL" ] && kill -TERM "$PPID"
 exit "$CODE"
 """
+# Stands in for srun and mlehl together: refuses a used folder, and fills a new one.
+SCALING_STAND_IN = """#!/bin/sh
+echo "$5 $3" >> "$0.called"
+for out; do :; done
+mkdir "$out" || exit 2
+[ "$3" = "$BROKEN" ] && exit 137
+touch "$out/measurements.csv" "$out/truth.csv"
+cp summary.json "$out"
+"""
 
 
 def environment(folder: Path, **variables: str) -> dict[str, str]:
@@ -118,6 +127,47 @@ def test_pbs_script_stops_in_time_and_resumes(folder):
 def test_single_job_passes_on_arguments_and_exit_code(slurm):
     assert run_script("slurm-single.sh", slurm, "resume", RUN, CODE="75") == 75
     assert called(slurm, "srun") == ["--kill-on-bad-exit", "mlehl", "resume", RUN]
+
+
+@pytest.mark.parametrize("out", [["--out", RUN], [f"--out={RUN}"]])
+def test_a_requeued_single_job_resumes_its_own_run_only(slurm, out):
+    learn = ["learn", DATA, *out, "--walltime", "1h", "--beta", "3"]
+
+    def command(job: str, restarts: str) -> list[str]:
+        variables = {"SLURM_JOB_ID": job, "SLURM_RESTART_COUNT": restarts, "CODE": "0"}
+        assert run_script("slurm-single.sh", slurm, *learn, **variables) == 0
+        return called(slurm, "srun")[2:]
+
+    assert command("7", "0") == command("7", "1") == learn
+    (slurm / RUN / "run.h5").touch()
+    assert command("7", "2") == ["resume", RUN, "--walltime=1h"]
+    assert command("8", "0") == command("8", "1") == learn
+
+
+def test_a_requeued_scaling_job_repeats_only_the_broken_run(slurm):
+    (slurm / "bin" / "srun").write_text(SCALING_STAND_IN)
+    figures = dict.fromkeys(["ranks", "sites", "patches", "iterations", "seconds"], 1)
+    parts = {"master_seconds": {}, "rank_seconds": {"engine": [1]}}
+    (slurm / "summary.json").write_text(json.dumps({"status": "converged", **figures, **parts}))
+
+    def code(job: str, restarts: str, **variables: str) -> int:
+        variables |= {"SLURM_JOB_ID": job, "SLURM_RESTART_COUNT": restarts}
+        variables |= {"SLURM_NTASKS": "2", "SLURM_JOB_NUM_NODES": "1"}
+        return run_script("slurm-scaling.sh", slurm, "strong", "100", RUN, **variables)
+
+    assert code("7", "0", BROKEN="--ntasks=2") == 137
+    assert code("8", "1") == 2
+    assert code("7", "1") == 0
+    assert called(slurm, "srun") == ["simulate --ntasks=1"] + [
+        f"learn --ntasks={ranks}" for ranks in (1, 2, 2)
+    ]
+    assert len((slurm / RUN / "scaling.csv").read_text().splitlines()) == 3
+
+
+def test_mpirun_script_avoids_the_wrapper_that_swallows_signals(slurm):
+    (slurm / "bin" / "srun").rename(slurm / "bin" / "mpiexec")
+    assert run_script("mpirun.sh", slurm, "resume", RUN, CODE="75") == 75
+    assert called(slurm, "mpiexec") == ["-n", "2", "mlehl", "resume", RUN]
 
 
 @pytest.mark.parametrize("restarts", ["0", "1"])
