@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.parallel.pair import Pair
@@ -28,6 +29,8 @@ class Link:
     def __init__(self, comm: MPI.Intracomm, stop_wanted: Callable[[], bool]) -> None:
         self.rank, self.size = comm.rank, comm.size
         self._comm, self._alarms = comm.Dup(), comm.Dup()
+        # Plain pickled collectives count bytes in an int before MPI 4, and so end at 2 GiB.
+        self._objects = pkl5.Intracomm(self._comm)
         self._stop_wanted = stop_wanted
         self._next_look = 0.0
         self._alarmed = False
@@ -73,13 +76,13 @@ class Link:
     def order(self, message: object) -> Any:
         """Wait for all ranks, then give each the master's message."""
         self.meet()
-        return self._comm.bcast(message)
+        return self._objects.bcast(message)
 
     def scatter(self, messages: list[Any] | None) -> Any:
-        return self._comm.scatter(messages)
+        return self._objects.scatter(messages)
 
     def gather(self, message: object) -> list[Any]:
-        return self._comm.gather(message) or []
+        return self._objects.gather(message) or []
 
     def broadcast_rows(self, rows: Floats) -> None:
         for row in rows:

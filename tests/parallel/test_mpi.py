@@ -228,3 +228,26 @@ def test_a_launcher_of_another_mpi_is_explained(chain, tmp_path):
     assert job.returncode == 2
     assert "each believes it is rank 0" in job.stderr
     assert not (tmp_path / "run").exists()
+
+
+def test_objects_too_long_to_count_in_bytes_arrive_whole(tmp_path):
+    program = """
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+from hpc_mlehl.parallel.link import Link
+class Small(pkl5._BigMPI):
+    blocksize, longest = 1000, 0  # in place of 2 GiB
+    def __call__(self, buffer):
+        self.longest = max(self.longest, memoryview(buffer).nbytes)
+        return super().__call__(buffer)
+link, sent = Link(MPI.COMM_WORLD, lambda: False), np.arange(50_000.0)
+moves = [link.order, lambda x: link.scatter([x, x]), lambda x: (link.gather(x) or [x])[-1]]
+for move in moves:
+    pkl5._bigmpi = Small()
+    assert np.array_equal(move(sent), sent)
+    assert pkl5._bigmpi.longest >= sent.nbytes
+link.close()
+"""
+    job = launch(ranks=2, script=script(tmp_path, program))
+    assert job.returncode == 0, job.stderr
