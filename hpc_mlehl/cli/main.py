@@ -11,13 +11,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NoReturn
 
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.parallel import launch
+from hpc_mlehl.parallel import launch, threads
 from hpc_mlehl.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
     from hpc_mlehl.parallel.team import Team
 
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+_HEAD_START_SECONDS = 2  # for rank 0 to explain why a job cannot start
 
 
 def main() -> NoReturn:
@@ -25,16 +26,19 @@ def main() -> NoReturn:
     signalled = _catch_signals()
     faulthandler.enable()
     gc.set_threshold(200_000)  # frequent collections cost a fifth of the imports' time
-    if not launch.threads_chosen_by_user():
-        os.environ.update(dict.fromkeys(launch.THREAD_VARIABLES, "1"))
+    threads.limit_before_loading()
     try:
         comm = launch.join_world()
     except InputError as error:
-        if launch.launched_as()[0] == 0:
+        # Launchers end a job at its first failure. A rank that outlives it may be a task with a
+        # log of its own, so it explains too.
+        if rank := launch.launched_as()[0]:
+            time.sleep(_HEAD_START_SECONDS)
+        if rank == 0 or not signalled():
             print(f"error: {error}", file=sys.stderr)
-        else:  # launchers end a job at its first failure, perhaps before it is explained
-            time.sleep(2)
         sys.exit(2)
+    if warning := launch.farm_warning(comm, sys.argv[1:]):
+        print(f"warning: {warning}", file=sys.stderr)
 
     from hpc_mlehl.parallel.team import Team
 

@@ -1,6 +1,7 @@
 """What the launcher's environment says, and the start of MPI. Imports nothing heavy."""
 
 import os
+import stat
 import warnings
 from typing import TYPE_CHECKING
 
@@ -9,37 +10,35 @@ from hpc_mlehl.errors import InputError
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
+_ALONE = "MLEHL_ALONE"
+_YES = ("1", "true", "yes", "on")
+_HOW_TO_RUN_ALONE = f"If each process is meant to do a run of its own, set {_ALONE}=1"
 _OPEN_MPI = "Open MPI's mpirun"
+_PMI = "a PMI launcher (MPICH's or Intel's mpiexec, or srun --mpi=pmi2)"
+_PMI_PORT = "mpiexec -pmi-port"
 # Slurm comes last: under an mpirun inside a job, its variables describe mpirun's own daemons.
 _LAUNCHERS = [
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", _OPEN_MPI),
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE", "MVAPICH's launcher"),
-    ("PMI_RANK", "PMI_SIZE", "a PMI launcher (MPICH's or Intel's mpiexec, or srun --mpi=pmi2)"),
+    ("PMI_RANK", "PMI_SIZE", _PMI),
+    ("PMI_ID", None, _PMI_PORT),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "srun"),
 ]
 # These launchers give a rank but no size.
 _RANK_ONLY = ("PMIX_RANK", "PALS_RANKID", "ALPS_APP_PE")
 
 
-def threads_chosen_by_user() -> bool:
-    return any(os.environ.get(name) for name in THREAD_VARIABLES)
-
-
 def launched_as() -> tuple[int, int | None, str]:
     """This process's rank, the job's size where known, and the launcher's name."""
-    for rank, size, name in _LAUNCHERS:
-        if os.environ.get(rank, "").isdigit() and os.environ.get(size, "").isdigit():
-            return int(os.environ[rank]), int(os.environ[size]), name
-    for rank in _RANK_ONLY:
-        if os.environ.get(rank, "").isdigit():
-            return int(os.environ[rank]), None, "an MPI launcher"
+    if os.environ.get(_ALONE, "").lower() in _YES:
+        return 0, 1, "no launcher"
+    for rank_variable, size_variable, name in _LAUNCHERS:
+        rank, size = _number(rank_variable), _number(size_variable) if size_variable else None
+        if rank is not None and (size is not None or size_variable is None):
+            return rank, size, name
+    for rank_variable in _RANK_ONLY:
+        if (rank := _number(rank_variable)) is not None:
+            return rank, None, "an MPI launcher"
     return 0, 1, "no launcher"
 
 
@@ -48,6 +47,11 @@ def join_world() -> "Intracomm | None":
     rank, size, launcher = launched_as()
     if size == 1:
         return None
+    if launcher == _PMI and _cut_off():  # MPI_Init would abort, and say little
+        raise InputError(
+            f"this process has the variables of {launcher}, but not its connection, as happens "
+            f"to a subprocess of a rank. {_HOW_TO_RUN_ALONE}"
+        )
     try:
         import mpi4py
 
@@ -59,21 +63,33 @@ def join_world() -> "Intracomm | None":
         raise InputError(
             f"started by {launcher}, but mpi4py found no MPI library "
             f"({str(error).splitlines()[0]}). Load your site's MPI module, or install "
-            "hpc-mlehl with the extra [mpich] and use the mpiexec that comes with it"
+            "hpc-mlehl with the extra [mpich] and use the mpiexec that comes with it. "
+            f"{_HOW_TO_RUN_ALONE}"
         ) from None
     library = MPI.get_vendor()[0]
     mismatch = InputError(
         f"{launcher} started {size or 'several'} processes, but each believes it is rank 0 of 1: "
         f"the launcher does not match mpi4py's MPI library, {library}. Use that library's own "
-        "mpiexec; with srun, pick its interface from `srun --mpi=list`"
+        f"mpiexec; with srun, pick its interface from `srun --mpi=list`. {_HOW_TO_RUN_ALONE}"
     )
     if launcher == _OPEN_MPI and library == "MPICH":  # which would abort within MPI_Init
         raise mismatch
     if not MPI.Is_initialized():
         MPI.Init_thread(MPI.THREAD_FUNNELED)
-    if MPI.COMM_WORLD.size == 1 and (size is not None or rank > 0):
+    neighbours = launcher == _PMI_PORT and (_number("MPI_LOCALNRANKS") or 1) > 1
+    if MPI.COMM_WORLD.size == 1 and (size is not None or rank > 0 or neighbours):
         raise mismatch
     return MPI.COMM_WORLD
+
+
+def farm_warning(comm: "Intracomm | None", arguments: list[str]) -> str | None:
+    """Called by all ranks. The tasks of a farm join into one job if the launcher suits MPI."""
+    if comm is None or comm.bcast(arguments) == arguments or not arguments:
+        return None
+    return (
+        f"rank {comm.rank} ignores its arguments, and works on rank 0's command. "
+        f"{_HOW_TO_RUN_ALONE}"
+    )
 
 
 def leave_world(comm: "Intracomm | None") -> None:
@@ -81,3 +97,17 @@ def leave_world(comm: "Intracomm | None") -> None:
         from mpi4py import MPI
 
         MPI.Finalize()
+
+
+def _number(variable: str) -> int | None:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else None
+
+
+def _cut_off() -> bool:
+    """Whether the socket that the launcher handed down was closed on the way."""
+    descriptor = _number("PMI_FD")
+    try:
+        return descriptor is not None and not stat.S_ISSOCK(os.fstat(descriptor).st_mode)
+    except OSError:
+        return True

@@ -10,13 +10,12 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hpc_mlehl.arrays import Floats, Ints, offsets_of
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
+from hpc_mlehl.parallel import threads
 from hpc_mlehl.parallel.batch import Batch
-from hpc_mlehl.parallel.launch import threads_chosen_by_user
 from hpc_mlehl.parallel.sums import PartialSum, Stretches
 from hpc_mlehl.parallel.work import Job, Share
 from hpc_mlehl.parallel.workload import Allotment, Workload
@@ -97,7 +96,7 @@ class Team:
     def perform(self, lead: Callable[["Team"], T]) -> T:
         """Run `lead` on the master while the others serve; all ranks get its value or its error."""
         watcher = self._link.alarmed if self._link else self.stop_wanted
-        with threadpool_limits(None if threads_chosen_by_user() else 1), watched_by(watcher):
+        with threads.limited(), watched_by(watcher):
             if self.rank:
                 return self._serve()  # type: ignore[no-any-return]
             try:
