@@ -93,7 +93,8 @@ def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[s
             f"the ansatz does not fit the data (p = {test['p_value']:.1g}), so a term may be "
             f"missing; worst fitted are {worst}"
         )
-    if ranks > entries["patches"] and "clusters" not in entries:
+    shares_sectors = settings.state == "ground" and entries["engine"] == "lanczos"
+    if ranks > entries["patches"] and "clusters" not in entries and not shares_sectors:
         long = settings.finds_scale and entries["sites"] > 16
         advice = "; `mlehl plan` finds a --patch-size that feeds more" if long else ""
         found.append(f"only {entries['patches']} of {ranks} ranks have a patch{advice}")
