@@ -8,6 +8,8 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from importlib import import_module
 from typing import TYPE_CHECKING, NoReturn
 
 from hpc_mlehl.errors import InputError
@@ -42,6 +44,8 @@ def main() -> NoReturn:
 
     from hpc_mlehl.parallel.team import Team
 
+    if comm is not None and comm.rank:
+        _warm_up()
     code = Team(comm, signalled, Stopwatch(started)).perform(_lead)
     # Python restores the default handlers as it shuts down, and a late signal would then kill it.
     for number in _STOP_SIGNALS:
@@ -59,6 +63,16 @@ def _catch_signals() -> Callable[[], bool]:
     for number in _STOP_SIGNALS:
         signal.signal(number, lambda number, _: caught.append(number))
     return lambda: bool(caught)
+
+
+def _warm_up() -> None:
+    """A worker has nothing to do while the master starts, so it loads what most jobs need."""
+    from hpc_mlehl.engines.thermal import load_engine
+
+    # A broken installation is reported by the job that needs it, through the master.
+    with suppress(Exception):
+        import_module("hpc_mlehl.patches.chain")
+        load_engine("purification")
 
 
 def _lead(team: "Team") -> int:
