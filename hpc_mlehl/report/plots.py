@@ -20,7 +20,7 @@ _LOG_FLOOR = 1e-40  # stands in for zero on a logarithmic axis
 
 def convergence(record: RunRecord) -> Figure | None:
     history = record.history
-    if len(history.get("iteration", ())) < 2:
+    if not len(history.get("iteration", ())):
         return None
     figure, panels = blank(columns=2 if (history["relative_entropy"] > 0).any() else 1)
     errors = panels[0]
@@ -36,7 +36,7 @@ def convergence(record: RunRecord) -> Figure | None:
         entropy.semilogy(history["iteration"], positive, ".-", color=COLOURS[0])
         entropy.set(xlabel="iteration", ylabel="relative entropy M − M₀")
     for axes in panels:
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
 
 

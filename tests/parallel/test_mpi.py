@@ -14,14 +14,14 @@ from hpc_mlehl import learn, load_result
 
 pytestmark = pytest.mark.mpi
 
-OPTIONS = ["--beta", 1, "--tol", 1e-6, "--patch-size", 26]
+OPTIONS = ["--beta", 1, "--tol", 1e-6, "--patch-size", 26, "--start", "zero"]  # many iterations
 # One iteration of this takes minutes.
 ENDLESS = ["--beta", 1, "--engine", "tenpy", "--start", "random", "--patch-size", 12, "--cutoff", 4]
 
 
 @pytest.fixture(scope="module")
 def unbroken(chain):
-    result = learn(chain / "measurements.csv", 1.0, tol=1e-6, patch_size=26)
+    result = learn(chain / "measurements.csv", 1.0, tol=1e-6, patch_size=26, start="zero")
     assert result.converged
     return result.coefficients.tolist()
 
@@ -86,6 +86,7 @@ main()
     ("model", "options"),
     [
         ("--model solvable --sites 24 --beta 0.5 --shots 9000 --raw", "--beta 0.5"),
+        ("--model solvable --sites 400 --beta 1 --shots 90000", "--fix Sx9=1 --tol 1e-5"),
         ("--model mixed-field-ising --sites 30 --beta 0.5 --shots 9000", "--uniform --fix X3=1"),
         ("--model xxz --sites 30 --ring --beta 0.5 --shots 9000 --counts", "--prior 3"),
         ("--model majorana --sites 6 --state ground", "--state ground"),
@@ -143,7 +144,8 @@ except hpc_mlehl.InputError as error:
     message = str(error)
 data = hpc_mlehl.read_measurements(sys.argv[1]) if world.rank == 0 else None
 watch = lambda _: threads.update(pool["num_threads"] for pool in threadpool_info())
-result = hpc_mlehl.learn(data, beta=1, comm=world, tol=1e-6, patch_size=26, progress=watch)
+options = {"tol": 1e-6, "patch_size": 26, "start": "zero"}
+result = hpc_mlehl.learn(data, beta=1, comm=world, progress=watch, **options)
 everyone = world.gather([message, result.coefficients.tolist()])
 if world.rank == 0:
     json.dump([everyone, sorted(threads)], open(sys.argv[2], "w"))

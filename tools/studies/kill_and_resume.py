@@ -16,7 +16,7 @@ from pathlib import Path
 
 import harness
 
-CHAIN_SETTINGS = ["--beta", 1, "--tol", 1e-6, "--patch-size", 30]
+CHAIN_SETTINGS = ["--beta", 1, "--tol", 1e-7, "--patch-size", 30]
 LATTICE_SETTINGS = ["--beta", 1, "--tol", 3e-3, "--engine", "clusters"]
 
 
