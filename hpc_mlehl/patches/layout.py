@@ -17,6 +17,7 @@ from hpc_mlehl.arrays import Ints
 
 # Wider cores waste less on overlaps, and narrower ones feed more ranks.
 _CORE_SITES = 64
+_LONG_CHAIN, _LONG_CORE_SITES = 2048, 128
 _CORE_PER_CUTOFF = 4
 _RANK_MULTIPLE = 16  # many patches come in multiples of this, and few in powers of 2
 
@@ -59,10 +60,11 @@ def size_for_count(sites: int, count: int, cutoff: int, width: int) -> int:
     return min(max(math.ceil((sites + (count - 1) * overlap) / count), overlap + 1), sites)
 
 
-def default_size(sites: int, cutoff: int, width: int, core: int = _CORE_SITES) -> int:
+def default_size(sites: int, cutoff: int, width: int, core: int | None = None) -> int:
     """A patch size whose count divides evenly among the usual numbers of ranks."""
     if sites < 1.5 * _overlap(cutoff, width) + 8:  # two patches would each be nearly the whole
         return sites
+    core = core or (_LONG_CORE_SITES if sites >= _LONG_CHAIN else _CORE_SITES)
     wanted = sites / max(core, _CORE_PER_CUTOFF * cutoff)
     count = 2 ** max(round(math.log2(wanted)), 1)
     if wanted > _RANK_MULTIPLE:
