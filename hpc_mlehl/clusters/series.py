@@ -22,6 +22,7 @@ _SAFETY = 1.2
 _FIRST_RATIO = 0.3  # expected of the second order, for want of an earlier ratio
 _LARGEST_RATIO = 0.8  # a series that falls more slowly is charged four times its last order
 _STEEPEST_FALL = 0.25  # of the expected size; an order that is smaller may be so by accident
+_SETTLED_ORDER, _LEAST_OF_LAST_RATIO = 4, 0.7  # from there on, so may a ratio that falls further
 _LEAST_AFTER_ONE_RATIO = 0.05  # of the first order: a single ratio may be an accident altogether
 _SILENT = 0.01  # of the expected size
 
@@ -42,7 +43,7 @@ def skipped_shares(census: Floats, cap: int) -> Floats:
 def remainder(sizes: Floats, skipped: Floats) -> Remainder:
     """From the length of each order's contribution, and its `skipped_shares`."""
     last, ratio, gap, missing = max(float(sizes[1]), 1e-300), _FIRST_RATIO, 1, 0.0
-    for size, share in zip(sizes[2:], skipped[2:], strict=True):
+    for order, (size, share) in enumerate(zip(sizes[2:], skipped[2:], strict=True), 2):
         expected = last * ratio**gap
         missing += expected * math.sqrt(share)
         size = math.hypot(size, expected * math.sqrt(share))
@@ -50,7 +51,9 @@ def remainder(sizes: Floats, skipped: Floats) -> Remainder:
             gap += 1
         else:
             size = max(size, _STEEPEST_FALL * expected)
-            last, ratio, gap = size, min((size / last) ** (1 / gap), _LARGEST_RATIO), 1
+            least = _LEAST_OF_LAST_RATIO * ratio * (order >= _SETTLED_ORDER)
+            ratio = min(max((size / last) ** (1 / gap), least), _LARGEST_RATIO)
+            last, gap = size, 1
     later = last * ratio**gap / (1 - ratio) if gap <= 2 else 0.0
     if len(sizes) == 3:
         later = max(later, _LEAST_AFTER_ONE_RATIO * float(sizes[1]))

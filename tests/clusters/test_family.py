@@ -54,3 +54,9 @@ def test_the_rest_of_a_geometric_series_is_covered():
 @pytest.mark.parametrize("last", [0, 1e-3])
 def test_one_small_order_is_not_believed(last):
     assert remainder(np.array([1, 1, 0.3, last]), np.zeros(4)).later > 1e-3
+
+
+def test_an_order_near_its_change_of_sign_is_not_believed():
+    """The sizes of an Ising chain at g = 0.5 and β = 3, whose fourth order is 1e-3 off."""
+    sizes = np.array([0.089, 0.713, 0.212, 0.048, 0.0024])
+    assert remainder(sizes, 0 * sizes).later > 1e-3 / 2
