@@ -98,11 +98,16 @@ def uniform(folder: Path, _: int) -> bool:
 
 def cold(folder: Path, _: int) -> bool:
     rows = []
-    for (model, sites), beta in itertools.product(
-        [("random", 8), ("solvable", 16), ("solvable", 32)], COLD
-    ):
+    cases = list(itertools.product([("random", 8), ("solvable", 16)], COLD))
+    for (model, sites), beta in [*cases, (("solvable", 32), 5), (("solvable", 32), 8)]:
         case = harness.simulate(
-            folder / f"cold-{model}{beta}", "--model", model, "--sites", sites, "--beta", beta
+            folder / f"cold-{model}{sites}-{beta}",
+            "--model",
+            model,
+            "--sites",
+            sites,
+            "--beta",
+            beta,
         )
         summary = hpc_mlehl.learn(
             case / "measurements.csv", beta, tol=1e-3, truth=case / "truth.csv"
