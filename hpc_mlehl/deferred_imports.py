@@ -7,13 +7,14 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-# TeNPy fits and extrapolates series with these, and loading them is two thirds of its import.
-UNUSED_BY_TENPY = ("scipy.optimize", "scipy.signal")
+# TeNPy calls a few functions of these, and loading them is most of its import.
+UNUSED_BY_TENPY = ("scipy.optimize", "scipy.signal", "scipy.spatial", "scipy.special")
 
 
 @contextmanager
 def deferring(names: tuple[str, ...]) -> Iterator[None]:
     """Whatever imports one of these modules meanwhile gets functions that load it when called."""
+    import_module("scipy.sparse.linalg")  # SciPy's own modules must get no stand-ins
     stand_ins = {name: _StandIn(name) for name in names if name not in sys.modules}
     sys.modules.update(stand_ins)
     for name, stand_in in stand_ins.items():  # `import a.b as c` asks the package first

@@ -44,9 +44,10 @@ def main() -> NoReturn:
 
     from hpc_mlehl.parallel.team import Team
 
-    if comm is not None and comm.rank:
+    team = Team(comm, signalled, Stopwatch(started))
+    if team.rank:
         _warm_up()
-    code = Team(comm, signalled, Stopwatch(started)).perform(_lead)
+    code = team.perform(_lead)
     # Python restores the default handlers as it shuts down, and a late signal would then kill it.
     for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+_KEPT_BYTES = 16 << 20
+
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
@@ -96,6 +98,8 @@ class Team:
     def perform(self, lead: Callable[["Team"], T]) -> T:
         """Run `lead` on the master while the others serve; all ranks get its value or its error."""
         watcher = self._link.alarmed if self._link else self.stop_wanted
+        # Having freed a block this large, glibc keeps smaller ones and spares their page faults.
+        np.empty(_KEPT_BYTES, np.uint8)
         with threads.limited(), watched_by(watcher):
             if self.rank:
                 return self._serve()  # type: ignore[no-any-return]

@@ -54,9 +54,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--lattice", help="such as square:8x8, in place of a chain of 80 sites")
+    parser.add_argument("--lattice", help="such as square:8x8, in place of a chain of 400 sites")
     options = parser.parse_args()
-    rng, graph, settings = random.Random(options.seed), ["--sites", 80], CHAIN_SETTINGS
+    rng, graph, settings = random.Random(options.seed), ["--sites", 400], CHAIN_SETTINGS
     if options.lattice:
         graph, settings = ["--lattice", options.lattice], LATTICE_SETTINGS
     with tempfile.TemporaryDirectory() as name:

@@ -38,7 +38,9 @@ def started(
 ) -> GibbsState[S]:
     """At the expansion's θ; or still at H = 0, where the means call for a prior or for care."""
     state, means = replace(state, start_due=False), problem.likelihood.target
-    goal = _SHARE_OF_TOL * (tol or default_tol(0))
+    least_noise = np.sqrt(problem.noisy * problem.size / problem.likelihood.mean_shots)
+    least_error = float(least_noise) / max(float(np.linalg.norm(means)), 1e-300)
+    goal = _SHARE_OF_TOL * (tol or default_tol(least_error))
     start = None if problem.on_edge else problem.model.start(means, goal)
     if start is None or not start.error <= _USEFUL_ERROR:
         return state

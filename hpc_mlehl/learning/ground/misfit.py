@@ -18,11 +18,10 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import factorized
-from scipy.special import chdtrc
 
 from hpc_mlehl.arrays import Floats, owners_of
 from hpc_mlehl.learning.ground.linearisation import NEAR, Linearisation
-from hpc_mlehl.learning.statistics.goodness import FitTest
+from hpc_mlehl.learning.statistics.goodness import FitTest, least_tail
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.operators import spectra
@@ -176,13 +175,13 @@ class Misfit:
         shares = (colouring**2).sum(axis=1) - ((colouring @ movable) ** 2).sum(axis=1)
         sigmas = colouring @ left / np.sqrt(np.maximum(shares, _LEAST_SHARE))
         deviance, freedom = float(left @ left), len(left) - movable.shape[1] + self._freedom - 1
-        overall = float(chdtrc(freedom, deviance))
-        largest = min(len(sigmas) * float(chdtrc(1, (sigmas**2).max())), 1.0)
+        overall = least_tail(freedom, deviance)
+        largest = min(len(sigmas) * least_tail(1, (sigmas**2).max()), 1.0)
         joint = min(float((np.array([self.p_value, overall, largest]) / _TEST_WEIGHTS).min()), 1.0)
         return FitTest(deviance, freedom, joint, overall, largest), sigmas
 
     def _p_of(self, excess: float) -> float:
-        return float(chdtrc(self._freedom, excess**2 / self._energy_variance))
+        return least_tail(self._freedom, excess**2 / self._energy_variance)
 
     @cached_property
     def _gain(self) -> float:

@@ -50,11 +50,9 @@ def tested(
     deviance: float, residuals: Floats, their_freedom: Ints | int, mean: float, half_variance: float
 ) -> FitTest:
     """The deviance is held against the multiple of χ² that has this mean and variance."""
-    from scipy.special import chdtrc
-
     scale, freedom = half_variance / mean, mean**2 / half_variance
-    overall = float(chdtrc(freedom, deviance / scale))
-    largest = _least_of(float(chdtrc(their_freedom, residuals**2).min()), len(residuals))
+    overall = least_tail(freedom, deviance / scale)
+    largest = _least_of(least_tail(their_freedom, residuals**2), len(residuals))
     weighted = (overall, 1 - _WEIGHT_OF_LARGEST), (largest, _WEIGHT_OF_LARGEST)
     joint = min(_least_of(p, 1 / weight) for p, weight in weighted)
     return FitTest(deviance, freedom, joint, overall, largest)
@@ -69,3 +67,10 @@ def joined(tests: Sequence[FitTest]) -> FitTest:
 def _least_of(p: float, tries: float) -> float:
     """The chance that one of so many independent p-values is this small (Šidák)."""
     return -float(np.expm1(tries * np.log1p(-p))) if p < 1 else 1.0
+
+
+def least_tail(freedom: float | Floats | Ints, values: float | Floats) -> float:
+    """The least probability that χ² exceeds one of the values."""
+    from scipy.special import chdtrc  # slow to load, and most runs have nothing to test
+
+    return float(np.min(chdtrc(freedom, values)))
