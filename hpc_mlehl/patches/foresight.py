@@ -4,7 +4,7 @@ The rules of thumb are fits to the error estimates of random, Ising and XXZ chai
 
     Trotter      2r² · (0.35 r^1.2)^(level − 1)
     truncation   0.19 (1 + 10r) · softness · threshold^0.85
-    cut-off      min(r^0.6, 1/3)^Λ
+    cut-off      min(r^0.55, 1/3)^Λ
 
 A wrong guess costs one more evaluation, and nothing else: the errors are always measured.
 """
@@ -21,7 +21,7 @@ def foreseen(aims: ErrorBudget, ratio: float, softness: float, limits: Limits) -
     """`softness` is the factor from an error of the state to the relative error of θ."""
     level = 1 + math.ceil(math.log(aims.trotter / (2 * ratio**2), 0.35 * ratio**1.2))
     threshold = (aims.truncation / (0.19 * (1 + 10 * ratio) * softness)) ** (1 / 0.85)
-    cutoff = math.ceil(math.log(aims.cutoff, min(ratio**0.6, 1 / 3)))
+    cutoff = math.ceil(math.log(aims.cutoff, min(ratio**0.55, 1 / 3)))
     return Accuracy(
         min(max(min(cutoff, _LARGEST_CUTOFF), limits.min_cutoff), limits.max_cutoff),
         min(max(level, 1), _HIGHEST_LEVEL),

@@ -18,7 +18,7 @@ from hpc_mlehl.arrays import Ints
 # Wider cores waste less on overlaps, and narrower ones feed more ranks.
 _CORE_SITES = 64
 _LONG_CHAIN, _LONG_CORE_SITES = 2048, 128
-_CORE_PER_CUTOFF = 4
+_CORE_PER_CUTOFF = 8
 _RANK_MULTIPLE = 16  # many patches come in multiples of this, and few in powers of 2
 
 
