@@ -9,25 +9,26 @@ multiply to zero, as in Kitaev's model, a loop still acts at the square of that 
 The loops through a sample of the edges are found by a depth-first search, shortest first.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.clusters.contents import Contents
 from hpc_mlehl.clusters.family import Closure, Cluster
 from hpc_mlehl.clusters.supports import Supports, row_of
 from hpc_mlehl.clusters.tile import Reach
 from hpc_mlehl.clusters.transmission import Transmissions
 from hpc_mlehl.interruption import poll
+from hpc_mlehl.parallel.team import Team
 
 _SAFETY = 2.0
 _SAMPLED_EDGES, _MOST_STEPS_IN_ALL = 256, 60_000  # the sample ends when either is used up
+_PARTS = 4  # of the sample, for as many ranks
 _MOST_STEPS = 4000  # of the searches through one edge
 _FARTHEST = 1500  # sites that are looked through for a way round
 _FURTHER_LENGTHS = 3  # loops this much longer than the first that count are searched for too
@@ -44,24 +45,34 @@ class LoopError:
     sites: int  # of the smallest cluster above the cap that would hold one of the loops
 
 
-def loop_error(supports: Supports, edges: Transmissions, reach: Reach) -> LoopError:
-    search, on_loops = _Search(supports, edges), _two_core(supports.graph)
-    candidates = np.flatnonzero(on_loops[edges.edges].all(axis=1))
-    errors, sizes = [np.zeros(2)], Counter[int]()
-    for edge in np.random.default_rng(0).permutation(candidates)[:_SAMPLED_EDGES]:
+def loop_error(team: Team, supports: Supports, edges: Transmissions, reach: Reach) -> LoopError:
+    candidates = np.flatnonzero(_two_core(supports.graph)[edges.edges].all(axis=1))
+    sample = np.random.default_rng(0).permutation(candidates)[:_SAMPLED_EDGES]
+    parts = np.array_split(sample, _PARTS)
+    found = team.map("engine", partial(_through, supports, edges, reach), parts, np.ones(_PARTS))
+    errors = [error for own, _ in found for error in own]
+    scale = _SAFETY * np.sqrt(len(candidates) / max(len(errors), 1))
+    closable, beyond_cap = (scale * np.linalg.norm([np.zeros(2), *errors], axis=0)).tolist()
+    return LoopError(closable, beyond_cap, min((s for _, own in found for s in own), default=0))
+
+
+def _through(
+    supports: Supports, edges: Transmissions, reach: Reach, sample: Ints
+) -> tuple[list[Floats], set[int]]:
+    """Each edge's two errors, and the sites of the loops' clusters that are above the cap."""
+    search, errors, sizes = _Search(supports, edges), list[Floats](), set[int]()
+    for edge in sample:
         poll()
         first, second = np.zeros((2, 3, 3)), np.zeros(2)
         for path, sites in search.open_loops(edges.edges[edge].tolist(), reach):
             product, strength = search.transmission(path)
             first[int(sites > reach.cap)] += product
             second[int(sites > reach.cap)] += strength**2
-            sizes[sites] += sites > reach.cap
+            sizes |= {sites} if sites > reach.cap else set()
         errors.append(edges.gains[edge] * (np.linalg.norm(first, axis=(1, 2)) + second))
-        if search.steps > _MOST_STEPS_IN_ALL:
+        if search.steps > _MOST_STEPS_IN_ALL / _PARTS:
             break
-    scale = _SAFETY * np.sqrt(len(candidates) / max(len(errors) - 1, 1))
-    closable, beyond_cap = (scale * np.linalg.norm(errors, axis=0)).tolist()
-    return LoopError(closable, beyond_cap, min(+sizes, default=0))
+    return errors, sizes
 
 
 class _Search:

@@ -29,6 +29,7 @@ class Passes:
     def __init__(self, team: Team, basis: Basis) -> None:
         self._basis, self.sites = basis, basis.operators.sites_in_use
         self.expansion = Expansion(team, Supports.of(basis.operators, self.sites))
+        self._edges: tuple[Floats, Transmissions] | None = None  # the latest, with its means
 
     def begun(self, accuracy: ClusterAccuracy) -> Pass:
         sums = np.zeros((KINDS * (accuracy.order + 1) + 2, len(self._basis.operators)))
@@ -76,10 +77,10 @@ class Passes:
         weights = whole.sums[:-2].reshape(reach.order + 1, KINDS, -1)
         sizes = np.array([sum(map(self.length, kinds)) for kinds in weights]) / scale
         rest = series.remainder(sizes, series.skipped_shares(whole.census, reach.cap))
-        edges = Transmissions.of(
-            basis.operators, self.sites, means, self._spins(means, whole.accuracy)
-        )
-        loops = loop_error(self.expansion.supports, edges, reach)
+        spins = self._spins(means, whole.accuracy)
+        if spins is not None or self._edges is None or self._edges[0] is not means:
+            self._edges = means, Transmissions.of(basis.operators, self.sites, means, spins)
+        loops = loop_error(self.expansion.team, self.expansion.supports, self._edges[1], reach)
         per_theta = 1 / (basis.term_norms.min() * scale)
         # The loops are among the clusters that the series foresees, so the larger estimate holds.
         beyond_cap = max(rest.skipped, loops.beyond_cap * per_theta)
