@@ -40,3 +40,9 @@ class Lattice:
         edges = self.edges[np.isin(self.edges, sites).all(axis=1)]
         coordinates = None if self.coordinates is None else self.coordinates[kept]
         return Lattice(self.sites[kept], edges, coordinates)
+
+
+def for_dijkstra(graph: csr_array) -> csr_array:
+    """The shortest paths of SciPy 1.13 take only indices of 32 bits."""
+    parts = graph.data, graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    return csr_array(parts, shape=graph.shape)

@@ -16,7 +16,7 @@ from scipy.sparse import block_diag, csr_array
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.operators import crystals
 from hpc_mlehl.operators.crystals import Crystal
-from hpc_mlehl.operators.lattice import Lattice
+from hpc_mlehl.operators.lattice import Lattice, for_dijkstra
 
 _REFINEMENTS = 8  # rounds after each choice; the distances do the rest
 _MOST_CHOICES = 64  # for each candidate, after which it is given up
@@ -104,7 +104,7 @@ def _isomorphism(first: csr_array, second: csr_array) -> Ints | None:
             break
         colours, matched = pending.pop()
         if matched:
-            colours = _split(colours, dijkstra(both, indices=matched, min_only=True))
+            colours = _split(colours, dijkstra(for_dijkstra(both), indices=matched, min_only=True))
         colours = _refined(both, colours)
         ours, theirs = colours[:count], colours[count:]
         sizes = np.bincount(ours)

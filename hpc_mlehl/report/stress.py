@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.operators.lattice import for_dijkstra
 
 _PAIRS = 200_000  # of a site and a pivot: in a small graph, every site is a pivot
 _FEWEST_PIVOTS = 20
@@ -50,7 +51,7 @@ def laid_out(adjacency: csr_array) -> Floats:
 
 def _pivots(graph: csr_array) -> tuple[Ints, Floats]:
     """Sites each as far as possible from those before, and the distances (site, pivot)."""
-    count = graph.shape[0]
+    count, graph = graph.shape[0], for_dijkstra(graph)
     pivots, distances, nearest = [], [], np.full(count, np.inf)
     for _ in range(min(count, max(_PAIRS // count, _FEWEST_PIVOTS))):
         pivots.append(int(nearest.argmax()))
