@@ -118,3 +118,9 @@ import scipy.optimize
 assert isinstance(scipy.optimize.OptimizeResult, type)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_no_step_ends_a_fit_while_it_is_long_anywhere(fermions, monkeypatch):
+    monkeypatch.setattr("hpc_mlehl.learning.gibbs.fit._SETTLED", 0.0)
+    data, _ = fermions(3)
+    assert learn(data, 3, tol=1e-5, max_iterations=1).status == "max_iterations"

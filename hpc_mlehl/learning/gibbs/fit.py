@@ -87,7 +87,8 @@ class Fit(Generic[S]):
             symptoms=state.progress.symptoms + move.accepted if absurd else 0,
         )
         status, cause = self._verdict(here, report, progress, problem.peak(move.trial))
-        last = state.last_report if state.start_goal is not None and move.accepted else None
+        from_start = state.start_goal is not None and state.prior is None
+        last = state.last_report if from_start and move.accepted and _settled(here) else None
         if status == "running" and last and (vouched := after_step(report, last)):
             status, report, theta = "converged", vouched, move.trial
         if move.accepted or status == "converged":
@@ -143,8 +144,7 @@ class Fit(Generic[S]):
         self, here: Iterate, report: Report[Accuracy], progress: Progress, next_peak: float
     ) -> tuple[Status, str]:
         errors, on_edge = report.errors, here.problem.on_edge
-        settled = here.problem.peak(here.newton_step) <= _SETTLED
-        if errors.total <= report.tol and settled and not on_edge:
+        if errors.total <= report.tol and _settled(here) and not on_edge:
             return "converged", ""
         floor, limit = self._floor(report)
         idle = progress.idle >= self._rule.patience
@@ -173,3 +173,7 @@ class Fit(Generic[S]):
         wanted = max(report.tol - floor, _BELOW_FLOOR * floor)
         goal = max(_SHARE_OF_TOL * wanted, expected)
         return report.accuracy.refined(errors, goal, self._goal.limits)
+
+
+def _settled(here: Iterate) -> bool:
+    return here.problem.peak(here.newton_step) <= _SETTLED
