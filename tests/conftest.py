@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import reference
 import support
@@ -6,6 +8,12 @@ from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """As the command does. Collections would walk through all the libraries that tests import."""
+    gc.set_threshold(200_000)
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -10,14 +10,19 @@ from hpc_mlehl import read_measurements
 from hpc_mlehl.engines.thermal import Hamiltonian
 from hpc_mlehl.operators.text import parse_operators
 
-SYSTEMS = {
-    "no symmetry": reference.translates(7, "X", "Y", "ZZ", "XZ"),
-    "parity along x": reference.translates(8, "X", "ZZ", "YIZ"),
-    "total spin": [
-        *reference.translates(8, "Z", "ZIZ"),
-        *(f"X{i} X{(i + 1) % 8} + Y{i} Y{(i + 1) % 8}" for i in range(8)),
-    ],
-}
+
+def symmetric_systems(sites):
+    return {
+        "no symmetry": reference.translates(sites - 1, "X", "Y", "ZZ", "XZ"),
+        "parity along x": reference.translates(sites, "X", "ZZ", "YIZ"),
+        "total spin": [
+            *reference.translates(sites, "Z", "ZIZ"),
+            *(f"X{i} X{(i + 1) % sites} + Y{i} Y{(i + 1) % sites}" for i in range(sites)),
+        ],
+    }
+
+
+SYSTEMS = symmetric_systems(8)
 
 
 CHAINS = {

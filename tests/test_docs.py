@@ -2,11 +2,13 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import support
 
 import hpc_mlehl
 from hpc_mlehl.options.checking import flag
@@ -20,24 +22,26 @@ def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
 
 
+def run_in_a_process(*command):
+    env = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    job = subprocess.run(command, env=env, capture_output=True, stdin=subprocess.DEVNULL)
+    assert job.returncode == 0, (command, job.stderr)
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("page", ["tutorial.md", "reference.md", "../README.md"])
-def test_the_examples_run(page, tmp_path):
-    env = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    programs = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert blocks(page)
     for language, code in blocks(page):
-        if language == "text":
-            continue
-        code = re.sub(r"(?m)^(tools/|pip ).*", "", code)  # the set-up that has led here
-        job = subprocess.run(
-            [*programs[language], code],
-            cwd=tmp_path,
-            env=env,
-            capture_output=True,
-            stdin=subprocess.DEVNULL,
-        )
-        assert job.returncode == 0, (code, job.stderr)
+        if language == "python":
+            run_in_a_process(sys.executable, "-c", code)
+        for line in code.splitlines() if language == "sh" else ():
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "mlehl":  # in this process, which spares most of the time
+                assert support.mlehl(*arguments) == 0, line
+            elif not program.startswith(("tools/", "pip")):  # the set-up that has led here
+                run_in_a_process("bash", "-ec", line)
 
 
 def test_the_example_files_are_read(tmp_path):

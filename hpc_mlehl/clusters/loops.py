@@ -169,11 +169,8 @@ class _Search:
 
     def _look_up(self, site: int, other: int) -> tuple[Floats, float]:
         edge = self.row(site, other)
-        if {*self._edges.edges[edge].tolist()} != {
-            site,
-            other,
-        }:  # a sum joins the two, but no string does
-            return np.zeros((3, 3)), 0.0
+        if sorted((site, other)) != self._edges.edges[edge].tolist():
+            return np.zeros((3, 3)), 0.0  # a sum joins the two, but no string does
         matrix = self._edges.matrices[edge]
         return matrix if site < other else matrix.T, float(self._edges.strengths[edge])
 

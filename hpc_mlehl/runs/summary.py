@@ -72,9 +72,8 @@ def statistical_error(record: RunRecord) -> dict[str, float]:
 
 
 def worst_fitted(labels: list[str], residuals: Floats) -> list[dict[str, Any]]:
-    worst = np.argsort(-abs(residuals), kind="stable")[
-        : min(_WORST, np.isfinite(residuals).sum())
-    ].tolist()
+    count = min(_WORST, np.isfinite(residuals).sum())
+    worst = np.argsort(-abs(residuals), kind="stable")[:count].tolist()
     return [{"operator": labels[k], "sigmas": float(residuals[k])} for k in worst]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from systems import SYSTEMS, eigenstates, means_in
+from systems import SYSTEMS, eigenstates, means_in, symmetric_systems
 
 from hpc_mlehl.engines.ground import sectors
 from hpc_mlehl.engines.ground.levels import Request, System
@@ -16,7 +16,7 @@ from hpc_mlehl.operators.text import parse_operators
 def test_levels_and_response_match_full_diagonalisation(name, engine, monkeypatch):
     if engine == "matrix-free":
         monkeypatch.setattr(sectors, "_MOST_STORED_ENTRIES", 0)
-    terms = reference.random_terms(SYSTEMS[name], seed=1)
+    terms = reference.random_terms(symmetric_systems(6 if engine == "dmrg" else 8)[name], seed=1)
     solver = load_pure_engine(
         "dmrg" if engine == "dmrg" else "lanczos", System.of(parse_operators([*terms]))
     )

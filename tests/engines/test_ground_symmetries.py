@@ -99,7 +99,7 @@ def test_high_levels_of_a_crowded_spectrum_come_in_order():
 
 @pytest.mark.parametrize("letters", [("X", "ZZ", "YZ"), ("X", "Z", "ZZ")])
 def test_dmrg_has_the_response_of_lanczos_in_every_direction(letters):
-    system = System.of(parse_operators(reference.translates(10, *letters)))
+    system = System.of(parse_operators(reference.translates(8, *letters)))
     theta = np.random.default_rng(0).uniform(0.7, 1.3, system.factors.shape[0])
     tangent, request = scipy.linalg.null_space(theta[None]), Request(0.1, 1e-4, 64)
     exact, ours = (

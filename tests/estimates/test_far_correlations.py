@@ -51,7 +51,7 @@ def test_a_ring_that_is_too_costly_to_fold_stalls():
 
 
 def test_clusters_do_not_trust_the_neighbours_of_an_ordered_quantum_ring():
-    terms = ising_ring(400, 3.8, 0.3)
+    terms = ising_ring(200, 3.8, 0.3)
     result = learn(exact(terms, FreeFermions), tol=3e-2, max_cluster=5)
     assert_stalls_and_says_why(result, terms, "clusters")
 

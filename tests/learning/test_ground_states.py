@@ -121,7 +121,8 @@ def test_the_papers_rule_follows_its_schedule():
 
 @pytest.mark.parametrize("engine", ["lanczos", "dmrg"])
 def test_resuming_a_ground_state_changes_no_bit(tmp_path, engine):
-    data = ground_data(reference.random_terms(SYSTEMS["no symmetry"], seed=1))
+    labels = reference.translates(5, "X", "Y", "ZZ", "XZ")
+    data = ground_data(reference.random_terms(labels, seed=1))
     whole = learn(data, state="ground", engine=engine, max_iterations=4)
     learn(data, state="ground", engine=engine, max_iterations=2, out=tmp_path)
     assert resume(tmp_path, max_iterations=4).coefficients.tolist() == whole.coefficients.tolist()

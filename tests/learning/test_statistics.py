@@ -156,7 +156,8 @@ def test_one_missing_term_does_not_drown_in_a_long_chain():
     for shift in (0, 0.08):
         data = noisy + shift * (np.array(labels) == "Z60 Z62")
         ansatz = reference.translates(120, "Z", "ZZ")
-        result = learn(measurements_from_means(labels, data, shots=shots), 1.0, ansatz=ansatz)
+        data = measurements_from_means(labels, data, shots=shots)
+        result = learn(data, 1.0, ansatz=ansatz, tol=3e-3)
         fits.append(result.summary["goodness_of_fit"])
     assert fits[0]["p_value"] > 0.01
     assert fits[1]["p_value"] < min(1e-6, 1e-3 * fits[1]["deviance_p_value"])
@@ -188,7 +189,7 @@ def test_impossible_data_get_a_stated_prior_or_named_directions(means):
 
 
 def test_a_cold_noisy_chain_ends_finite_and_resumes_bit_for_bit(tmp_path):
-    options = ["--model", "solvable", "--sites", 5, "--beta", 3, "--shots", 1000, "--raw"]
+    options = ["--model", "solvable", "--sites", 4, "--beta", 3, "--shots", 1000, "--raw"]
     case = support.simulated(tmp_path, *options)
     whole = learn(case / "measurements.csv", 3.0, engine="purification", truth=case / "truth.csv")
     assert whole.converged

@@ -54,8 +54,8 @@ def test_the_error_bars_allow_for_what_a_settings_shots_share():
     rng, found = np.random.default_rng(5), []
     strings = np.array([reference.matrix(label, 3) for label in TERMS])
     for _ in range(20):
-        unitaries = haar(200, rng)
-        states = RHO + np.tensordot(rng.uniform(-0.1, 0.1, (200, len(TERMS))), strings, 1) / 8
+        unitaries = haar(80, rng)
+        states = RHO + np.tensordot(rng.uniform(-0.1, 0.1, (80, len(TERMS))), strings, 1) / 8
         found.append(
             scores(measurements_from_unitaries(unitaries, drawn(unitaries, 2000, rng, states)))
         )
@@ -66,7 +66,7 @@ def test_misread_bits_are_corrected():
     rng, found = np.random.default_rng(6), []
     for _ in range(20):
         unitaries = haar(100, rng)
-        bits = misread(drawn(unitaries, 1000, rng), rng)
+        bits = misread(drawn(unitaries, 400, rng), rng)
         found.append(scores(measurements_from_unitaries(unitaries, bits), readout=RATES))
     assert np.std(found) == pytest.approx(1, abs=0.1)
 

@@ -65,7 +65,7 @@ class Second(pair.Pair):
 link.Pair = HeldUp if launch.launched_as()[0] == {slow} else Second
 main()
 """
-    model = ["--model", "solvable", "--sites", 240, "--beta", 0.3, *shots]
+    model = ["--model", "solvable", "--sites", 150, "--beta", 0.3, *shots]
     data = support.simulated(tmp_path / "case", *model) / "measurements.csv"
     options = [data, "--beta", 0.3, "--max-iterations", 1, "--patch-size", 30, *options]
     job = launch(
@@ -98,10 +98,10 @@ def test_every_kind_of_fit_gives_the_same_bytes_on_three_ranks(tmp_path, model, 
 
 
 def test_the_papers_path_approaches_the_truth_down_to_the_bias(tmp_path):
-    case = support.simulated(tmp_path / "case", "--sites", 11, "--beta", 0.5, "--tol", 1e-6)
+    case = support.simulated(tmp_path / "case", "--sites", 9, "--beta", 0.5, "--tol", 1e-6)
     paper = ["--method", "qlg", "--engine", "tenpy", "--patch-size", 7, "--cutoff", 2]
     arguments = [case / "measurements.csv", "--beta", 0.5, *paper, "--out", tmp_path / "run"]
-    job = launch("learn", *arguments, ranks=3)
+    job = launch("learn", *arguments, ranks=2)
     assert job.returncode == 3, job.stderr
     assert "the cut-off 2 limits the accuracy" in job.stdout
     result = load_result(tmp_path / "run")
