@@ -38,7 +38,9 @@ set_up_environment() {
         if ! "$venv/bin/pip" --version >/dev/null 2>&1; then
             "$python" -m venv --clear "$venv" || return
         fi
-        "$venv/bin/python" -m pip install --quiet --editable "${project}[$1]" || return
+        "$venv/bin/python" -m pip install --quiet --no-compile --editable "${project}[$1]" || return
+        # pip would compile on one core, and the libraries' own tests too.
+        "$venv/bin/python" -m compileall -qq -j 0 -x '/site-packages/(.*/)?tests/' "$venv/lib" || true
         echo "$wanted" >"$stamp"
     fi
     export PATH="$venv/bin:$PATH"

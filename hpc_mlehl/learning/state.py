@@ -13,7 +13,8 @@ Status = Literal["running", "converged", "max_iterations", "stalled", "unbounded
 
 _DEFAULT_TOL, _LOOSEST_DEFAULT_TOL = 1e-4, 1e-2
 _TOL_PER_SHOT_NOISE = 0.02  # which widens no error bar noticeably
-_TOL_PER_FINEST_NOISE, _FINEST_DEFAULT_TOL = 0.2, 1e-6
+_TOL_PER_FINEST_NOISE = 0.05  # small, since a numerical error may fall on a few terms alone
+_FINEST_DEFAULT_TOL = 1e-6
 _LOW_QUANTILE, _OF_A_GAUSSIAN = 0.1, 0.126  # that quantile of |x|, in standard deviations
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import reference
+import support
 from awkward_systems import bonds, fields, line
 from solvers import Diagonalised, FreeFermions, sites_of
 
-from hpc_mlehl import learn, measurements_from_means
+from hpc_mlehl import learn, measurements_from_means, read_measurements
 
 
 def xy_chain(sites):
@@ -59,3 +60,18 @@ def test_error_bars_feel_noisy_means_far_away():
     wanted = np.sqrt(np.linalg.inv(slopes) ** 2 @ ((1 - means**2) / shots))
     result = learn(measurements_from_means(labels, means, shots=shots))
     assert (result.stderr / wanted).min() > 0.5
+
+
+@pytest.mark.parametrize(("few", "many"), [(10**4, 10**12), (10**6, 10**11)])
+def test_all_terms_beside_a_noisy_stretch_are_within_their_errors(chain, few, many):
+    """With every term measured, the windows are so narrow that their response has no tail."""
+    exact = read_measurements(chain / "measurements.csv")
+    sites, norms = exact.operators.start, exact.operators.norms
+    shots = np.where(sites % 24 // 6 == 2, few, many)
+    ups = np.random.default_rng(0).binomial(shots, (1 + exact.means / norms) / 2)
+    data = measurements_from_means(exact.labels, norms * (2 * ups / shots - 1), shots=shots)
+    result = learn(data, 1.0)
+    sigmas = (result.coefficients - support.column(chain / "truth.csv")) / result.stderr
+    assert result.converged
+    assert abs(sigmas).max() < 4.5  # of 564
+    assert 0.9 < sigmas.std() < 1.1

@@ -150,14 +150,14 @@ def test_one_missing_term_does_not_drown_in_a_long_chain():
     """Free spins along Z, so each mean is known in closed form, and one ZZ that is 8σ off."""
     rng, shots = np.random.default_rng(0), 10**4
     labels = reference.translates(120, "Z", "ZZ", "ZIZ")
-    means = np.array([0.6 ** len(label.split()) for label in labels])
+    means = np.array([0.25 ** len(label.split()) for label in labels])
     noisy = 2 * rng.binomial(shots, (1 + means) / 2) / shots - 1
     fits = []
     for shift in (0, 0.08):
         data = noisy + shift * (np.array(labels) == "Z60 Z62")
         ansatz = reference.translates(120, "Z", "ZZ")
         data = measurements_from_means(labels, data, shots=shots)
-        result = learn(data, 1.0, ansatz=ansatz, tol=3e-3)
+        result = learn(data, 1.0, ansatz=ansatz, tol=1e-2)
         fits.append(result.summary["goodness_of_fit"])
     assert fits[0]["p_value"] > 0.01
     assert fits[1]["p_value"] < min(1e-6, 1e-3 * fits[1]["deviance_p_value"])

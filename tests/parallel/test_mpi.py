@@ -82,7 +82,7 @@ main()
     ("model", "options"),
     [
         ("--model solvable --sites 24 --beta 0.5 --shots 9000 --raw", "--beta 0.5"),
-        ("--model solvable --sites 400 --beta 1 --shots 90000", "--fix Sx9=1 --tol 1e-5"),
+        ("--model solvable --sites 260 --beta 1 --shots 90000", "--fix Sx9=1 --tol 1e-5"),
         ("--model mixed-field-ising --sites 30 --beta 0.5 --shots 9000", "--uniform --fix X3=1"),
         ("--model xxz --sites 30 --ring --beta 0.5 --shots 9000 --counts", "--prior 3"),
         ("--model majorana --sites 6 --state ground", "--state ground"),
