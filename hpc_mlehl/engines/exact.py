@@ -54,14 +54,27 @@ def kubo_mori(hamiltonian: Hamiltonian) -> Floats:
     energies, weights, vectors = _thermal_spectrum(hamiltonian)
     gaps = np.maximum(abs(energies[:, None] - energies), 1e-300)
     kernel = np.maximum(weights[:, None], weights) * (-np.expm1(-gaps) / gaps)
-    rows = np.empty((len(hamiltonian.strings), kernel.size))
+    rows, root = np.empty((len(hamiltonian.strings), kernel.size)), np.sqrt(kernel)
     for row, target, phase in zip(rows, *signed_permutations(_letters(hamiltonian)), strict=True):
         poll()
-        matrix = vectors[target].conj().T @ (phase[:, None] * vectors)
-        matrix -= np.eye(len(matrix)) * (matrix.diagonal() @ weights)
-        # The symmetric and the antisymmetric part of a Hermitian matrix share one real one.
-        row[:] = ((matrix.real + matrix.imag) * np.sqrt(kernel)).ravel()
+        matrix = _one_plus_string(vectors, target, phase)
+        np.fill_diagonal(matrix, matrix.diagonal() - matrix.diagonal() @ weights)
+        row[:] = (matrix * root).ravel()
     return rows @ rows.T
+
+
+def _one_plus_string(vectors: Tensor, target: Ints, phase: Tensor) -> Floats:
+    """1 + P between the `vectors`, with its real and imaginary parts added, which loses nothing.
+
+    It is twice a projector of half the rank, so this takes a quarter of the plain product's work.
+    """
+    states = np.arange(len(target))
+    kept = (states < target) | ((states == target) & (phase.real > 0))
+    half = vectors[kept] + phase[kept, None].conj() * vectors[target[kept]]
+    half[(states == target)[kept]] *= np.sqrt(0.5)
+    real, imaginary = half.real, half.imag
+    left, right = np.vstack([real, imaginary]), np.vstack([real + imaginary, imaginary - real])
+    return np.asarray(left.T @ right)
 
 
 def _letters(hamiltonian: Hamiltonian) -> Ints:
