@@ -174,6 +174,8 @@ def _cause(cause: str, report: Report[Any], entries: dict[str, Any], settings: S
         f"{entries.get('misfit', math.nan):.1e}, relative, which is more than --tol or the "
         "noise explains. If the state is thermal or mixed, leave out --state ground; else a term "
         "may be missing",
+        "noise": "the shots are too few to fix H: the best fit follows their noise, and can be far "
+        "from the true H. Take more shots, or fit fewer coefficients, by --uniform or ties",
         "constraints": f"the constraints fix H only to {errors.total:.1e}, {above}; they need "
         "wider operators, a complete ansatz or a lower temperature",
         "segments": "correlations reach past even the widest margin of a segment, which limits "

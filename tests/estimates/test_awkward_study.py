@@ -39,6 +39,6 @@ def test_no_run_of_the_slice_converges_to_a_wrong_answer():
         runs = [awkward.run(seed) for seed in (0, 3, 4, 6, 7, 8, 10, 14, 15, 16, 17, 28)]
     finally:
         logging.disable(logging.NOTSET)
-    assert [run["seed"] for run in runs if run["Δμ / tol"] > awkward.SLACK or run["blamed"]] == []
+    assert [run["seed"] for run in runs if awkward.is_wrong(run) or run["blamed"]] == []
     assert np.mean([run["status"] == "converged" for run in runs]) >= 0.5
     assert 0.85 < awkward.covered(runs, 2) < 1

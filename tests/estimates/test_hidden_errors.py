@@ -5,7 +5,7 @@ import pytest
 import reference
 import support
 from awkward_systems import bonds, fields, line
-from solvers import Diagonalised, FreeFermions, sites_of
+from solvers import Diagonalised, FreeFermions, Transferred, sites_of
 
 from hpc_mlehl import learn, measurements_from_means, read_measurements
 
@@ -75,3 +75,27 @@ def test_all_terms_beside_a_noisy_stretch_are_within_their_errors(chain, few, ma
     assert result.converged
     assert abs(sigmas).max() < 4.5  # of 564
     assert 0.9 < sigmas.std() < 1.1
+
+
+def noisy(terms, state, shots, seed):
+    means = 2 * np.random.default_rng(seed).binomial(shots, (1 + state.means) / 2) / shots - 1
+    return measurements_from_means(list(terms), means, shots=shots)
+
+
+def test_a_ground_state_fit_that_follows_the_noise_is_not_converged():
+    """Site by site, a uniform chain's ground state does not fix its Hamiltonian."""
+    terms = bonds("X", line(5, False), -1.0) | fields("Z", range(5), -1.0)
+    state = Diagonalised(terms, ground=True)
+    fits = [learn(noisy(terms, state, 10**4, seed), state="ground") for seed in range(6)]
+    wrong = [fit for fit in fits if reference.distance(fit.coefficients, terms) > 0.4]
+    assert any("follows their noise" in fit.summary["reason"] for fit in wrong)
+    assert not any(fit.converged and fit.stderr is None for fit in wrong)
+    assert learn(noisy(terms, state, 10**4, 0), state="ground", uniform=True).converged
+
+
+def test_the_error_of_segments_is_not_blamed_on_the_ansatz(tmp_path):
+    terms = bonds("Z", line(64, False), -2.0) | fields("Z", range(64), 0.02)
+    data = noisy(terms, Transferred(terms), 10**8, 0)
+    result = learn(data, uniform=True, segment_size=32, tol=3e-3, out=tmp_path)
+    assert "--segment-size" in result.summary["reason"]
+    assert not any("ansatz" in warning for warning in result.warnings)

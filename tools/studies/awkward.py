@@ -24,6 +24,7 @@ import hpc_mlehl
 SLACK = 3  # Δμ may be this many times --tol
 COVERAGE = {1: (0.68, 0.03), 2: (0.95, 0.02)}  # by standard errors: the share, and its allowance
 SIGNIFICANCE = 1e-3  # at which a run blames the ansatz
+WITHOUT_BARS = 0.2  # the Δμ that a converged run on noisy data may have if it gives no error bars
 NOISY_SEEDS = (2, 5, 8)  # last digits
 
 
@@ -85,11 +86,16 @@ def run(seed: int) -> Row:
         "Δμ": error,
         "estimate": result.estimated_error,
         "Δμ / tol": error / summary["tol"] * (result.converged and not noisy),
+        "Δμ without bars": error * (result.converged and noisy and result.stderr is None),
         "p": p_value,
         "blamed": p_value < SIGNIFICANCE or "contradiction" in summary,
         "sigmas": sigmas,
         "seconds": time.perf_counter() - started,
     }
+
+
+def is_wrong(found: Row) -> bool:
+    return bool(found["Δμ / tol"] > SLACK or found["Δμ without bars"] > WITHOUT_BARS)
 
 
 def covered(runs: list[Row], errors: int) -> float:
@@ -103,6 +109,7 @@ def summed(name: str, runs: list[Row]) -> Row:
         "runs": len(runs),
         "converged": f"{np.mean([run['status'] == 'converged' for run in runs]):.0%}",
         "largest Δμ / tol, converged": max(run["Δμ / tol"] for run in runs) or "",
+        "largest Δμ without bars": max(run["Δμ without bars"] for run in runs) or "",
         "error bars": count,
         **{f"within {k}": f"{covered(runs, k):.1%}" if count else "" for k in COVERAGE},
         "ansatz blamed": sum(run["blamed"] for run in runs),
@@ -120,13 +127,13 @@ def main() -> None:
     with ProcessPoolExecutor(options.processes) as pool:
         for found in pool.map(run, range(options.first, options.first + options.runs)):
             runs.append(found)
-            if options.each or found["Δμ / tol"] > SLACK or found["blamed"]:
+            if options.each or is_wrong(found) or found["blamed"]:
                 print(found | {"sigmas": found["sigmas"].round(2).tolist()}, flush=True)
     for key in ("family", "engine", "data"):
         names = sorted({run[key] for run in runs})
         rows = [summed(name, [run for run in runs if run[key] == name]) for name in names]
         harness.table(f"By {key}", [*rows, summed("all", runs)])
-    right = all(run["Δμ / tol"] <= SLACK for run in runs)
+    right = not any(map(is_wrong, runs))
     covering = all(abs(covered(runs, k) - share) <= slack for k, (share, slack) in COVERAGE.items())
     sys.exit(0 if right and covering else 1)
 

@@ -82,12 +82,16 @@ class GroundFit:
             self._last[key] = here
         return here
 
+    def local_scales(self, theta: Floats) -> Floats:
+        """The typical size of the coefficients around each operator."""
+        return np.asarray(np.sqrt(self.neighbours @ theta**2 / self.neighbours.sum(axis=1)))
+
     def advance(self, state: GroundState) -> GroundState:
         """Evaluate the trial θ, judge it, and choose the next one."""
         theta, accuracy, best = state.trial, state.accuracy, state.best_report
         here = self.linearised(theta, accuracy, state)
         entropy = self.likelihood.relative_entropy(here.means)
-        scales = np.sqrt(self.neighbours @ theta**2 / self.neighbours.sum(axis=1))
+        scales = self.local_scales(theta)
         if self.schedule:
             gradient = self.likelihood.likelihood_gradient(here.means, self.options.tuning)
             trial = theta - self.schedule.at(state.iteration) * gradient
@@ -184,8 +188,11 @@ def _is_mixture(
     """
     lasting = len(recent) == REMEMBERED_OBJECTIVES and here.excess > _LASTING * max(recent)
     irremovable = here.excess > here.gradient @ here.inverse @ here.gradient
-    collapsing = scales.min() < _COLLAPSED * scales.max()
-    return bool((ambiguous and (lasting or irremovable)) or (lasting and collapsing))
+    return bool((ambiguous and (lasting or irremovable)) or (lasting and have_collapsed(scales)))
+
+
+def have_collapsed(scales: Floats) -> bool:
+    return bool(scales.min() < _COLLAPSED * scales.max())
 
 
 def _refined(

@@ -18,7 +18,7 @@ from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engi
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.basis import formulate
 from hpc_mlehl.learning.ground.checks import checked
-from hpc_mlehl.learning.ground.fit import GroundFit, first_state
+from hpc_mlehl.learning.ground.fit import GroundFit, first_state, have_collapsed
 from hpc_mlehl.learning.ground.linearisation import Linearisation
 from hpc_mlehl.learning.ground.misfit import Misfit, Readings, two_outcome_variance
 from hpc_mlehl.learning.ground.state import GroundState
@@ -37,6 +37,7 @@ _POLISH = 1e-3  # Newton's steps on exact data gain three more digits for an ite
 _OCCUPIED = 1e-3  # the weight from which a level counts as part of the ground space
 _NAMED_TERMS, _NAMED_SHARE = 50, 0.01  # of a free direction: so many, with this share of the first
 _UNEQUAL_WEIGHTS = 0.01  # levels that a symmetry makes degenerate have equal weights
+_UNDETERMINED = 0.25  # a relative statistical error that no error bars can stand for
 # A long chain has a whole band of levels above its gap, which DMRG cannot afford to mix in.
 _FIRST_TEMPERATURES = {"lanczos": 0.1, "dmrg": 0.01}
 
@@ -53,6 +54,7 @@ class GroundLearner:
         fixed: int | None,
     ) -> None:
         self._team, self._data, self._settings = team, data, settings
+        self._assessed: tuple[object, Misfit] | None = None  # the last, with its report
         self._labels, self._fixed = (ansatz or data).labels, fixed
         self._ties = np.arange(len(data)) if ansatz is None else ansatz.ties
         fitted, recipes = replace(data, outcomes=None), eye_array(len(data), format="csr")
@@ -113,7 +115,10 @@ class GroundLearner:
 
     def advance(self, state: GroundState) -> GroundState:
         with self._team.stopwatch.part("engine"):
-            return self._fit.advance(state)
+            state = self._fit.advance(state)
+        if state.status == "converged" and self._noisy and self._follows_the_noise(state):
+            return replace(state, status="stalled", cause="noise")
+        return state
 
     def coefficients(self, theta: Floats) -> Floats:
         coefficients = self._basis.term_coefficients(theta)[self._ties]
@@ -129,11 +134,13 @@ class GroundLearner:
         """The ground space, the free directions, the error bars and the fit test at the best θ."""
         assert state.best_report is not None
         accuracy, theta = state.best_report.accuracy, state.best
-        with self._team.stopwatch.part("engine"):
-            here = self._fit.linearised(theta, accuracy, state, for_error_bars=self._noisy)
-        misfit = Misfit(theta, here, self._likelihood.target, self._readings)
-        coefficients, rows, norms = self.coefficients(theta), self._rows, self._norms
-        unit = float(np.linalg.norm(coefficients) / np.linalg.norm(theta[rows] / norms))
+        misfit, unit = self._at_best(state), self._unit(theta)
+        here, coefficients, rows, norms = (
+            misfit.here,
+            self.coefficients(theta),
+            self._rows,
+            self._norms,
+        )
         weights, gap = _ground_space(here, unit)
         directions = [self._named(free[rows] / norms, coefficients) for free in here.free.T]
         warnings = _ambiguities(directions, weights, state.status == "converged")
@@ -152,6 +159,35 @@ class GroundLearner:
         space = {"weights": weights.tolist(), "gap": known_gap, "temperature": temperature}
         summary = {"ground_space": space, "free_directions": directions, **found.summary}
         return Findings(found.residuals, variances, covariances, summary, warnings + found.warnings)
+
+    def _at_best(self, state: GroundState) -> Misfit:
+        assert state.best_report is not None
+        if self._assessed is None or self._assessed[0] is not state.best_report:
+            accuracy = state.best_report.accuracy
+            with self._team.stopwatch.part("engine"):
+                here = self._fit.linearised(state.best, accuracy, state, for_error_bars=self._noisy)
+            misfit = Misfit(state.best, here, self._likelihood.target, self._readings)
+            self._assessed = state.best_report, misfit
+        return self._assessed[1]
+
+    def _unit(self, theta: Floats) -> float:
+        """The factor from θ to the coefficients."""
+        return float(np.sqrt(len(self._ties)) / np.linalg.norm(theta[self._rows] / self._norms))
+
+    def _follows_the_noise(self, state: GroundState) -> bool:
+        """Whether the likelihood's maximum is made by the noise, and says little of the true H.
+
+        Noisy means may be no pure state's. The fit then meets them by switching parts of H off,
+        until levels cross. Its errors can look small there.
+        """
+        misfit, unit = self._at_best(state), self._unit(state.best)
+        weights, gap = _ground_space(misfit.here, unit)
+        squares = self._propagated_noise(misfit, unit, None)[0]
+        fragile = gap**2 < squares.sum() or np.ptp(weights) > _UNEQUAL_WEIGHTS
+        if fragile and have_collapsed(self._fit.local_scales(state.best)):
+            return True
+        without_bars = (fragile or len(weights) > 1) and not misfit.here.levels.rough_response
+        return bool(without_bars and squares.mean() > _UNDETERMINED**2)
 
     def _propagated_noise(
         self, misfit: Misfit, unit: float, fixed: int | None

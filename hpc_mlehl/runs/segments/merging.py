@@ -28,11 +28,15 @@ def entries_of(state: SegmentedState, outcomes: Sequence[Outcome], worst: int) -
     entries["patches"] = sum(own["patches"] for own in each)
     # Many segments may have the same fault, and one example will do.
     entries["warnings"] = next((own["warnings"] for own in each if own.get("warnings")), [])
-    if missed := [
+    entries.pop("contradiction", None)
+    # No segment can allow for the error that the others cause, so its misfit then proves nothing.
+    testable = state.cause not in ("segments", "no_progress")
+    missed = [
         (own["contradiction"], o)
         for own, o in zip(each, outcomes, strict=True)
         if "contradiction" in own
-    ]:
+    ]
+    if missed and testable:
         entries["contradiction"] = _contradiction(missed, sum(o.terms for o in outcomes))
     if clusters := entries.get("clusters"):
         sizes = {name: max(own["clusters"][name] for own in alike) for name in ("order", "largest")}
@@ -40,7 +44,7 @@ def entries_of(state: SegmentedState, outcomes: Sequence[Outcome], worst: int) -
         entries["clusters"] = clusters | sizes | {"count": count}
     shots, divergence, entropy = np.sum([outcome.likelihood for outcome in outcomes], axis=0)
     entries["negative_log_likelihood"] = float((divergence + entropy) / shots)
-    if state.ended and (test := _fit_test(state, outcomes)):
+    if state.ended and testable and (test := _fit_test(state, outcomes)):
         listed = [residual for own in each for residual in own.get("worst_fitted", [])]
         listed.sort(key=lambda residual: -np.nan_to_num(abs(residual["sigmas"])))
         entries["goodness_of_fit"] = asdict(test) | {"worst_fitted": listed[:_WORST]}
