@@ -134,13 +134,8 @@ class GroundLearner:
         """The ground space, the free directions, the error bars and the fit test at the best θ."""
         assert state.best_report is not None
         accuracy, theta = state.best_report.accuracy, state.best
-        misfit, unit = self._at_best(state), self._unit(theta)
-        here, coefficients, rows, norms = (
-            misfit.here,
-            self.coefficients(theta),
-            self._rows,
-            self._norms,
-        )
+        misfit, unit, rows, norms = self._at_best(state), self._unit(theta), self._rows, self._norms
+        here, coefficients = misfit.here, self.coefficients(theta)
         weights, gap = _ground_space(here, unit)
         directions = [self._named(free[rows] / norms, coefficients) for free in here.free.T]
         warnings = _ambiguities(directions, weights, state.status == "converged")
