@@ -12,6 +12,7 @@ from hpc_mlehl.errors import InputError
 
 if TYPE_CHECKING:
     from hpc_mlehl.api import learn, load_result, resume
+    from hpc_mlehl.engines.purification.tebd import FastPurificationTEBD
     from hpc_mlehl.measurements.data import Measurements
     from hpc_mlehl.measurements.formats.reading import (
         measurements_from_means,
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from hpc_mlehl.runs.result import Result
 
 __all__ = [
+    "FastPurificationTEBD",
     "InputError",
     "Measurements",
     "Result",
@@ -38,6 +40,8 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use: the command must set BLAS threads and signal handlers before NumPy.
+    if name == "FastPurificationTEBD":
+        return getattr(import_module("hpc_mlehl.engines.purification.tebd"), name)
     if name in __all__:
         homes = map(import_module, ["hpc_mlehl.api", "hpc_mlehl.measurements.formats.reading"])
         return next(getattr(home, name) for home in homes if hasattr(home, name))

@@ -99,12 +99,9 @@ def _refuse_to_start(error: InputError, signalled: Callable[[], bool]) -> NoRetu
 
 def _warm_up(ranks: int) -> None:
     """A worker has nothing to do while the master starts, so it loads what most jobs need."""
-    from hpc_mlehl.engines.thermal import load_engine
-
     # A broken installation is reported by the job that needs it, through the master.
     with suppress(Exception):
         import_module("hpc_mlehl.patches.chain")
-        load_engine("purification")
         if ranks >= _RANKS_OF_A_LONG_RUN:
             import_module("hpc_mlehl.runs.segments.driver")
 

@@ -8,7 +8,7 @@ from hpc_mlehl.operators.sparse import PauliSum
 
 # Unsorted, the first state is spin up, as in the Pauli matrices.
 SPIN = SpinHalfSite(conserve=None, sort_charge=False)
-_NAMES = {"X": "Sigmax", "Y": "Sigmay", "Z": "Sigmaz"}
+PAULI_NAMES = {"I": "Id", "X": "Sigmax", "Y": "Sigmay", "Z": "Sigmaz"}
 
 
 class PauliModel(CouplingModel, MPOModel):  # type: ignore[misc]
@@ -17,7 +17,7 @@ class PauliModel(CouplingModel, MPOModel):  # type: ignore[misc]
         CouplingModel.__init__(self, lattice)
         for product, strength in zip(hamiltonian.products, hamiltonian.coefficients, strict=True):
             factors = sorted(zip(product[1], product[0], strict=True))
-            sites, names = [site for site, _ in factors], [_NAMES[letter] for _, letter in factors]
+            sites, names = [site for site, _ in factors], [PAULI_NAMES[letter] for _, letter in factors]
             if len(sites) == 1:
                 self.add_onsite_term(strength, sites[0], names[0])
             elif len(sites) == 2:

@@ -8,13 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.deferred_imports import UNUSED_BY_TENPY, deferring
 from hpc_mlehl.operators.pauli import PauliStrings
 
 # By the name of --engine, the module whose `expectations` is an `Engine`.
 THERMAL_ENGINES = {
     "exact": "exact",
     "purification": "purification.tuned",
+    "native": "purification.native",
     "tenpy": "purification.stock",
 }
 _MODULES = {**THERMAL_ENGINES, "fermions": "fermions"}  # the last only simulates its own model
@@ -69,6 +69,5 @@ class Engine(Protocol):
 @cache
 def load_engine(name: str) -> Engine:
     """Import an engine only when it is wanted: TeNPy takes a second to load."""
-    with deferring(UNUSED_BY_TENPY):
-        engine: Engine = import_module(f"hpc_mlehl.engines.{_MODULES[name]}").expectations
+    engine: Engine = import_module(f"hpc_mlehl.engines.{_MODULES[name]}").expectations
     return engine

@@ -9,24 +9,36 @@ needs no diagonalisation. It is right to a few percent at β = 1, and to a facto
 Arrays have the shape (batch, operators).
 """
 
+import inspect
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.engines.dense.observables import Observables
-from hpc_mlehl.engines.dense.packed import gibbs_states, positive_inverses
+from hpc_mlehl.engines.dense.packed import ROUNDING, gibbs_states, positive_inverses
+from hpc_mlehl.engines.kernels.choice import compiled_in
 
-_FALK_BRUCH = 0.1  # κ: it is 1/12 for slow modes and 1/4 for fast ones
-_FIRST_RADIUS, _LARGEST_RADIUS, _GROWTH, _RETREAT = 0.5, 2.0, 1.5, 0.3
-_LINEAR_STEP = 0.1  # after a longer one the inverse Hessian is built anew
-_MOST_ITERATIONS = 150
 # A step leaves this share of its length as error; all of it once a row of C⁻¹ is this long.
 _LEAST_CONTRACTION, _COLD_RESPONSE = 0.15, 30.0
-_SINGLE_SITES = 7  # below this, the overheads hide what single precision saves
-_SINGLE_MARGIN = 2.0  # by which the tolerance must exceed single precision's effect on θ
-_ROUNDING = {np.float32: 1e-7, np.float64: 1e-15}  # of a mean
-_OBJECTIVE_NOISE = 300.0  # in those roundings
+_SINGLE_SITES = 4  # below this, the overheads hide what single precision saves
+_COSTLY_SITES, _CHEAP_MARGIN = 7, 10.0  # a cheaper fit asks for so much more of a margin
+_LARGEST_COMPILED = 11  # sites; a single product of more could not be stopped within seconds
+
+
+class Search(NamedTuple):
+    """The tuned constants that the compiled kernel shares."""
+
+    single_margin: float = 2.0  # by which the tolerance must exceed single precision's effect on θ
+    falk_bruch: float = 0.1  # κ: it is 1/12 for slow modes and 1/4 for fast ones
+    first_radius: float = 0.5
+    largest_radius: float = 2.0
+    growth: float = 1.5
+    retreat: float = 0.3
+    linear_step: float = 0.1  # after a longer one the inverse Hessian is built anew
+    objective_noise: float = 300.0  # in roundings of a mean
+    most_iterations: int = 150
 
 
 @dataclass(frozen=True)
@@ -48,80 +60,99 @@ def fit(
 
     `inverses` are the first inverse Hessians, if good ones are at hand.
     """
-    least = _SINGLE_MARGIN * _ROUNDING[np.float32] * np.sqrt(len(operators))
-    if operators.sites >= _SINGLE_SITES - 2 * (inverses is not None) and tolerance > least:
-        found = _minimise(operators, means, start, tolerance, inverses, np.float32)
-        if not found.failed.any():
-            return found
-    return _minimise(operators, means, start, tolerance, inverses, np.float64)
+    search, means = Search(), np.ascontiguousarray(means)
+    if operators.sites < _COSTLY_SITES - 2 * (inverses is not None):
+        search = Search(single_margin=_CHEAP_MARGIN * search.single_margin)
+    least = search.single_margin * ROUNDING[np.float32] * np.sqrt(len(operators))
+    single = operators.sites >= _SINGLE_SITES and tolerance > least
+    minimise = minimised if operators.sites <= _LARGEST_COMPILED else inspect.unwrap(minimised)
+
+    thetas, errors, rounding = np.empty((3, *start.shape))
+    failed = np.ones(len(start), dtype=bool)
+    for dtype in (np.float32, np.float64) if single else (np.float64,):
+        due = slice(None) if failed.all() else np.flatnonzero(failed)
+        guesses = None if inverses is None else np.ascontiguousarray(inverses[due])
+        anchors, steps, rounding[due], failed[due] = minimise(
+            operators, means[due], np.ascontiguousarray(start[due]), tolerance, guesses, dtype, search
+        )
+        softness = rounding[due].max(axis=1, keepdims=True) / ROUNDING[dtype]
+        errors[due] = steps * np.clip(softness / _COLD_RESPONSE, _LEAST_CONTRACTION, 1)
+        thetas[due] = anchors + steps
+        if not failed.any():
+            break
+    return Fitted(thetas, errors, rounding, failed)
 
 
-def _minimise(
+@compiled_in("dense")
+def minimised(
     operators: Observables,
     means: Floats,
     start: Floats,
     tolerance: float,
     guess: Floats | None,
     dtype: type[np.floating],
-) -> Fitted:
+    search: Search,
+) -> tuple[Floats, Floats, Floats, Mask]:
+    """The last θ that was evaluated, the step from there, the rounding, and which fits failed.
+
+    In double precision, one failure ends the whole batch.
+    """
     batch, size = start.shape
-    epsilon, failed = _ROUNDING[dtype], np.zeros(batch, dtype=bool)
+    epsilon, failed = ROUNDING[dtype], np.zeros(batch, dtype=bool)
     anchors, steps, gradients, rounding = start.copy(), *np.zeros((3, batch, size))
-    objectives, radii = np.full(batch, np.inf), np.full(batch, _FIRST_RADIUS)
+    objectives, radii = np.full(batch, np.inf), np.full(batch, search.first_radius)
     inverses, active = np.empty((batch, size, size)), np.arange(batch)
     stale = np.full(batch, guess is None)
     if guess is not None:
         inverses[:], rounding[:] = guess, epsilon * np.sqrt(np.vecdot(guess, guess))
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(search.most_iterations):
         thetas = anchors[active] + steps[active]
         states, log_z = gibbs_states(operators.hamiltonians(thetas, dtype), operators.real)
         found = operators.means(states)
         values = log_z + np.vecdot(thetas, means[active])
-        noise = _OBJECTIVE_NOISE * epsilon * np.maximum(log_z, 1)
+        noise = search.objective_noise * epsilon * np.maximum(log_z, 1)
         failed[active] = values < -noise
         better, lengths = values <= objectives[active] + noise, abs(steps[active]).max(axis=1)
         worse, moved = active[~better], active[better]
-        steps[worse] *= _RETREAT
-        radii[worse] = _RETREAT * lengths[~better]
+        steps[worse] *= search.retreat
+        radii[worse] = search.retreat * lengths[~better]
 
-        anew = better & ((lengths > _LINEAR_STEP) | stale[active])
+        anew = better & ((lengths > search.linear_step) | stale[active])
         stale[active] = ~better & (guess is not None)
         if anew.any():
             moments = operators.moments(states[anew], thetas[anew])
-            inverses[active[anew]] = _inverse_response(*moments, found[anew], epsilon)
+            inverses[active[anew]] = _inverse_response(*moments, found[anew], epsilon, search)
             rounding[active[anew]] = epsilon * np.linalg.norm(inverses[active[anew]], axis=2)
         if iteration and len(near := active[better & ~anew]):
             changes = means[near] - found[better & ~anew] - gradients[near]
             inverses[near] = _bfgs_update(inverses[near], steps[near], changes)
         anchors[moved], objectives[moved] = thetas[better], values[better]
         gradients[moved] = means[moved] - found[better]
-        radii[moved] = np.clip(_GROWTH * lengths[better], radii[moved], _LARGEST_RADIUS)
+        radii[moved] = np.clip(search.growth * lengths[better], radii[moved], search.largest_radius)
         newton = -(inverses[moved] @ gradients[moved, :, None])[:, :, 0]
         peaks = np.maximum(abs(newton).max(axis=1), radii[moved])
         steps[moved] = newton * (radii[moved] / peaks)[:, None]
 
         floors = np.linalg.norm(rounding[moved], axis=1)
         if dtype is np.float32:
-            failed[moved] |= _SINGLE_MARGIN * floors > tolerance
+            failed[moved] |= search.single_margin * floors > tolerance
         done = np.linalg.norm(newton, axis=1) <= np.maximum(tolerance, floors)
-        active = np.setdiff1d(active, moved[done])
-        if failed.any() or not len(active):
+        active = np.setdiff1d(active[~failed[active]], moved[done])
+        if (failed.any() and dtype is np.float64) or not len(active):
             break
     else:
         failed[active] = True
-    softness = rounding.max(axis=1, keepdims=True) / epsilon
-    errors = steps * np.clip(softness / _COLD_RESPONSE, _LEAST_CONTRACTION, 1)
-    return Fitted(anchors + steps, errors, rounding, failed)
+    return anchors, steps, rounding, failed
 
 
 def _inverse_response(
-    products: Floats, commutators: Floats, means: Floats, epsilon: float
+    products: Floats, commutators: Floats, means: Floats, epsilon: float, search: Search
 ) -> Floats:
     # The ridge keeps directions that are lost in rounding positive, and very soft.
     size = means.shape[1]
     covariance = products - means[:, :, None] * means[:, None] + epsilon * size * np.eye(size)
     inverse = positive_inverses(covariance)
-    return np.asarray(inverse + _FALK_BRUCH * (inverse @ commutators @ inverse))
+    return np.asarray(inverse + search.falk_bruch * (inverse @ commutators @ inverse))
 
 
 def _bfgs_update(inverses: Floats, steps: Floats, changes: Floats) -> Floats:

@@ -9,7 +9,7 @@ from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse import csr_array
+from numpy.typing import NDArray
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.engines.dense.packed import positive_inverses, unpacked
@@ -43,12 +43,12 @@ class Observables:
         by_flip = np.zeros((len(thetas), len(entries), len(self.x)))
         by_flip[:, flip_of, np.arange(len(self.x))] = thetas @ self.factors
         packed = np.zeros((len(thetas), states * states), dtype)
-        packed[:, entries] = by_flip @ self._diagonals
+        packed[:, entries] = by_flip @ self.diagonals
         return packed.reshape(-1, states, states)
 
     def means(self, states: Tensor) -> Floats:
         flip_of, entries = self._by_flip
-        by_flip = states.reshape(len(states), -1)[:, entries] @ self._diagonals.T
+        by_flip = states.reshape(len(states), -1)[:, entries] @ self.diagonals.T
         return np.asarray(by_flip[:, flip_of, np.arange(len(self.x))] @ self.factors.T)
 
     def moments(self, states: Tensor, thetas: Floats) -> tuple[Floats, Floats]:
@@ -57,15 +57,16 @@ class Observables:
         Those are one Walsh-Hadamard transform of the state, which costs one matrix product.
         """
         count, flat = len(self.x), states.reshape(len(states), -1)
-        by_flip = flat.take(_flip_entries(self.sites), axis=1)
-        signed_means = (by_flip @ _hadamard(self.sites, states.dtype)).reshape(flat.shape)
-        (products, signs), (middle, triples, summing) = self._products, self._double_commutators
+        by_flip = flat.take(_flip_entries(self.sites).T, axis=1)
+        signed_means = (_hadamard(self.sites, states.dtype) @ by_flip).reshape(flat.shape)
+        (products, signs), (pairs, middle, triples, factors) = self.products, self.double_commutators.T
         commutators = np.empty((len(states), count, count))
         for own, means, theta in zip(commutators, signed_means, thetas @ self.factors, strict=True):
-            upper = (summing @ (theta.take(middle) * means.take(triples))).reshape(count, count)
+            terms = factors * theta.take(middle) * means.take(triples)
+            upper = np.bincount(pairs, terms, count**2).reshape(count, count)
             np.add(upper, upper.T, out=own)
         anticommutators = signed_means.take(products, axis=1) * signs
-        if self._plain:
+        if self.are_plain:
             return anticommutators, commutators
         first, second = (self.factors @ m @ self.factors.T for m in (anticommutators, commutators))
         return first, second
@@ -111,7 +112,7 @@ class Observables:
         diagonals -= diagonals @ weights[:, :, None]
         rows *= root[:, None]
         rows = rows.reshape(*rows.shape[:2], -1)
-        return np.asarray(rows if self._plain else self.factors @ rows)
+        return np.asarray(rows if self.are_plain else self.factors @ rows)
 
     @cached_property
     def _image_rows(self) -> Ints:
@@ -121,7 +122,7 @@ class Observables:
         return np.hstack([(part - turns) % 4 << self.sites | sources for part in (0, 1)])
 
     @cached_property
-    def _plain(self) -> bool:
+    def are_plain(self) -> bool:
         """Whether the operators are just the strings."""
         return np.array_equal(self.factors, np.eye(len(self.x)))
 
@@ -130,16 +131,20 @@ class Observables:
         return _bits(self.x & self.z)
 
     @cached_property
-    def _diagonals(self) -> Floats:
+    def diagonals(self) -> Floats:
         """Each string's nonzero entries, by their column."""
         parities = _bits(self.z[:, None] & np.arange(1 << self.sites)) % 2
         return np.asarray(_SIGNS[self._y % 4, None] * (1 - 2 * parities))
 
     @cached_property
+    def flips(self) -> tuple[Ints, Ints]:
+        """The distinct x, and which of them each string has."""
+        return np.unique(self.x, return_inverse=True)
+
+    @cached_property
     def _by_flip(self) -> tuple[Ints, Ints]:
-        """Which of the distinct x each string has, and their entries in a flat matrix."""
-        flips, flip_of = np.unique(self.x, return_inverse=True)
-        return flip_of, _flip_entries(self.sites)[flips]
+        """The latter, and the entries of each distinct x in a flat matrix."""
+        return self.flips[1], _flip_entries(self.sites)[self.flips[0]]
 
     @cached_property
     def _turns(self) -> Ints:
@@ -147,23 +152,23 @@ class Observables:
         return np.asarray(self._y[:, None] + self._y + 2 * _bits(self.z[:, None] & self.x))
 
     @cached_property
-    def _products(self) -> tuple[Ints, Floats]:
+    def products(self) -> tuple[Ints, Floats]:
         """Where each product of two strings stands among all strings; its sign, or 0 if odd."""
-        codes, commuting = self.x << self.sites | self.z, (self._turns - self._turns.T) % 4 == 0
+        codes, commuting = self.z << self.sites | self.x, (self._turns - self._turns.T) % 4 == 0
         return codes[:, None] ^ codes, _SIGNS[self._turns % 4] * commuting
 
     @cached_property
-    def _double_commutators(self) -> tuple[Ints, Ints, csr_array]:
-        """For each [A, [P, B]] = 4APB that is not 0: its P, its place, and the sum over P."""
-        (products, signs), count = self._products, len(self.x)
+    def double_commutators(self) -> NDArray[np.int32]:
+        """A row for each [A, [P, B]] = 4APB that is not 0: (A, B), P, APB's place, and a factor."""
+        (products, signs), count = self.products, len(self.x)
         clash = signs == 0
         p, b = np.nonzero(clash)
         a, pair = np.nonzero((clash[:, p] ^ clash[:, b]) & (np.arange(count)[:, None] <= b))
         p, b = p[pair], b[pair]
         turns = self._y[a] + self._turns[p, b] + 2 * _bits(self.z[a] & (self.x[p] ^ self.x[b]))
         values = _SIGNS[turns % 4] * np.where(a == b, 2, 4)  # the diagonal is mirrored too
-        summing = csr_array((values, (a * count + b, np.arange(len(a)))), shape=(count**2, len(a)))
-        return p, products[p, b] ^ (self.x[a] << self.sites | self.z[a]), summing
+        places = products[p, b] ^ (self.z[a] << self.sites | self.x[a])
+        return np.column_stack([a * count + b, p, places, values]).astype(np.int32)
 
 
 def _bits(masks: Ints) -> Ints:

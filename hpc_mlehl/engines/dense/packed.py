@@ -4,9 +4,9 @@ A Hermitian A = S + iK has a symmetric S and an antisymmetric K, so the real M =
 Then tr(AB) = Σ M_A·M_B, and the product of two that commute is S_A M_B + K_A M_Bᵀ: two real
 matrix products in place of the four of a complex one, or a single one if H is real.
 
-e^(−H) is a Chebyshev polynomial of H / 2^s, evaluated by the scheme of Paterson and Stockmeyer and
-squared s times. That is nothing but matrix products, which run several times as fast as a
-diagonalisation does. Arrays have the shape (batch, 2^sites, 2^sites).
+e^(−H) is a Chebyshev polynomial of H / 2^s, squared s times. Its degree 12 takes four products, as
+in Bader, Blanes and Casas, Mathematics 7, 1174 (2019). Matrix products run several times as fast as
+a diagonalisation does. Arrays have the shape (batch, 2^sites, 2^sites).
 """
 
 import math
@@ -18,11 +18,12 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hpc_mlehl.arrays import Floats, Tensor
+from hpc_mlehl.engines.kernels.choice import compiled_in
 from hpc_mlehl.interruption import abandonable, poll
 
-_DEGREE = 12
-# By the bytes of a number, up to which |energy| the polynomial is exact to rounding.
-_REACH = {4: 3.0, 8: 1.0}
+ROUNDING = {np.float32: 1e-7, np.float64: 1e-15}  # of a mean
+REACH = {np.float32: 3.0, np.float64: 1.0}  # up to which |energy| the polynomial is as exact
+_Y_CONSTANT, _V_CONSTANT = 3.0, -3.0  # both are free, and with these nothing cancels
 _SLOW_STATES = 4096  # from here on one product takes seconds
 
 
@@ -32,22 +33,23 @@ def unpacked(packed: Tensor) -> Tensor:
 
 def gibbs_states(hamiltonians: Tensor, real: bool) -> tuple[Tensor, Floats]:
     """e^(−H) / Z and log Z, in the precision that they come in. `real`: whether every K is 0."""
-    powers, times_h = [hamiltonians], _multiplier(hamiltonians, real)
-    for _ in range(3):
-        powers.append(times_h(powers[-1]))
-    fourth = powers[3].reshape(len(hamiltonians), -1)
-    largest_energy = float(np.vecdot(fourth, fourth).max()) ** (1 / 8)  # since tr H⁸ exceeds E⁸
-    reach = _REACH[hamiltonians.itemsize]
-    squarings = math.ceil(math.log2(max(largest_energy / reach, 1)))
-    factors = (_polynomial(reach) / 2.0 ** (squarings * np.arange(_DEGREE + 1))).tolist()
+    dtype, times_h = hamiltonians.dtype.type, _multiplier(hamiltonians, real)
+    powers = [hamiltonians, square := times_h(hamiltonians), times_h(square)]
+    cube = powers[2].reshape(len(hamiltonians), -1)
+    largest_energy = float(np.vecdot(cube, cube).max()) ** (1 / 6)  # since tr H⁶ exceeds E⁶
+    squarings = math.ceil(math.log2(max(largest_energy / REACH[dtype], 1)))
+    cubics = (exponential_cubics(dtype) / 2.0 ** (squarings * np.arange(4))).tolist()
 
-    state, times_fourth = factors[_DEGREE] * powers[3], _multiplier(powers[3], real)
-    for lowest in (8, 4, 0):
-        state = state if lowest == 8 else times_fourth(state)
-        for power in range(3):
-            state += factors[lowest + power + 1] * powers[power]
-        np.einsum("bii->bi", state)[:] += factors[lowest]
-    del powers, times_h, times_fourth, fourth
+    def cubic(factors: list[float]) -> Tensor:
+        value: Tensor = factors[1] * powers[0] + factors[2] * powers[1] + factors[3] * powers[2]
+        np.einsum("bii->bi", value)[:] += factors[0]
+        return value
+
+    state = cubic(cubics[0])
+    state = _multiplier(state, real)(state)
+    state = _multiplier(state + cubic(cubics[1]), real)(state + cubic(cubics[2])) + cubic(cubics[3])
+    powers.clear()
+    del times_h, square, cube
     log_z = _normalise(state)
     for _ in range(squarings):
         state = _multiplier(state, real)(state)
@@ -55,23 +57,43 @@ def gibbs_states(hamiltonians: Tensor, real: bool) -> tuple[Tensor, Floats]:
     return state, log_z
 
 
+@compiled_in("dense")
 def positive_inverses(matrices: Floats) -> Floats:
-    """By Cholesky's factor, which takes a third of the time, unless rounding has spoilt it."""
+    """By Cholesky's factor. Directions that rounding has made negative come out very soft."""
     roots = np.empty_like(matrices)
     for matrix, root in zip(matrices, roots, strict=True):
-        factor, failed = dpotrf(matrix.T, lower=True)
-        if failed:
-            values, vectors = np.linalg.eigh(matrix)
-            root[:] = vectors / np.sqrt(np.maximum(abs(values), 1e-16))
-        else:
-            root[:] = dtrtri(factor, lower=True, overwrite_c=True)[0].T
+        (factor, failed), ridge = dpotrf(matrix.T, lower=True), ROUNDING[np.float64]
+        while failed and ridge < len(matrix):
+            factor, failed = dpotrf(matrix.T + ridge * np.eye(len(matrix)), lower=True)
+            ridge *= 10
+        root[:] = dtrtri(factor, lower=True, overwrite_c=True)[0].T
     return np.asarray(roots @ roots.swapaxes(1, 2))
 
 
 @cache
-def _polynomial(reach: float) -> Floats:
-    series = Chebyshev.interpolate(lambda energy: np.exp(-energy), _DEGREE, [-reach, reach])
-    return np.asarray(series.convert(kind=Polynomial).coef)
+def exponential_cubics(dtype: type[np.floating]) -> Floats:
+    """The coefficients of four cubics, with e^(−E) ≈ (A² + B)(A² + C) + D within the `REACH`.
+
+    That is Y² − V² + D, where each square takes care of the highest powers that are left.
+    """
+    series = Chebyshev.interpolate(lambda energy: np.exp(-energy), 12, REACH[dtype] * np.r_[-1, 1])
+    whole = series.convert(kind=Polynomial)
+    y = _leading_root(whole) + _Y_CONSTANT
+    v = _leading_root((y**2 - whole).cutdeg(6)) + _V_CONSTANT
+    a = _leading_root(y)
+    cubics = a, y - a**2 + v, y - a**2 - v, whole - y**2 + v**2
+    return np.array([cubic.coef[:4] for cubic in cubics])
+
+
+def _leading_root(polynomial: Polynomial) -> Polynomial:
+    """Its square has the polynomial's powers above half the degree."""
+    half = polynomial.degree() // 2
+    root = np.zeros(half + 1)
+    root[half] = np.sqrt(polynomial.coef[-1])
+    for power in range(half - 1, 0, -1):
+        lacking = polynomial.coef[half + power] - np.convolve(root, root)[half + power]
+        root[power] = lacking / (2 * root[half])
+    return Polynomial(root)
 
 
 def _multiplier(left: Tensor, real: bool) -> Callable[[Tensor], Tensor]:

@@ -161,7 +161,7 @@ class _Chain:
         found, means = np.zeros_like(start), self._windows(self._means, start.shape[1])
         for operators, windows, places in self._batches(start.shape[1]):
             own = np.ix_(windows, places)
-            guess = None if inverses is None else inverses[windows][:, places][:, :, places]
+            guess = None if inverses is None else _among(inverses, windows, places)
             result = fit(operators, means[own], start[own], tolerance, guess)
             if result.failed.any():
                 raise NoFit
@@ -200,6 +200,11 @@ def _observables(sites: int, codes: tuple[int, ...], places: tuple[int, ...]) ->
     letters = (np.array(codes)[kind] << 2 * site)[:, None] >> 2 * np.arange(sites) & 3
     x, z = (np.isin(letters, having) @ (1 << np.arange(sites)) for having in ([1, 2], [2, 3]))
     return Observables(sites, x, z, np.eye(len(places)))
+
+
+def _among(matrices: Floats, windows: Ints, places: Ints) -> Floats:
+    flat = matrices.reshape(len(matrices), -1)[windows]
+    return flat.take(places[:, None] * matrices.shape[1] + places, axis=1)
 
 
 def _predicted(by_width: list[Floats], kinds: int) -> Floats:

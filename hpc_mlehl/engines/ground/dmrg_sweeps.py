@@ -44,20 +44,21 @@ class _InterruptibleDmrg(TwoSiteDMRGEngine):  # type: ignore[misc]
         poll()
         return super().update_local(theta, optimize)
 
-    def _wrap_ortho_eff_H(self) -> None:
+    def make_eff_H(self) -> None:
         """Lift the levels below by a penalty, where TeNPy would project them out.
 
         It projects however small the overlap is. So a state that is excited in one part of the
         chain, and thereby all but orthogonal, would be excited once more wherever the sweep is.
         """
-        vectors = []
+        self.eff_H, vectors = self.EffectiveH(self.env, self.i0, self.combine, self.move_right), []
         for overlaps in self.ortho_to_envs:
             left, right = overlaps.get_LP(self.i0), overlaps.get_RP(self.i0 + 1)
             vector = tensordot(left, overlaps.ket.get_theta(self.i0, 2), ("vR", "vL"))
             vector = tensordot(vector, right, ("vR", "vL"))
             vector = self.eff_H.combine_theta(vector.replace_labels(["vR*", "vL*"], ["vL", "vR"]))
             vectors.append(vector.transpose(self.eff_H.acts_on))
-        self.eff_H = BoostNpcLinearOperator(self.eff_H, [self.penalty] * len(vectors), vectors)
+        if vectors:
+            self.eff_H = BoostNpcLinearOperator(self.eff_H, [self.penalty] * len(vectors), vectors)
 
 
 @dataclass(frozen=True)

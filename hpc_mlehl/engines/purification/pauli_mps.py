@@ -2,15 +2,18 @@
 
     √ρ = Σ  B₀[a₀] B₁[a₁] … σ^a₀ ⊗ σ^a₁ ⊗ …         B has the axes (left, letter, right)
 
-A site's physical and ancilla legs merge into one letter. The tensors can be real, since √ρ is
+A site's physical and ancilla legs merge into one letter. The tensors are real, since √ρ is
 Hermitian.
 """
 
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.arrays import Floats, Ints, Tensor, offsets_of
+from hpc_mlehl.engines.kernels.choice import compiled_in
 from hpc_mlehl.engines.purification.trotter import gate_width
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.pauli import PAULI, PauliStrings
@@ -19,46 +22,80 @@ from hpc_mlehl.operators.pauli import PAULI, PauliStrings
 LEFT_PRODUCT = np.einsum("aij,sjk,bki->sab", PAULI, PAULI, PAULI) / 2
 
 _OPAQUE = 1e-6  # a site that transmits less counts as this much
+_LEAST_SCHMIDT_VALUE = 1e-30  # TeNPy divides by them
 
 
 @cache
 def product_phases(width: int) -> Tensor:
     """The table of P_s P_(s XOR a) = phase[s, a] P_a for the strings on `width` sites."""
-    single = LEFT_PRODUCT.sum(axis=2)
-    return single if width == 1 else np.kron(product_phases(width - 1), single)
+    return np.kron(product_phases(width - 1), LEFT_PRODUCT.sum(axis=2)) if width else np.eye(1)
 
 
+def joined(block: Floats, tensor: Floats) -> Floats:
+    """Two neighbours with the axes (left, letters, right), as one."""
+    product = block.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)
+    return product.reshape(len(block), -1, tensor.shape[2])
+
+
+@dataclass(frozen=True, eq=False)
 class PauliMPS:
-    """Right-orthonormal tensors of norm 1, with the environment to the left of every site."""
+    """Right-orthonormal tensors of norm 1."""
 
-    def __init__(self, tensors: list[Tensor]) -> None:
-        self.tensors = tensors
-        self.environments: list[Tensor] = [np.ones((1, 1))]  # axes (bra, ket)
-        self._dressed = []  # each tensor with its environment absorbed
-        for tensor in tensors:
-            left, _, right = tensor.shape
-            dressed = (self.environments[-1] @ tensor.reshape(left, -1)).reshape(-1, right)
-            self._dressed.append(dressed.reshape(tensor.shape))
-            self.environments.append(tensor.reshape(-1, right).conj().T @ dressed)
+    values: Floats  # of one tensor after another
+    bonds: Ints  # their dimensions, with the 1 at either end
 
-    def block(self, first: int, width: int, dressed: bool = False) -> Tensor:
+    @classmethod
+    def mirroring(cls, tensors: list[Floats]) -> "PauliMPS":
+        """The chain of these left-orthonormal tensors, read from its other end."""
+        values = np.concatenate([tensor.T.ravel() for tensor in reversed(tensors)])
+        return cls(values, np.array([1, *map(len, reversed(tensors))]))
+
+    @cached_property
+    def tensors(self) -> list[Floats]:
+        offsets = offsets_of(4 * self.bonds[:-1] * self.bonds[1:]).tolist()
+        places = zip(pairwise(offsets), self.bonds.tolist(), strict=False)
+        return [self.values[first:end].reshape(left, 4, -1) for (first, end), left in places]
+
+    @cached_property
+    def environments(self) -> list[Floats]:
+        """To the left of every site, and of the end."""
+        found = [np.ones((1, 1))]
+        for tensor in self.tensors:
+            right = tensor.shape[2]
+            dressed = joined(found[-1][:, None], tensor)
+            found.append(tensor.reshape(-1, right).T @ dressed.reshape(-1, right))
+        return found
+
+    def block(self, first: int, width: int, dressed: bool = False) -> Floats:
         """`width` sites as one tensor (left, string, right), optionally with its environment."""
-        block = (self._dressed if dressed else self.tensors)[first]
-        left = len(block)
-        for tensor in self.tensors[first + 1 : first + width]:
-            block = block.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)
-        return block.reshape(left, 4**width, -1)
+        environment = [self.environments[first][:, None]] if dressed else []
+        return reduce(joined, environment + self.tensors[first : first + width])
 
     def means(self, strings: PauliStrings) -> Floats:
         """tr(ρP) of every string."""
-        width = gate_width(strings, len(self.tensors))
-        narrow = strings.width <= width
-        first = np.minimum(strings.start[narrow], len(self.tensors) - width)
-        means = np.empty(len(strings))
-        means[narrow] = self._window_means(width)[first, strings[narrow].index_within(first, width)]
-        for k in np.flatnonzero(~narrow).tolist():
+        width = gate_width(strings, len(self.bonds) - 1)
+        halves = product_phases((width + 1) // 2), product_phases(width // 2)
+        means = looked_up(strings, window_means(self.values, self.bonds, *halves))
+        for k in np.flatnonzero(strings.width > width).tolist():
             means[k] = self.sandwich(strings.start[k], np.eye(4), strings.letters(k)[None])[0].real
         return means
+
+    def in_schmidt_bases(self) -> tuple[list[Floats], list[Floats]]:
+        """The tensors with their bonds turned so, and the Schmidt values to the right of each."""
+        tensors, values, turn = [], [np.ones(1)], np.ones((1, 1))
+        for tensor in self.tensors:
+            poll()
+            left, _, right = tensor.shape
+            turned = turn.T @ tensor.reshape(left, -1)
+            weighted = (values[-1][:, None] * turned).reshape(-1, right)
+            turn = np.linalg.eigh(weighted.T @ weighted)[1]
+            # Unlike the eigenvalues, these lengths stay positive and accurate however small.
+            lengths = np.linalg.norm(weighted @ turn, axis=0)
+            falling = np.argsort(-lengths)
+            turn = turn[:, falling]
+            tensors.append((turned.reshape(-1, right) @ turn).reshape(tensor.shape))
+            values.append(np.maximum(lengths[falling], _LEAST_SCHMIDT_VALUE))
+        return tensors, values[1:]
 
     def transmissions(self, first: int) -> Floats:
         """From the site `first` on, the factor by which each weakens the slowest correlation.
@@ -83,20 +120,6 @@ class PauliMPS:
             carried = carried / size
         return np.minimum(factors[first:], 1.0)
 
-    def _window_means(self, width: int) -> Floats:
-        """The mean of every string on every `width` consecutive sites."""
-        every = np.arange(4**width)
-        partners, phases = every[:, None] ^ every, product_phases(width)
-        windows = range(len(self.tensors) - width + 1)
-        overlaps = np.array([self._overlaps(first, width) for first in windows])
-        return np.asarray((phases * overlaps[:, every, partners]).sum(axis=2).real)
-
-    def _overlaps(self, first: int, width: int) -> Tensor:
-        """A window's reduced state in the purified space, with the axes (bra, ket)."""
-        poll()
-        bra, ket = self.block(first, width).conj(), self.block(first, width, dressed=True)
-        return np.asarray((bra @ ket.swapaxes(1, 2)).sum(axis=0))
-
     def sandwich(self, start: int, outer: Tensor, letters: Ints) -> Tensor:
         """⟨√ρ| O P |√ρ⟩ for each row P of `letters`, which begin at the site `start`.
 
@@ -108,9 +131,31 @@ class PauliMPS:
             poll()
             left, _, right = tensor.shape
             kets = ((on_site @ LEFT_PRODUCT)[:, None] @ tensor).reshape(4, left, -1)[column]
-            joined = (carried @ kets).reshape(len(letters), -1, right)
-            carried = tensor.reshape(-1, right).conj().T @ joined
+            product = (carried @ kets).reshape(len(letters), -1, right)
+            carried = tensor.reshape(-1, right).T @ product
         return np.asarray(np.trace(carried, axis1=1, axis2=2))
+
+
+@compiled_in("measurement")
+def window_means(values: Floats, bonds: Ints, left_phases: Tensor, right_phases: Tensor) -> Floats:
+    """(first site, string): all means on windows whose halves have these `product_phases`."""
+    state, phases = PauliMPS(values, bonds), np.kron(left_phases, right_phases)
+    every, width = np.arange(len(phases)), len(phases).bit_length() // 2
+    overlaps = np.empty((len(bonds) - width, *phases.shape))
+    for first, own in enumerate(overlaps):
+        poll()
+        bra, ket = state.block(first, width), state.block(first, width, dressed=True)
+        own[:] = (bra @ ket.swapaxes(1, 2)).sum(axis=0)
+    return np.asarray((phases.real * overlaps[:, every, every[:, None] ^ every]).sum(axis=2))
+
+
+def looked_up(strings: PauliStrings, on_windows: Floats) -> Floats:
+    """The strings' means among those of `window_means`; 0 for a string that no window holds."""
+    width = on_windows.shape[1].bit_length() // 2
+    narrow, means = strings.width <= width, np.zeros(len(strings))
+    first = np.minimum(strings.start[narrow], len(on_windows) - 1)
+    means[narrow] = on_windows[first, strings[narrow].index_within(first, width)]
+    return means
 
 
 def _traceless(matrix: Tensor, environment: Tensor) -> Tensor:

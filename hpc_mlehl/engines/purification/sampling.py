@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.purification.pauli_mps import PauliMPS
-from hpc_mlehl.engines.purification.sweep import Sweeper
+from hpc_mlehl.engines.purification.sweep import cooled
 from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.engines.purification.truncation import Truncation
 from hpc_mlehl.engines.thermal import Hamiltonian
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.pauli import PAULI
@@ -33,12 +33,11 @@ def purification(
     staircase, steps, before = Staircase.of(hamiltonian), 2, None
     while True:
         threshold = _TRUNCATION_SHARE * wanted / np.sqrt(steps)
-        sweeper = Sweeper(hamiltonian.sites, threshold, max_bond, audit=True)
-        sweeper.cool(staircase, steps)
-        means = PauliMPS(sweeper.tensors).means(hamiltonian.strings)
+        found = cooled(staircase, steps, Truncation.at(threshold, max_bond))
+        means = found.state.means(hamiltonian.strings)
         trotter = np.inf if before is None else float(abs(means - before).max()) / 3
         if trotter < wanted or steps >= _MOST_STEPS:
-            return sweeper.tensors, trotter + float(np.sqrt(sweeper.discarded.max()))
+            return found.state.tensors, trotter + float(np.sqrt(found.discarded.max()))
         steps, before = 2 * steps, means
 
 

@@ -1,4 +1,4 @@
-"""The `tenpy` engine: purification by stock TeNPy.
+"""The `tenpy` engine: purification and measurement by stock TeNPy, as a reference.
 
 Nearest-neighbour chains go through `PurificationTEBD` as it is. It takes no wider terms, so for
 those the same staircase is applied with TeNPy's tensors, contraction and truncated SVD.
@@ -8,20 +8,21 @@ import numpy as np
 import tenpy.linalg.np_conserved as npc
 from tenpy.algorithms.purification import PurificationTEBD
 from tenpy.linalg.truncation import TruncationError, svd_theta
-from tenpy.models.lattice import Chain
 from tenpy.models.model import NearestNeighborModel
 from tenpy.networks.purification_mps import PurificationMPS
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.purification.extrapolation import SITE, extrapolated
+from hpc_mlehl.engines.purification.extrapolation import Run, extrapolated
+from hpc_mlehl.engines.purification.tenpy_states import infinite_temperature, measured, open_chain
+from hpc_mlehl.engines.tenpy_models import SPIN
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.interruption import poll
-from hpc_mlehl.operators.pauli import dense_sum
+from hpc_mlehl.operators.pauli import PauliStrings, dense_sum
 
 
 def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations:
-    return extrapolated(hamiltonian, precision, _sweep)
+    return extrapolated(hamiltonian, precision, _run, _run)
 
 
 class _InterruptibleTEBD(PurificationTEBD):  # type: ignore[misc]
@@ -30,33 +31,34 @@ class _InterruptibleTEBD(PurificationTEBD):  # type: ignore[misc]
         return super().update_bond_imag(i, U_bond)
 
 
-def _sweep(psi: PurificationMPS, staircase: Staircase, steps: int, precision: Precision) -> Floats:
-    if staircase.width == 2 and not len(staircase.wide_strings):
-        return _sweep_neighbours(psi, staircase, steps, precision)
-    return _sweep_wider(psi, staircase, steps, precision)
+def _run(staircase: Staircase, steps: int, precision: Precision, strings: PauliStrings) -> Run:
+    psi = infinite_temperature(staircase.sites)
+    neighbours = staircase.width == 2 and not len(staircase.wide_strings)
+    discarded = (_sweep_neighbours if neighbours else _sweep_wider)(psi, staircase, steps, precision)
+    # Each step passes a bond twice.
+    return Run(measured(psi, strings), np.array([1, *psi.chi, 1]), 2 * discarded)
 
 
 def _sweep_neighbours(
     psi: PurificationMPS, staircase: Staircase, steps: int, precision: Precision
 ) -> Floats:
     bonds = [_on_sites(term) for term in staircase.function(staircase.energies)]
-    model = NearestNeighborModel(Chain(psi.L, SITE, bc="open", bc_MPS="finite"), [None, *bonds])
+    model = NearestNeighborModel(open_chain(psi.L), [None, *bonds])
     options = {"dt": 0.5 / steps, "trunc_params": _truncation(precision)}
     engine = _InterruptibleTEBD(psi, model, options)
     engine.run_imaginary(0.5)  # the terms are those of βH, and the ket takes half
-    # Each step passes a bond twice.
-    return np.array([*(2 * error.eps for error in engine.trunc_err_bonds), 0.0])
+    return np.array([0.0, *(error.eps for error in engine.trunc_err_bonds), 0.0])
 
 
 def _sweep_wider(
     psi: PurificationMPS, staircase: Staircase, steps: int, precision: Precision
 ) -> Floats:
-    narrow = [(site, _on_sites(gate)) for site, gate in enumerate(staircase.gates(steps))]
+    narrow = [(site, _on_sites(gate)) for site, gate in enumerate(staircase.gates(1 / steps))]
     wide = []
-    for start, letters, strength in staircase.wide_gates(steps):
+    for start, letters, strength in staircase.wide_gates(1 / steps):
         string = dense_sum(letters[None], np.array([strength]))
         wide.append((start, _on_sites(np.eye(len(string)) + string)))
-    discarded = np.zeros(psi.L)
+    discarded = np.zeros(psi.L + 1)
     for _ in range(steps):
         for site, gate in narrow:
             _apply_gate(psi, site, gate, precision, discarded)
@@ -67,8 +69,9 @@ def _sweep_wider(
             psi.canonical_form()
         for site, gate in reversed(narrow):
             _apply_gate(psi, site, gate, precision, discarded)
-    psi.canonical_form()
-    return 2 * discarded
+    if psi.L > 1:
+        psi.canonical_form()
+    return discarded
 
 
 def _apply_gate(
@@ -85,7 +88,7 @@ def _apply_gate(
         u, values, rest, error, _ = svd_theta(matrix, truncation, inner_labels=["vR", "vL"])
         psi.set_B(first + k, u.split_legs().ireplace_labels(left[1:], ["p", "q"]), form="A")
         psi.set_SR(first + k, values)
-        discarded[first + k] += error.eps
+        discarded[first + k + 1] += error.eps
         theta = rest.split_legs()
         if k < width - 2:
             theta.iscale_axis(values, "vL")
@@ -100,5 +103,5 @@ def _truncation(precision: Precision) -> dict[str, float]:
 def _on_sites(matrix: Tensor) -> npc.Array:
     width = len(matrix).bit_length() - 1
     labels = [f"p{k}" for k in range(width)] + [f"p{k}*" for k in range(width)]
-    legs = [SITE.leg] * width + [SITE.leg.conj()] * width
+    legs = [SPIN.leg] * width + [SPIN.leg.conj()] * width
     return npc.Array.from_ndarray(matrix.reshape((2,) * 2 * width), legs, labels=labels, cutoff=0.0)

@@ -1,4 +1,4 @@
-"""The Trotter decomposition that both purification engines use, and its extrapolation.
+"""The Trotter decomposition that all purification engines use, and its extrapolation.
 
 One step is S†S, where S applies a staircase of gates from left to right and then, one by one,
 the strings that are too wide for a gate. Being symmetric, its error is even in the step size.
@@ -13,6 +13,8 @@ from hpc_mlehl.engines.thermal import Hamiltonian
 from hpc_mlehl.operators.pauli import PauliStrings, pauli_basis
 
 MAX_GATE_WIDTH = 4
+
+WideGate = tuple[int, Ints, float]  # the first site, the letters and the t of the gate 1 + t·P
 
 
 def gate_width(strings: PauliStrings, sites: int) -> int:
@@ -50,6 +52,16 @@ class Staircase:
         energies, vectors = np.linalg.eigh(np.tensordot(components, pauli_basis(width), 1))
         return cls(width, energies, vectors, wide, coefficients[~narrow])
 
+    @classmethod
+    def of_bonds(cls, terms: Tensor) -> "Staircase":
+        """From a Hermitian 4 × 4 matrix for every two neighbours."""
+        nothing = np.zeros(0, dtype=np.int64)
+        return cls(2, *np.linalg.eigh(terms + 0j), PauliStrings(nothing, nothing), np.zeros(0))
+
+    @property
+    def sites(self) -> int:
+        return len(self.energies) + self.width - 1
+
     @property
     def strength(self) -> float:
         """The largest norm of a gate's share of βH, with that of the wide strings."""
@@ -62,13 +74,12 @@ class Staircase:
         """The matrices that have the terms' eigenvectors and these eigenvalues."""
         return np.asarray((self.vectors * values[:, None]) @ self.vectors.conj().swapaxes(1, 2))
 
-    def gates(self, steps: int) -> Tensor:
-        """The gates of S for √ρ = (S†S)^steps, each scaled to norm 1 so that none overflows."""
-        return self.function(np.exp((self.energies[:, :1] - self.energies) / (4 * steps)))
+    def gates(self, step: float) -> Tensor:
+        """Those of S for S†S ≈ exp(−step · βH / 2), each of norm 1 so that none overflows."""
+        return self.function(np.exp((self.energies[:, :1] - self.energies) * (step / 4)))
 
-    def wide_gates(self, steps: int) -> list[tuple[int, Ints, float]]:
-        """The first site, the letters and the t of each wide string's gate 1 + t·P."""
-        strengths = -np.tanh(self.wide_coefficients / (4 * steps))
+    def wide_gates(self, step: float) -> list[WideGate]:
+        strengths = -np.tanh(self.wide_coefficients * (step / 4))
         strings = self.wide_strings
         return [(int(strings.start[k]), strings.letters(k), t) for k, t in enumerate(strengths)]
 

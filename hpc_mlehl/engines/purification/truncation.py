@@ -1,67 +1,89 @@
 """Low-rank splitting of a real matrix, where a sweep spends most of its time.
 
-M ≈ Q·(QᵀM), with an isometry Q of shape (rows, kept). Q comes from a pivoted Cholesky
-factorisation of MMᵀ, or from the slower singular value decomposition where that is too coarse.
+M ≈ Q·(QᵀM), with an isometry Q. It comes from orthonormalising the pivoted Cholesky factor of MMᵀ.
+That is one step of subspace iteration from the most significant rows: it comes close to the
+singular vectors for a few matrix products, and stops at the numerical rank.
 """
 
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dpotrf, dpstrf, dtrtri
+from numpy.typing import ArrayLike
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf, dpstrf
 
-from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.arrays import Floats
 
 # A Gram matrix squares the condition number. Its rows are graded by the Schmidt values, so it
-# resolves somewhat more than √ε, but not this much.
-_FINEST_GRAM_THRESHOLD = 1e-10
+# resolves somewhat more than √ε, but not this much. What it leaves is then factorised in turn.
+_FINEST_GRAM_THRESHOLD, _FIRST_OF_TWO_PIVOTS = 1e-10, 1e-7
+_FINEST_THRESHOLD = 1e-15  # below this, directions are rounding errors
 # Pivots underestimate singular values, so more are taken than the threshold will keep.
 _PIVOT_MARGIN = 0.3
+_RESOLVED_LOSS = 1e-6  # a smaller share of a length is lost in a difference of two squares
 
 
-def split(matrix: Floats, threshold: float, max_bond: int) -> tuple[Floats, Floats]:
-    """An isometry Q and QᵀM, without the directions of M that are shorter than `threshold`."""
-    basis = None
-    if threshold >= _FINEST_GRAM_THRESHOLD:
-        basis = _basis_from_gram(matrix, _PIVOT_MARGIN * threshold)
+class Truncation(NamedTuple):
+    """All lengths are relative to the norm of M."""
+
+    threshold: float  # shorter directions are dropped
+    max_bond: int
+    pivot: float  # the smallest in MMᵀ
+    finer_pivot: float  # in what that leaves; 0 if it leaves nothing of interest
+    heavy_column: float  # from this length on, what a column loses must be formed to be known
+
+    @classmethod
+    def at(cls, threshold: float, max_bond: int) -> "Truncation":
+        threshold = max(threshold, _FINEST_THRESHOLD)
+        pivot, at_once = _PIVOT_MARGIN * threshold, threshold >= _FINEST_GRAM_THRESHOLD
+        pivots = (pivot, 0.0) if at_once else (_FIRST_OF_TWO_PIVOTS, pivot)
+        return cls(threshold, max_bond, *pivots, threshold / _RESOLVED_LOSS)
+
+
+def split(matrix: Floats, truncation: Truncation) -> tuple[Floats, Floats, float]:
+    """Qᵀ, QᵀM and the squared norm that is dropped, all of M at norm 1."""
+    norm = np.sqrt(np.vdot(matrix, matrix))
+    if not 0 < norm < np.inf:
+        raise FloatingPointError("the purified state lost its norm")
+    matrix, most = matrix / norm, min(matrix.shape)
+    basis = _orthonormalised(_pivoted_factor(matrix, truncation.pivot)[:most])
+    if basis is not None and truncation.finer_pivot and len(basis) < min(most, truncation.max_bond):
+        finer = _pivoted_factor(matrix - basis.T @ (basis @ matrix), truncation.finer_pivot)
+        basis = _orthonormalised(np.vstack([basis, finer])[:most])
     if basis is None:
-        basis = _basis_from_svd(matrix, threshold)
-    rest = basis.T @ matrix
+        basis = basis_from_svd(matrix, truncation.threshold)
+    rest = basis @ matrix
     weights = np.vecdot(rest, rest)
-    kept = (weights > threshold**2).nonzero()[0]
-    if not 0 < len(kept) <= max_bond:
-        kept = np.argsort(-weights)[: max_bond if len(kept) else 1]
-    return basis.take(kept, axis=1), rest.take(kept, axis=0)
+    kept = (weights > truncation.threshold**2).nonzero()[0]
+    if not 0 < len(kept) <= truncation.max_bond:
+        heaviest = np.argsort(-weights, kind="stable")
+        kept = np.sort(heaviest[: truncation.max_bond if len(kept) else 1])
+    basis, rest = basis[kept], rest[kept]
+    matrix -= basis.T @ rest
+    return basis, rest, float(np.vdot(matrix, matrix))
 
 
-def _basis_from_gram(matrix: Floats, smallest_pivot: float) -> Floats | None:
-    """Orthonormalise the pivoted Cholesky factor of MMᵀ; None if that is ill-conditioned.
-
-    This is one step of subspace iteration from the most significant rows. It comes close to the
-    singular vectors for a few matrix products, and stops at the numerical rank.
-    """
-    gram = matrix @ matrix.T
-    factor, pivots, rank, _ = dpstrf(gram.T, tol=smallest_pivot**2, lower=True, overwrite_a=True)
-    if rank == 0:
-        return None
-    columns = np.empty((len(gram), rank))
-    columns[pivots - 1] = factor[:, :rank] * _lower_triangle(len(gram))[:, :rank]
-    triangle, failed = dpotrf((columns.T @ columns).T, lower=True, overwrite_a=True)
-    if failed:
-        return None
-    inverse, _ = dtrtri(triangle, lower=True, overwrite_c=True)
-    return np.asarray(dtrmm(1.0, inverse, columns.T, lower=True, overwrite_b=True).T)
-
-
-@cache
-def _lower_triangle(size: int) -> Mask:
-    return np.tri(size, dtype=bool)
-
-
-def _basis_from_svd(matrix: Floats, threshold: float) -> Floats:
+def basis_from_svd(matrix: ArrayLike, threshold: float) -> Floats:
+    """Qᵀ by the slower singular value decomposition, for where the factor is ill-conditioned."""
     try:
         vectors, values, _ = scipy.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         vectors, values, _ = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    return np.asarray(vectors[:, : max(np.count_nonzero(values > threshold), 1)])
+    return np.ascontiguousarray(vectors.T[: max(np.count_nonzero(values > threshold), 1)])
+
+
+def _pivoted_factor(matrix: Floats, pivot: float) -> Floats:
+    """Its columns, as rows."""
+    gram = matrix @ matrix.T
+    factor, pivots, rank, _ = dpstrf(gram.T, tol=pivot**2, lower=True, overwrite_a=True)
+    rows = np.empty((rank, len(gram)))
+    rows[:, pivots - 1] = np.triu(factor.T[:rank])
+    return rows
+
+
+def _orthonormalised(rows: Floats) -> Floats | None:
+    if not len(rows):
+        return None
+    triangle, failed = dpotrf((rows @ rows.T).T, lower=True, overwrite_a=True)
+    return None if failed else dtrsm(1.0, triangle, rows.T, side=1, lower=True, trans_a=1).T

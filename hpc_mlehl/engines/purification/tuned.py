@@ -1,23 +1,45 @@
-"""The `purification` engine: TeNPy's purification state, cooled by the tuned sweep."""
+"""The `purification` engine, which is the default: TeNPy's state, cooled by the fast sweep.
 
-from tenpy.networks.purification_mps import PurificationMPS
-from tenpy.tools.optimization import OptimizationFlag, temporary_level
+The finest run is a `PurificationMPS` that `FastPurificationTEBD` cools and TeNPy measures. The
+coarser runs only correct its Trotter error, and stay in the kernel.
+"""
 
-from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.purification.extrapolation import extrapolated, set_pauli_tensors
-from hpc_mlehl.engines.purification.sweep import Sweeper
+from hpc_mlehl.engines.purification.extrapolation import Run, extrapolated
+from hpc_mlehl.engines.purification.native import native_run
+from hpc_mlehl.engines.purification.sweep import Cooled
+from hpc_mlehl.engines.purification.tebd import FastPurificationTEBD, StaircaseModel
+from hpc_mlehl.engines.purification.tenpy_states import infinite_temperature, measured
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
+from hpc_mlehl.operators.pauli import PauliStrings
+
+_FAULTY_DISAGREEMENT = 1e-6  # two measurements of one state; no rounding explains so much
 
 
 def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations:
-    # TeNPy's checks of each tensor would take longer than the sweep that made it.
-    with temporary_level(OptimizationFlag.skip_arg_checks):
-        return extrapolated(hamiltonian, precision, _sweep)
+    return extrapolated(hamiltonian, precision, native_run, _tenpy_run)
 
 
-def _sweep(psi: PurificationMPS, staircase: Staircase, steps: int, precision: Precision) -> Floats:
-    sweeper = Sweeper(psi.L, precision.threshold, precision.max_bond, audit=True)
-    sweeper.cool(staircase, steps)
-    set_pauli_tensors(psi, sweeper.tensors)
-    return sweeper.discarded
+class _PatchTEBD(FastPurificationTEBD):
+    @property
+    def in_kernel(self) -> Cooled:
+        assert self._descent is not None
+        return self._descent.latest
+
+
+def _tenpy_run(
+    staircase: Staircase, steps: int, precision: Precision, strings: PauliStrings
+) -> Run:
+    psi = infinite_temperature(staircase.sites)
+    truncation = {"chi_max": precision.max_bond, "svd_min": precision.threshold, "trunc_cut": None}
+    options = {"dt": 0.5 / steps, "trunc_params": truncation}
+    algorithm = _PatchTEBD(psi, StaircaseModel(staircase), options)
+    algorithm.run_imaginary(0.5)  # the terms are those of βH, and the ket takes half
+    means, kernel = measured(psi, strings), algorithm.in_kernel
+    disagreement = means - kernel.state.means(strings)
+    if not (largest := abs(disagreement).max()) <= _FAULTY_DISAGREEMENT:
+        raise FloatingPointError(
+            f"TeNPy and the kernel measure one state, and their means differ by {largest:.1e}. "
+            "One of the two is faulty; --engine tenpy and --engine native each use only one"
+        )
+    return Run(means, kernel.state.bonds, kernel.discarded, disagreement)

@@ -19,8 +19,9 @@ from scipy.sparse import csr_array
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines import exact
 from hpc_mlehl.engines.purification.pauli_mps import PauliMPS
-from hpc_mlehl.engines.purification.sweep import Sweeper
+from hpc_mlehl.engines.purification.sweep import Cooled, cooled
 from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.engines.purification.truncation import Truncation
 from hpc_mlehl.engines.response.moments import string_moments
 from hpc_mlehl.engines.thermal import Hamiltonian
 from hpc_mlehl.interruption import poll
@@ -75,14 +76,12 @@ def exact_whitener(hamiltonian: Hamiltonian, factors: csr_array) -> Whitener:
 def coarse_state(hamiltonian: Hamiltonian, max_bond: int = _MAX_BOND) -> tuple[PauliMPS, float]:
     """Just fine enough for the response; and the `Staircase.strength`."""
     if not hamiltonian.coefficients.any():
-        return PauliMPS(Sweeper(hamiltonian.sites, 0.0, 1, audit=False).tensors), 0.0
+        return Cooled.not_yet(hamiltonian.sites).state, 0.0
     staircase = Staircase.of(hamiltonian)
     strength = staircase.strength
     steps = min(math.ceil(1.5 * strength**1.5 + 1e-9), _MAX_STEPS)
     threshold = max(_HOT_THRESHOLD * math.exp(-_THRESHOLD_DECAY * strength), _FINEST_THRESHOLD)
-    sweeper = Sweeper(hamiltonian.sites, threshold, max_bond, audit=False)
-    sweeper.cool(staircase, steps)
-    return PauliMPS(sweeper.tensors), strength
+    return cooled(staircase, steps, Truncation.at(threshold, max_bond)).state, strength
 
 
 def purified_whitener(

@@ -1,0 +1,151 @@
+"""The fast sweep as a TeNPy algorithm, to stand in for `PurificationTEBD`.
+
+TeNPy's Trotter step is S†S, where S applies the bonds' gates from left to right. After n steps from
+infinite temperature, the purified state is the matrix (S†S)ⁿ between its physical and ancilla legs.
+`sweep` builds the same product from the inside out, in real numbers and in half as many passes:
+
+    (S†S)ⁿ⁺² = S† S (S†S)ⁿ S† S
+
+So one state is kept for even n and one for odd n, and a script may cool by any number of steps at a
+time. See Hauschild and Pollmann, SciPost Phys. Lect. Notes 5 (2018), for the parent class.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from tenpy.algorithms.purification import PurificationTEBD
+from tenpy.linalg.truncation import TruncationError
+from tenpy.models.model import Model
+from tenpy.networks.purification_mps import PurificationMPS
+
+from hpc_mlehl.arrays import Floats, Tensor
+from hpc_mlehl.engines.purification.sweep import Cooled
+from hpc_mlehl.engines.purification.tenpy_states import fill, open_chain
+from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.engines.purification.truncation import Truncation
+
+_BOND_LEGS = ["p0", "p1", "p0*", "p1*"]
+_ROUNDING = 1e-13
+_MIXED = np.eye(2).reshape(1, 2, 2, 1) / math.sqrt(2)  # a site at infinite temperature
+_CUT_SHARE = 0.1  # of `trunc_cut`, which bounds all dropped values together, for each of them
+_NO_LIMIT = 2**30
+
+
+class StaircaseModel(Model):  # type: ignore[misc]
+    """A chain of spins whose terms may be wider than `H_bond` can hold."""
+
+    def __init__(self, staircase: Staircase) -> None:
+        super().__init__(open_chain(staircase.sites))
+        self.staircase = staircase
+
+
+@dataclass
+class _Descent:
+    """From infinite temperature, with one Hamiltonian and one step."""
+
+    staircase: Staircase
+    dt: float
+    latest: Cooled
+    by_parity: dict[int, Cooled] = field(default_factory=dict)  # of the number of steps
+    tensors: list[Tensor] = field(default_factory=list)  # as `psi` was left
+
+
+class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
+    """TeNPy's `PurificationTEBD`, with a faster `run_imaginary` and the same Trotter steps.
+
+    It is faster on a finite chain of two-level sites without charges, cooled from infinite
+    temperature with one `dt`, in one call or in many. It leaves `psi` complex, in canonical form.
+    All else goes to the parent class: other sites, charges, `chi_min` and `degeneracy_tol`, and a
+    state, model or `dt` that has changed since the last call.
+
+    Args:
+        psi: the state, which is evolved in place.
+        model: a `NearestNeighborModel`.
+        options: the parent's. The fast sweep reads `dt`, and `chi_max`, `svd_min` and `trunc_cut`
+            in `trunc_params`.
+    """
+
+    def __init__(self, psi: PurificationMPS, model: Model, options: Any, **kwargs: Any) -> None:
+        super().__init__(psi, model, options, **kwargs)
+        self._descent: _Descent | None = None
+        self._discarded: Floats = np.zeros(psi.L + 1)
+
+    def run_imaginary(self, beta: float) -> None:
+        """Apply exp(−`beta` H), rounded to a multiple of `dt`. The inverse temperature gains twice that."""
+        dt = self.options.get("dt", 0.1, "real")
+        truncation, descent = self._truncation(), self._descent_with(dt)
+        if truncation is None or descent is None:
+            self._descent = None
+            super().run_imaginary(beta)
+            return
+        steps, before = max(int(beta / dt + 0.5), 0), descent.latest
+        total = before.steps + steps
+        start = descent.by_parity.get(total % 2) or Cooled.not_yet(self.psi.L)
+        after = start.further(descent.staircase, 2 * dt, total - start.steps, truncation)
+        descent.latest = descent.by_parity[total % 2] = after
+        descent.tensors, self._descent = fill(self.psi, after.state), descent
+
+        dropped = np.maximum(after.discarded - before.discarded, 0)
+        self._discarded += dropped
+        self.trunc_err += _error_of(dropped.sum())
+        self.evolved_time += -1j * dt * steps
+
+    @property
+    def trunc_err_bonds(self) -> list[TruncationError]:
+        """The truncation error on each bond, of the parent's steps and of the fast ones."""
+        own = map(_error_of, self._discarded[self.psi.nontrivial_bonds])
+        return [sum(errors, TruncationError()) for errors in zip(super().trunc_err_bonds, own, strict=True)]
+
+    def _truncation(self) -> Truncation | None:
+        """With TeNPy's defaults; None if only the parent can truncate so."""
+        asked = self.trunc_params
+        if (asked.get("chi_min", None, int) or 1) > 1 or asked.get("degeneracy_tol", None, "real"):
+            return None
+        smallest, cut = (asked.get(name, 1e-14, "real") or 0.0 for name in ("svd_min", "trunc_cut"))
+        max_bond = min(asked.get("chi_max", 100, int) or _NO_LIMIT, _NO_LIMIT)
+        return Truncation.at(max(smallest, _CUT_SHARE * cut), max_bond)
+
+    def _descent_with(self, dt: float) -> _Descent | None:
+        """The one that `psi` begins or goes on with; None if there is none."""
+        psi, known = self.psi, self._descent
+        plain = all(site.dim == 2 and site.leg.block_number == 1 for site in psi.sites)
+        if psi.bc != "finite" or psi.chinfo.qnumber or not plain or None in psi.form:
+            return None
+        if not 0 < dt <= (self.options.get("max_delta_t", 1.0, "real") or math.inf):
+            return None
+        if (staircase := _staircase_of(self.model)) is None or staircase.sites != psi.L:
+            return None
+        if _holds(psi, [_MIXED] * psi.L):
+            return _Descent(staircase, dt, Cooled.not_yet(psi.L))
+        if known is None or known.dt != dt or not _holds(psi, known.tensors):
+            return None
+        same_energies = np.array_equal(known.staircase.energies, staircase.energies)
+        return known if same_energies and np.array_equal(known.staircase.vectors, staircase.vectors) else None
+
+
+def _staircase_of(model: Model) -> Staircase | None:
+    if isinstance(model, StaircaseModel):
+        return model.staircase
+    bonds = getattr(model, "H_bond", [])
+    if len(bonds) < 2 or bonds[0] is not None:
+        return None
+    terms = np.zeros((len(bonds) - 1, 4, 4), dtype=complex)
+    for term, bond in zip(terms, bonds[1:], strict=True):
+        if bond is not None:
+            term[:] = bond.transpose(_BOND_LEGS).to_ndarray().reshape(4, 4)
+    hermitian = abs(terms - terms.conj().swapaxes(1, 2)).max() <= _ROUNDING * abs(terms).max()
+    return Staircase.of_bonds(terms) if hermitian else None
+
+
+def _holds(psi: PurificationMPS, tensors: list[Tensor]) -> bool:
+    if psi.chi != [len(tensor) for tensor in tensors[1:]]:
+        return False
+    own = [psi.get_B(site).to_ndarray() for site in range(psi.L)]
+    differences = np.concatenate(own, axis=None) - np.concatenate(tensors, axis=None)
+    return bool(abs(differences).max() <= _ROUNDING)
+
+
+def _error_of(discarded: float) -> TruncationError:
+    return TruncationError(discarded, 1 - 2 * discarded)
