@@ -26,3 +26,22 @@ def take_rows(offsets: Ints, rows: Ints) -> tuple[Ints, Ints]:
     counts = offsets[rows + 1] - offsets[rows]
     taken = offsets_of(counts)
     return taken, np.arange(taken[-1]) + np.repeat(offsets[rows] - taken[:-1], counts)
+
+
+def row_labels(offsets: Ints, values: Ints) -> Ints:
+    """A number for each ragged row, the same for two rows just if their values are."""
+    values, lengths = values - values.min(initial=0), np.diff(offsets)
+    labels, rows = np.zeros(len(lengths), dtype=np.int64), np.arange(len(lengths))
+    span, taken = values.max(initial=0) + 1, 1
+    for place in range(lengths.max(initial=0)):
+        rows = rows[lengths[rows] > place]
+        so_far = labels[rows] * span + values[offsets[rows] + place]
+        distinct, which = np.unique(so_far, return_inverse=True)
+        labels[rows], taken = taken + which, taken + len(distinct)
+    return labels
+
+
+def labels_of(*columns: Tensor) -> Ints:
+    """A number for each row of a table, the same for two rows just if their values are."""
+    ranks = np.column_stack([np.unique(column, return_inverse=True)[1] for column in columns])
+    return row_labels(np.arange(len(ranks) + 1) * len(columns), ranks.ravel())

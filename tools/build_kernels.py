@@ -52,7 +52,9 @@ def compiled(root, work):
     """The modules and their sources' fingerprint, as files below `work`."""
     sources = runpy.run_path(str(root / FOLDER / "sources.py"))
     extensions = [
-        Extension(f"{PACKAGE}.{name}", [str(root / FOLDER / f"{name}.pyx")], extra_compile_args=FLAGS)
+        Extension(
+            f"{PACKAGE}.{name}", [str(root / FOLDER / f"{name}.pyx")], extra_compile_args=FLAGS
+        )
         for name in sources["MODULES"]
     ]
     modules = cythonize(

@@ -15,9 +15,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.clusters.contents import Contents
 from hpc_mlehl.clusters.family import LARGEST_CLOSURE
+from hpc_mlehl.clusters.growth import Reach, grown_from
 from hpc_mlehl.clusters.supports import Supports
-from hpc_mlehl.clusters.tile import NoState, Reach, Tile
+from hpc_mlehl.clusters.tile import NoState
 from hpc_mlehl.parallel.team import Team
 
 T = TypeVar("T")
@@ -35,7 +37,7 @@ _COMPACT_SITES = 8
 @dataclass(frozen=True)
 class Forecast:
     reach: Reach
-    census: Floats  # see `Tile`
+    census: Floats  # see `grown_from`
     counted: bool  # rather than scaled up from a sample
 
     @property
@@ -70,7 +72,7 @@ class Expansion:
     def _forecast(self, reach: Reach) -> Forecast:
         sites = self.supports.sites
         sample = np.random.default_rng(0).permutation(sites)[:_SAMPLED_SITES]
-        census = Tile(self.supports, sample, reach).census * (sites / len(sample))
+        census = grown_from(Contents(self.supports), sample, reach)[1] * (sites / len(sample))
         return Forecast(reach, census, counted=len(sample) == sites)
 
     def _tiles(self, reach: Reach) -> list[Ints]:

@@ -29,6 +29,7 @@ class Closure:
 
     def __init__(self, terms: Callable[[int], list[Cluster]], shortcuts: SiteSets = ()) -> None:
         self._terms = cache(terms)
+        self.grown = cache(self._grown)
         self._neighbours = cache(
             lambda site: Cluster().union(*self._terms(site), *(s for s in shortcuts if site in s))
         )
@@ -45,18 +46,23 @@ class Closure:
             waiting.difference_update(members)
         return Cluster(waiting.union(members))
 
-    def grown(self, cluster: Cluster) -> set[Cluster]:
+    def _grown(self, cluster: Cluster) -> set[Cluster]:
         """The clusters that one more term leads to."""
         additions = {term - cluster for site in cluster for term in self._terms(site)}
         return {self.closed(cluster, sites) for sites in additions if sites}
 
-    def generations(self, starts: Iterable[int], steps: int, cap: int) -> list[set[Cluster]]:
-        """By the terms that it takes from these sites. Clusters above the `cap` grow no further."""
-        found = [{Cluster([site]) for site in starts}]
+    def generations(self, seed: int, steps: int, cap: int) -> list[set[Cluster]]:
+        """By the terms that it takes from this site. Clusters above the `cap` grow no further."""
+        found = [{Cluster([seed])}]
         for _ in range(steps):
             grown = [self.grown(cluster) for cluster in found[-1] if len(cluster) <= cap]
             found.append(set[Cluster]().union(*grown).difference(*found))
         return found
+
+    def radius_seen(self, centre: int, sites: Iterable[int]) -> int:
+        """Around the `centre`: that of the sites whose terms decide all closures among these."""
+        farthest = max(self._distances(centre, site)[site] for site in sites)
+        return max(2 * farthest - 1, farthest)
 
     def _interval(self, first: int, last: int) -> Cluster:
         """The sites on the shortest paths between two."""
@@ -93,7 +99,7 @@ def anatomy(sites: int, terms: SiteSets, shortcuts: SiteSets) -> Anatomy:
     The `shortcuts` are the rest: where terms that stick out of it join several of its sites.
     """
     closure = Closure(lambda site: [Cluster(term) for term in terms if site in term], shortcuts)
-    grown, whole = cache(closure.grown), Cluster(range(sites))
+    grown, whole = closure.grown, Cluster(range(sites))
     soonest: dict[Cluster, tuple[int, int]] = {}
     for seed in range(sites):
         generation, seen, steps = {Cluster([seed])}, set[Cluster](), 0

@@ -7,8 +7,10 @@ from scipy.sparse import coo_array, csr_array
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.clusters.contents import Contents
+from hpc_mlehl.clusters.family import Cluster
+from hpc_mlehl.clusters.growth import Alike, Reach, grown_from
 from hpc_mlehl.clusters.supports import Supports
-from hpc_mlehl.clusters.tile import Reach, Tile
+from hpc_mlehl.clusters.tile import KINDS, Tile
 from hpc_mlehl.engines.dense.packed import gibbs_states
 
 RESPONSE_SITES = 6  # larger clusters change an error bar by less than 1%, at ten times the cost
@@ -18,7 +20,7 @@ RESPONSE_SITES = 6  # larger clusters change an error bar by less than 1%, at te
 class Sums:
     rows: Ints  # the operators that the tile touches
     values: Floats  # over those: the weights by order and kind, their error, their rounding²
-    census: Floats  # see `Tile`
+    census: Floats  # see `grown_from`
 
 
 @dataclass(frozen=True)
@@ -31,17 +33,24 @@ class Expand:
     tolerance: float
 
     def __call__(self, sites: Ints) -> Sums:
-        tile = Tile(self.supports, sites, self.reach)
-        fits, rows, blocks = tile.fits(self.means, self.tolerance), [], []
-        for cluster, counts in tile.counting_numbers().items():
-            (theta, error, rounding), total = fits[cluster], counts.sum()
-            rows.append(tile.contents.of(cluster).rows)
-            blocks.append(
-                np.vstack([np.outer(counts, theta), total * error, (total * rounding) ** 2])
-            )
-        touched, places = np.unique(np.concatenate(rows), return_inverse=True)
-        values = [np.bincount(places, row) for row in np.hstack(blocks)]
-        return Sums(touched, np.array(values), tile.census)
+        contents = Contents(self.supports)
+        owned, census = grown_from(contents, sites, self.reach)
+        tile = Tile(contents, owned, self.reach)
+        fits, counting_numbers = tile.fits(self.means, self.tolerance), tile.counting_numbers()
+        touched = np.unique(np.concatenate([group.rows for group in tile.groups], axis=None))
+        values = np.zeros((KINDS * (self.reach.order + 1) + 2, len(touched)))
+        for group in tile.groups:
+            fitted, places = fits[group.shape], np.searchsorted(touched, group.rows.ravel())
+            counts = counting_numbers[group.shape].reshape(len(group.rows), -1)
+            total = counts.sum(axis=1, keepdims=True)
+            weights = {
+                k: counts[:, [k]] * fitted.thetas
+                for k in np.flatnonzero(counts.any(axis=0)).tolist()
+            }
+            weights |= {-2: total * fitted.errors, -1: (total * fitted.rounding) ** 2}
+            for row, weight in weights.items():
+                np.add.at(values[row], places, weight.ravel())
+        return Sums(touched, values, census)
 
 
 @dataclass(frozen=True)
@@ -52,13 +61,17 @@ class InvertResponse:
 
     def __call__(self, sites: Ints) -> coo_array:
         base = self.expansion
-        tile = Tile(base.supports, sites, base.reach)
-        fits, blocks = tile.fits(base.means, base.tolerance), []
-        for cluster, counts in tile.counting_numbers().items():
-            content = tile.contents.of(cluster)
-            if counts.sum() and len(content.rows):
-                response = tile.contents.observables(content.shape).kubo_mori(fits[cluster][0])
-                blocks.append((content.rows, content.rows, counts.sum() * _inverse(response)))
+        contents, blocks = Contents(base.supports), []
+        tile = Tile(contents, grown_from(contents, sites, base.reach)[0], base.reach)
+        fits, counting_numbers = tile.fits(base.means, base.tolerance), tile.counting_numbers()
+        for group in tile.groups:
+            counts = counting_numbers[group.shape].sum(axis=(1, 2))
+            for rows, theta, count in zip(
+                group.rows, fits[group.shape].thetas, counts, strict=True
+            ):
+                if count and len(rows):
+                    response = contents.observables(group.shape).kubo_mori(theta)
+                    blocks.append((rows, rows, count * _inverse(response)))
         return _assembled(blocks, len(base.means), len(base.means))
 
 
@@ -80,22 +93,24 @@ class Observe:
 
     def __call__(self, sites: Ints) -> Observations:
         base, others = self.expansion, Contents(self.others)
-        tile = Tile(base.supports, sites, base.reach)
-        tile.owned = [cluster for cluster in tile.owned if len(others.of(cluster).rows)]
-        fits, means, slopes = tile.fits(base.means, base.tolerance), [], []
-        small = tile.counting_numbers(RESPONSE_SITES)
-        for cluster, counts in tile.counting_numbers().items():
-            own, wanted, theta = tile.contents.of(cluster), others.of(cluster), fits[cluster][0]
-            if not len(wanted.rows):
+        contents, means, slopes = Contents(base.supports), [], []
+        owned = [_holding(others, alike) for alike in grown_from(contents, sites, base.reach)[0]]
+        tile = Tile(contents, [alike for alike in owned if len(alike.sites)], base.reach)
+        fits = tile.fits(base.means, base.tolerance)
+        every, small = tile.counting_numbers(), tile.counting_numbers(RESPONSE_SITES)
+        for group, k in ((g, k) for g in tile.groups for k in range(len(g.sites))):
+            counts, count = every[group.shape][k], small[group.shape][k].sum()
+            wanted, theta = others.of(Cluster(group.sites[k].tolist())), fits[group.shape].thetas[k]
+            if not len(wanted.rows) or not (count or counts.any()):
                 continue
             found, observed = np.zeros(len(wanted.rows)), others.observables(wanted.shape)
-            if len(own.rows):
-                terms = tile.contents.observables(own.shape)
+            if len(theta):
+                terms = contents.observables(group.shape)
                 state, _ = gibbs_states(terms.hamiltonians(theta[None], np.float64), terms.real)
                 found = observed.means(state)[0]
-                if self.with_slopes and (count := small[cluster].sum()):
+                if self.with_slopes and count:
                     response, mixed = np.split(terms.kubo_mori(theta, observed), [len(theta)])
-                    slopes.append((wanted.rows, own.rows, count * mixed @ _inverse(response)))
+                    slopes.append((wanted.rows, group.rows[k], count * mixed @ _inverse(response)))
             block = np.vstack(
                 [np.outer(counts.sum(axis=1), found), np.full(len(found), counts.sum())]
             )
@@ -105,6 +120,12 @@ class Observe:
             _assembled(means, base.reach.order + 2, count),
             _assembled(slopes, count, len(base.means)),
         )
+
+
+def _holding(others: Contents, alike: Alike) -> Alike:
+    """The clusters that hold any of the further operators."""
+    holds = [len(others.of(Cluster(sites)).rows) > 0 for sites in alike.sites.tolist()]
+    return Alike(alike.shape, alike.sites[holds], alike.rows[holds])
 
 
 def added(parts: list[coo_array]) -> csr_array:

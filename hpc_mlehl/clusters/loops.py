@@ -22,9 +22,10 @@ from scipy.sparse import csr_array
 from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.clusters.contents import Contents
 from hpc_mlehl.clusters.family import Closure, Cluster
+from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.strong_loops import strongest_first
 from hpc_mlehl.clusters.supports import Supports, row_of
-from hpc_mlehl.clusters.tile import Reach
+from hpc_mlehl.clusters.translates import Translates
 from hpc_mlehl.clusters.transmission import Transmissions
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.parallel.team import Team
@@ -40,6 +41,8 @@ _SPOKES = 3  # a site with so many neighbours on a loop counts as enclosed
 _SATURATING = 24  # sites, from which a loop passes on more than the product of its edges
 
 Path = list[int]
+
+_OPEN_LOOPS = Translates[tuple[list[tuple[Path, int]], int]]()  # and the steps that found them
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,8 @@ def _through(
 class _Search:
     def __init__(self, supports: Supports, edges: Transmissions) -> None:
         self.steps = 0
+        self._supports = supports
+        self._closed, self._depth = set[int](), 0  # what the latest search has looked at
         self._edges, self._closure = edges, Closure(Contents(supports).terms_on)
         self._neighbours = cache(lambda site: row_of(supports.graph, site))
         self._keys, self._sites = edges.edges @ [supports.sites, 1], supports.sites
@@ -117,24 +122,24 @@ class _Search:
 
     def open_loops(self, edge: list[int], reach: Reach) -> list[tuple[Path, int]]:
         """The ways round from one end of an edge to the other, each with its cluster's sites."""
-        found, most = list[tuple[Path, int]](), self.steps + _MOST_STEPS
-        (first, last), longest = edge, 2 * reach.order
-        while not found and self.steps < most:
-            distances, shortest = self._distances(first, last, longest + _FURTHER_LENGTHS)
-            if shortest is None or longest > self._sites:
-                break
-            longest = max(longest + _FURTHER_LENGTHS, shortest + _FURTHER_LENGTHS - 1)
-            for path in self._paths(first, last, distances, longest, most):
-                if sites := self.sites_if_open(path, reach):
-                    found.append((path, sites))
+        (first, last), before = edge, self.steps
+        if known := _OPEN_LOOPS.find(self._supports, first, (last - first, reach)):
+            (found, steps), shift = known
+            self.steps += steps
+            return [([site + shift for site in path], sites) for path, sites in found]
+        self._closed, self._depth = set(edge), 0
+        found = self._searched(first, last, reach)
+        radius = max(self._depth + 1, self._closure.radius_seen(first, self._closed))
+        answer = found, self.steps - before
+        _OPEN_LOOPS.keep(self._supports, first, (last - first, reach), answer, radius)
         return found
 
     def sites_if_open(self, path: Path, reach: Reach) -> int:
         """Of the cluster that would hold a loop; 0 if one within the reach does."""
         if len(path) > reach.cap:
             return len(path)
-        sites = len(self._closure.closed(Cluster(), path))
-        return sites if len(path) > 2 * reach.order or sites > reach.cap else 0
+        self._closed |= (cluster := self._closure.closed(Cluster(), path))
+        return len(cluster) if len(path) > 2 * reach.order or len(cluster) > reach.cap else 0
 
     def transmission(self, path: Path) -> tuple[Floats, float]:
         """From a loop's first site to its last, as far as the sites that it encloses do not."""
@@ -152,6 +157,19 @@ class _Search:
                 spoke = self._edge(site, hub)[1]
                 share *= (1 - spoke**2) / (1 - (spoke * onward) ** 2)
         return share * reduce(np.matmul, matrices), share * float(np.prod(strengths))
+
+    def _searched(self, first: int, last: int, reach: Reach) -> list[tuple[Path, int]]:
+        found, most, longest = list[tuple[Path, int]](), self.steps + _MOST_STEPS, 2 * reach.order
+        while not found and self.steps < most:
+            distances, shortest = self._distances(first, last, longest + _FURTHER_LENGTHS)
+            self._depth = max(self._depth, *distances.values())
+            if shortest is None or longest > self._sites:
+                break
+            longest = max(longest + _FURTHER_LENGTHS, shortest + _FURTHER_LENGTHS - 1)
+            for path in self._paths(first, last, distances, longest, most):
+                if sites := self.sites_if_open(path, reach):
+                    found.append((path, sites))
+        return found
 
     def _partial(self, site: int, other: int, hub: int) -> tuple[Floats, float]:
         """The partial correlation of two corners of a triangle, given the third."""

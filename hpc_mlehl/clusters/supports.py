@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Ints, Mask, offsets_of, owners_of
+from hpc_mlehl.arrays import Floats, Ints, Mask, labels_of, offsets_of, owners_of, row_labels
 from hpc_mlehl.operators.table import Operators
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Supports:
     """The sites are numbered 0, 1, 2, … A string's masks have a bit for each in its support."""
 
@@ -83,9 +83,51 @@ class Supports:
         """Of each operator."""
         return np.asarray(self.members.indices[self.members.indptr[self._of_operators]], np.int64)
 
+    @cached_property
+    def kinds(self) -> Ints:
+        """Of each support: the first one that has the same operators on its own sites."""
+        operators = owners_of(self.string_offsets)
+        places = operators - self.offsets[owners_of(self.offsets)][operators]
+        strings = labels_of(places, self.x, self.z, self.factors)
+        labels = row_labels(self.string_offsets[self.offsets], strings)
+        _, first, which = np.unique(labels, return_index=True, return_inverse=True)
+        return np.asarray(first[which])
+
+    def surroundings(self, radius: int) -> Ints:
+        """A number for each site. Two have the same just if a shift of all site numbers turns the
+        operators on the sites within the `radius` of the one into those of the other."""
+        known, graph = self._surroundings, self.graph
+        while len(known) <= radius:
+            labels = known[-1]
+            if len(np.unique(labels)) < self.sites:
+                labels = labels_of(labels, row_labels(graph.indptr, labels[graph.indices]))
+            known.append(labels)
+        return known[radius]
+
+    def shifted(self, rows: Ints, shifts: Ints) -> Ints:
+        """(shift, …): what these operators turn into, between sites of the same surroundings."""
+        firsts, places = self._by_first_site
+        sites = np.add.outer(shifts, self.first_sites[rows])
+        return np.asarray(self.rows[firsts[sites] + places[rows]])
+
     def within(self, sites: Mask) -> Mask:
         """Which operators act on these sites only."""
         return np.asarray(self.members @ ~sites == 0)[self._of_operators]
+
+    @cached_property
+    def _surroundings(self) -> list[Ints]:
+        members, at_sites = self.members, self.at_sites
+        lowest = members.indices[members.indptr[:-1]].astype(np.int64)
+        forms = row_labels(members.indptr, members.indices - lowest[owners_of(members.indptr)])
+        places = owners_of(at_sites.indptr) - lowest[at_sites.indices]
+        touching = labels_of(forms[at_sites.indices], self.kinds[at_sites.indices], places)
+        return [row_labels(at_sites.indptr, touching)]
+
+    @cached_property
+    def _by_first_site(self) -> tuple[Ints, Ints]:
+        """Where those of each first site begin in `rows`; and each operator's place from there."""
+        firsts = np.searchsorted(self.first_sites[self.rows], np.arange(self.sites))
+        return firsts, np.argsort(self.rows) - firsts[self.first_sites]
 
     @cached_property
     def _of_operators(self) -> Ints:

@@ -11,30 +11,20 @@ itself, since that costs little and makes every tile independent of the others.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.clusters.contents import Contents, Shape
-from hpc_mlehl.clusters.family import LARGEST_CLOSURE, Closure, Cluster
-from hpc_mlehl.clusters.supports import Supports
+from hpc_mlehl.arrays import Floats, Ints, offsets_of
+from hpc_mlehl.clusters.contents import Contents, Part, Shape, parts_of
+from hpc_mlehl.clusters.family import LARGEST_CLOSURE
+from hpc_mlehl.clusters.growth import Alike, Reach
 from hpc_mlehl.engines.dense.fit import Fitted, fit
 from hpc_mlehl.interruption import poll
 
 KINDS = 3  # of clusters within an order
 
-_BATCH_ENTRIES, _LARGEST_BATCH = 1 << 15, 128  # a batch of states stays in the cache
 _INNER_ACCURACY = 0.1  # of the tolerance, for clusters that count many times over in larger ones
-
-
-@dataclass(frozen=True)
-class Reach:
-    """Which clusters take part."""
-
-    order: int
-    cap: int  # on their sites
 
 
 class NoState(Exception):
@@ -45,88 +35,83 @@ class NoState(Exception):
         self.rows = rows  # its operators, those with the largest coefficients first
 
 
+@dataclass(frozen=True)
+class Group(Alike):
+    """All of a tile's clusters of one shape."""
+
+    owned: Ints  # which of them
+    parts: list[tuple[Part, Ints]]  # and for each cluster, which that is in the group of its shape
+
+
 class Tile:
-    def __init__(self, supports: Supports, sites: Ints, reach: Reach) -> None:
-        self.contents = Contents(supports)
-        self.owned: list[Cluster] = []
-        # (order, sites): the clusters of each size, also above the cap. See `_share`.
-        self.census = np.zeros((reach.order + 1, LARGEST_CLOSURE + 2))
-        self._reach, own = reach, set(sites.tolist())
-        generations = Closure(self.contents.terms_on).generations(own, reach.order, reach.cap)
-        for steps, generation in enumerate(generations):
-            poll()
-            for cluster in sorted(generation, key=sorted):
-                order, share = self._share(cluster, steps, own)
-                if share and order <= reach.order:
-                    self.census[order, min(len(cluster), LARGEST_CLOSURE + 1)] += share
-                    self.owned += [cluster] if len(cluster) <= reach.cap else []
+    """The `owned` clusters and all inside them, in `groups` with the smaller clusters first."""
 
-    def _share(self, cluster: Cluster, steps: int, own: set[int]) -> tuple[int, float]:
-        """Its order, and how far this tile owns it; roughly, if it is too large to look into."""
-        if len(cluster) > self._reach.cap:
-            return steps, len(cluster & own) / len(cluster)
-        content = self.contents.of(cluster)
-        anatomy = content.shape.anatomy
-        return anatomy.order, content.sites[anatomy.seed] in own
+    def __init__(self, contents: Contents, owned: list[Alike], reach: Reach) -> None:
+        self.contents, self._reach = contents, reach
+        # By shape: the clusters that are needed, and where a larger group wants their numbers.
+        wanted: dict[Shape, list[tuple[Alike, Ints | None]]] = defaultdict(list)
+        for alike in owned:
+            wanted[alike.shape].append((alike, None))
+        self.groups: list[Group] = []
+        for size in range(max((shape.sites for shape in wanted), default=0), 0, -1):
+            for shape in sorted(shape for shape in wanted if shape.sites == size):
+                poll()
+                self.groups.append(group := _distinct(shape, wanted.pop(shape)))
+                for part, numbers in group.parts:
+                    inside = Alike(part.shape, group.sites[:, part.sites], group.rows[:, part.rows])
+                    wanted[part.shape].append((inside, numbers))
+        self.groups.reverse()
 
-    def parts(self, cluster: Cluster) -> Iterator[tuple[Cluster, int]]:
-        content = self.contents.of(cluster)
-        for places, moebius in content.shape.anatomy.parts:
-            yield Cluster(map(content.sites.__getitem__, places)), moebius
-
-    def counting_numbers(self, cap: int = LARGEST_CLOSURE) -> dict[Cluster, Floats]:
+    def counting_numbers(self, cap: int = LARGEST_CLOSURE) -> dict[Shape, Floats]:
         """For each cluster, what the owned ones of each order, up to a `cap`, add to its c.
 
-        The axes are (order, kind). The kinds are trees, and even and odd clusters with loops: their
-        weights may cancel by accident, and are therefore kept apart.
+        The axes are (cluster, order, kind). The kinds are trees, and even and odd clusters with
+        loops: their weights may cancel by accident, and are therefore kept apart.
         """
-        counts: dict[Cluster, Floats] = defaultdict(
-            lambda: np.zeros((self._reach.order + 1, KINDS))
-        )
-        for cluster in (cluster for cluster in self.owned if len(cluster) <= cap):
-            order = self.contents.of(cluster).shape.anatomy.order
-            kind = 0 if len(cluster) <= order + 1 else 1 + len(cluster) % 2
-            for part, moebius in [(cluster, 1), *self.parts(cluster)]:
-                counts[part][order, kind] += moebius
+        counts = {
+            g.shape: np.zeros((len(g.sites), self._reach.order + 1, KINDS)) for g in self.groups
+        }
+        for group in self.groups:
+            if (sites := group.shape.sites) <= cap and len(group.owned):
+                order = group.shape.anatomy.order
+                kind = 0 if sites <= order + 1 else 1 + sites % 2
+                counts[group.shape][group.owned, order, kind] += 1
+                for part, numbers in group.parts:
+                    np.add.at(
+                        counts[part.shape][:, order, kind], numbers[group.owned], part.moebius
+                    )
         return counts
 
-    def fits(self, means: Floats, tolerance: float) -> dict[Cluster, Floats]:
-        """For the owned clusters and all inside them: θ, its error and its rounding, as rows.
-
-        Each starts from the sum of the weights inside it, which is wrong only by its own.
-        """
-        found: dict[Cluster, Floats] = {}
-        scratch = np.zeros(len(means))
-        for shape, clusters in self._by_shape():
-            rows = np.array([self.contents.of(cluster).rows for cluster in clusters])
-            start = np.empty(rows.shape)
-            for cluster, own, theta in zip(clusters, rows, start, strict=True):
-                for part, moebius in self.parts(cluster):
-                    scratch[self.contents.of(part).rows] -= moebius * found[part][0]
-                theta[:], scratch[own] = scratch[own], 0
-            fitted = Fitted(start, start, start, np.zeros(1, dtype=bool))  # of a site without terms
+    def fits(self, means: Floats, tolerance: float) -> dict[Shape, Fitted]:
+        """Each starts from the sum of the weights inside it, which is wrong only by its own."""
+        found: dict[Shape, Fitted] = {}
+        for group in self.groups:
+            shape, start = group.shape, np.zeros(group.rows.shape)
+            for part, numbers in group.parts:
+                start[:, part.rows] -= part.moebius * found[part.shape].thetas[numbers]
+            fitted = Fitted(start, start, start, np.zeros(1, dtype=bool))  # of sites without terms
             if shape.supports:
                 finer = 1 if shape.anatomy.order == self._reach.order else _INNER_ACCURACY
-                fitted = fit(
-                    self.contents.observables(shape), means[rows], start, finer * tolerance
-                )
+                operators = self.contents.observables(shape)
+                fitted = fit(operators, means[group.rows], start, finer * tolerance)
             for worst in np.flatnonzero(fitted.failed):
-                raise NoState(rows[worst, np.argsort(-abs(fitted.thetas[worst]))].tolist())
-            results = np.stack([fitted.thetas, fitted.errors, fitted.rounding], axis=1)
-            found.update(zip(clusters, results, strict=True))
+                raise NoState(group.rows[worst, np.argsort(-abs(fitted.thetas[worst]))].tolist())
+            found[shape] = fitted
         return found
 
-    def _by_shape(self) -> Iterator[tuple[Shape, list[Cluster]]]:
-        """Batches of all the clusters that are needed, the smaller ones first."""
-        needed, waiting = set(self.owned), list(self.owned)
-        while waiting:
-            parts = {part for part, _ in self.parts(waiting.pop())} - needed
-            needed |= parts
-            waiting += parts
-        groups = defaultdict(list)
-        for cluster in sorted(needed, key=lambda cluster: (len(cluster), sorted(cluster))):
-            groups[self.contents.of(cluster).shape].append(cluster)
-        for shape, clusters in groups.items():
-            size = min(max(_BATCH_ENTRIES >> 2 * shape.sites, 1), _LARGEST_BATCH)
-            for first in range(0, len(clusters), size):
-                yield shape, clusters[first : first + size]
+
+def _distinct(shape: Shape, wanted: list[tuple[Alike, Ints | None]]) -> Group:
+    """Fills in the numbers that are asked for. Clusters that come without any are owned."""
+    sites = np.concatenate([alike.sites for alike, _ in wanted])
+    # As bytes with the highest first, rows sort far faster than as numbers, and in the same order.
+    keys = np.ascontiguousarray(sites, ">u4").view(f"V{4 * shape.sites}").ravel()
+    _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    owned, ends = [first[:0]], offsets_of(np.array([len(alike.sites) for alike, _ in wanted]))
+    for (_, asked), own in zip(wanted, np.split(numbers, ends[1:-1]), strict=True):
+        if asked is None:
+            owned.append(own)
+        else:
+            asked[:] = own
+    rows = np.concatenate([alike.rows for alike, _ in wanted])[first]
+    parts = [(part, np.empty(len(first), dtype=np.int64)) for part in parts_of(shape)]
+    return Group(shape, sites[first], rows, np.concatenate(owned), parts)

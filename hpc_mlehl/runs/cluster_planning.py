@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_mlehl.clusters.expansion import Expansion, bisected
+from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.supports import Supports
-from hpc_mlehl.clusters.tile import Reach
 from hpc_mlehl.learning.clusters.learner import ClusterLearner
 from hpc_mlehl.learning.clusters.limits import cluster_bytes
 from hpc_mlehl.learning.task import Task

@@ -8,9 +8,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from hpc_mlehl.clusters.expansion import bisected
+from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.series import remainder
 from hpc_mlehl.clusters.supports import Supports
-from hpc_mlehl.clusters.tile import Reach, Tile
+from hpc_mlehl.clusters.tile import Tile
 from hpc_mlehl.operators.text import parse_operators
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.arrays import Floats, Mask, Tensor
 from hpc_mlehl.engines.dense.observables import Observables
 from hpc_mlehl.engines.dense.packed import ROUNDING, gibbs_states, positive_inverses
 from hpc_mlehl.engines.kernels.choice import compiled_in
@@ -25,6 +25,9 @@ _LEAST_CONTRACTION, _COLD_RESPONSE = 0.15, 30.0
 _SINGLE_SITES = 4  # below this, the overheads hide what single precision saves
 _COSTLY_SITES, _CHEAP_MARGIN = 7, 10.0  # a cheaper fit asks for so much more of a margin
 _LARGEST_COMPILED = 11  # sites; a single product of more could not be stopped within seconds
+_BATCH_ENTRIES, _LARGEST_BATCH = 1 << 15, 128  # in NumPy, a batch of states stays in the cache
+
+_Outcome = tuple[Floats, Floats, Floats, Mask]
 
 
 class Search(NamedTuple):
@@ -54,7 +57,7 @@ def fit(
     means: Floats,
     start: Floats,
     tolerance: float,
-    inverses: Floats | None = None,
+    inverses: Tensor | None = None,
 ) -> Fitted:
     """Iterate from `start` until the steps are shorter than `tolerance`.
 
@@ -71,9 +74,15 @@ def fit(
     failed = np.ones(len(start), dtype=bool)
     for dtype in (np.float32, np.float64) if single else (np.float64,):
         due = slice(None) if failed.all() else np.flatnonzero(failed)
-        guesses = None if inverses is None else np.ascontiguousarray(inverses[due])
+        guesses = None if inverses is None else np.ascontiguousarray(inverses[due], np.float32)
         anchors, steps, rounding[due], failed[due] = minimise(
-            operators, means[due], np.ascontiguousarray(start[due]), tolerance, guesses, dtype, search
+            operators,
+            means[due],
+            np.ascontiguousarray(start[due]),
+            tolerance,
+            guesses,
+            dtype,
+            search,
         )
         softness = rounding[due].max(axis=1, keepdims=True) / ROUNDING[dtype]
         errors[due] = steps * np.clip(softness / _COLD_RESPONSE, _LEAST_CONTRACTION, 1)
@@ -89,14 +98,41 @@ def minimised(
     means: Floats,
     start: Floats,
     tolerance: float,
-    guess: Floats | None,
+    guesses: Tensor | None,
     dtype: type[np.floating],
     search: Search,
-) -> tuple[Floats, Floats, Floats, Mask]:
+) -> _Outcome:
     """The last θ that was evaluated, the step from there, the rounding, and which fits failed.
 
-    In double precision, one failure ends the whole batch.
+    In double precision, one failure may end the others too.
     """
+    found = (
+        start.copy(),
+        np.zeros_like(start),
+        np.zeros_like(start),
+        np.zeros(len(start), dtype=bool),
+    )
+    size = min(max(_BATCH_ENTRIES >> 2 * operators.sites, 1), _LARGEST_BATCH)
+    for first in range(0, len(start), size):
+        own = slice(first, first + size)
+        guess = None if guesses is None else guesses[own]
+        parts = _in_step(operators, means[own], start[own], tolerance, guess, dtype, search)
+        for whole, part in zip(found, parts, strict=True):
+            whole[own] = part
+        if dtype is np.float64 and found[-1].any():
+            break
+    return found
+
+
+def _in_step(
+    operators: Observables,
+    means: Floats,
+    start: Floats,
+    tolerance: float,
+    guess: Tensor | None,
+    dtype: type[np.floating],
+    search: Search,
+) -> _Outcome:
     batch, size = start.shape
     epsilon, failed = ROUNDING[dtype], np.zeros(batch, dtype=bool)
     anchors, steps, gradients, rounding = start.copy(), *np.zeros((3, batch, size))

@@ -33,7 +33,8 @@ def unpacked(packed: Tensor) -> Tensor:
 
 def gibbs_states(hamiltonians: Tensor, real: bool) -> tuple[Tensor, Floats]:
     """e^(−H) / Z and log Z, in the precision that they come in. `real`: whether every K is 0."""
-    dtype, times_h = hamiltonians.dtype.type, _multiplier(hamiltonians, real)
+    dtype = np.float32 if hamiltonians.itemsize == 4 else np.float64
+    times_h = _multiplier(hamiltonians, real)
     powers = [hamiltonians, square := times_h(hamiltonians), times_h(square)]
     cube = powers[2].reshape(len(hamiltonians), -1)
     largest_energy = float(np.vecdot(cube, cube).max()) ** (1 / 6)  # since tr H⁶ exceeds E⁶

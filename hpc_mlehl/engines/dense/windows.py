@@ -13,6 +13,7 @@ Arrays over windows have the shape (window, place), with place = site · kinds +
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -41,7 +42,6 @@ _LARGEST_EXTRAPOLATION = 0.3  # of that ratio
 _ROUGH = 0.04  # the tolerance of windows so narrow that they only start wider ones
 _STEP_MARGIN, _LONGEST_LAST_STEP = 0.2, 4.0
 _NOTHING = 1e-100
-_BATCH_ENTRIES = 1 << 15  # a batch of states stays in the cache
 
 
 class NoFit(Exception):
@@ -89,7 +89,8 @@ def fit_windows(strings: PauliStrings, means: Floats, sites: int, goal: float) -
     widest = min(WIDEST_WINDOW, _MOST_PLACES // kinds, sites)
     # Among few kinds of strings, a width may add nothing although the next does.
     least = 3 if (narrowest, kinds) == (2, _NEIGHBOUR_KINDS) else _WIDEST_RESPONSE
-    thetas, inverses = [np.zeros((sites + 1, 0))], [np.zeros((sites + 1, 0, 0))]  # for each width
+    thetas: list[Tensor] = [np.zeros((sites + 1, 0))]  # for each width
+    inverses: list[Tensor] = [np.zeros((sites + 1, 0, 0), np.float32)]  # single precision is ample
     weights, changes, exact = _Series(), _Series(), 0
     for width in range(1, widest + 1):
         start, inverse = _predicted(thetas, kinds), _predicted(inverses, kinds)
@@ -157,9 +158,9 @@ class _Chain:
         )
         self._means[self.places], self._widths[self.places] = means, strings.width
 
-    def fitted(self, start: Floats, inverses: Floats | None, tolerance: float) -> Floats:
+    def fitted(self, start: Floats, inverses: Tensor | None, tolerance: float) -> Floats:
         found, means = np.zeros_like(start), self._windows(self._means, start.shape[1])
-        for operators, windows, places in self._batches(start.shape[1]):
+        for operators, windows, places in self._groups(start.shape[1]):
             own = np.ix_(windows, places)
             guess = None if inverses is None else _among(inverses, windows, places)
             result = fit(operators, means[own], start[own], tolerance, guess)
@@ -168,30 +169,29 @@ class _Chain:
             found[own] = result.thetas
         return found
 
-    def inverse_responses(self, thetas: Floats) -> Floats:
+    def inverse_responses(self, thetas: Floats) -> Tensor:
         count, length = thetas.shape
-        found = np.zeros((count, length * length))
-        for operators, windows, places in self._batches(length):
-            entries = (places[:, None] * length + places).ravel()
-            inverses = operators.inverse_responses(thetas[np.ix_(windows, places)])
-            found[np.ix_(windows, entries)] = inverses.reshape(len(windows), -1)
+        found = np.zeros((count, length * length), np.float32)
+        for operators, windows, places in self._groups(length):
+            entries = windows[:, None, None] * length**2 + (places[:, None] * length + places)
+            found.put(entries, operators.inverse_responses(thetas[np.ix_(windows, places)]))
         return found.reshape(count, length, length)
 
     def _windows(self, table: Tensor, length: int) -> Tensor:
         return sliding_window_view(table, length)[:: self.kinds]
 
-    def _batches(self, length: int) -> Iterator[tuple[Observables, Ints, Ints]]:
+    def _groups(self, length: int) -> Iterator[tuple[Observables, Ints, Ints]]:
         """Of windows that hold the same strings, with the places of those."""
         width = length // self.kinds
         inside = self._windows(self._widths, length) <= width - np.arange(length) // self.kinds
         groups: dict[bytes, list[int]] = {}
-        for window, row in enumerate(inside):
-            groups.setdefault(row.tobytes(), []).append(window)
+        changes = np.flatnonzero(np.diff(inside, axis=0).any(axis=1)) + 1
+        for first, end in pairwise([0, *changes.tolist(), len(inside)]):
+            groups.setdefault(inside[first].tobytes(), []).extend(range(first, end))
         for windows in groups.values():
             if len(places := np.flatnonzero(inside[windows[0]])):
                 operators = _observables(width, self._codes, tuple(places.tolist()))
-                for batch in np.array_split(windows, -(-len(windows) * 4**width // _BATCH_ENTRIES)):
-                    yield operators, batch, places
+                yield operators, np.array(windows), places
 
 
 @lru_cache(maxsize=64)
@@ -202,16 +202,16 @@ def _observables(sites: int, codes: tuple[int, ...], places: tuple[int, ...]) ->
     return Observables(sites, x, z, np.eye(len(places)))
 
 
-def _among(matrices: Floats, windows: Ints, places: Ints) -> Floats:
+def _among(matrices: Tensor, windows: Ints, places: Ints) -> Tensor:
     flat = matrices.reshape(len(matrices), -1)[windows]
-    return flat.take(places[:, None] * matrices.shape[1] + places, axis=1)
+    return np.asarray(flat.take(places[:, None] * matrices.shape[1] + places, axis=1))
 
 
-def _predicted(by_width: list[Floats], kinds: int) -> Floats:
+def _predicted(by_width: list[Tensor], kinds: int) -> Tensor:
     """Vectors or matrices for the next width: those of two windows, less that of their overlap."""
     last = by_width[-1]
     axes = last.ndim - 1
-    predicted = np.zeros((len(last) - 1, *[last.shape[1] + kinds] * axes))
+    predicted = np.zeros((len(last) - 1, *[last.shape[1] + kinds] * axes), last.dtype)
     predicted[:, *[slice(None, -kinds)] * axes] = last[:-1]
     predicted[:, *[slice(kinds, None)] * axes] += last[1:]
     if len(by_width) > 2:
@@ -228,7 +228,7 @@ def _summed(thetas: list[Floats], kinds: int) -> Floats:
     return table
 
 
-def _extrapolated(inverses: list[Floats], kinds: int, ratio: float) -> Tensor:
+def _extrapolated(inverses: list[Tensor], kinds: int, ratio: float) -> Tensor:
     """The softest modes are the last to be caught, and what they lack falls geometrically too."""
     ratio = min(ratio, _LARGEST_EXTRAPOLATION)
     onward = _BEYOND * ratio / (1 - ratio)
@@ -237,17 +237,17 @@ def _extrapolated(inverses: list[Floats], kinds: int, ratio: float) -> Tensor:
     return blocks
 
 
-def _banded(inverses: list[Floats], kinds: int) -> Tensor:
-    """The `blocks` of a `Band`. Single precision is ample, and they are kept for a whole fit."""
+def _banded(inverses: list[Tensor], kinds: int) -> Tensor:
+    """The `blocks` of a `Band`."""
     width = len(inverses) - 1
-    blocks = np.zeros((len(inverses[0]) - 1, kinds, (2 * width - 1) * kinds))
+    blocks = np.zeros((len(inverses[0]) - 1, kinds, (2 * width - 1) * kinds), np.float32)
     for sign, first, windows in ((1, 0, inverses[-1]), (-1, 1, inverses[-2][1:-1])):
         for site in range((length := windows.shape[1]) // kinds):
             rows = blocks[first + site :][: len(windows), :, (width - 1 - site) * kinds :]
             rows[:, :, :length] += sign * windows[:, site * kinds :][:, :kinds]
-    return blocks.astype(np.float32)
+    return blocks
 
 
-def _norms(matrices: Floats) -> Floats:
+def _norms(matrices: Tensor) -> Floats:
     flat = matrices.reshape(len(matrices), -1)
     return np.asarray(np.sqrt(np.vecdot(flat, flat)))

@@ -75,6 +75,15 @@ cdef inline double dot(int size, const real* a, const real* b) noexcept nogil:
         return cython_blas.ddot(&size, <double*> a, &step, <double*> b, &step)
 
 
+cdef inline double complex complex_dot(int size, const real* a, const real* b) noexcept nogil:
+    """a†b, for real and imaginary parts that alternate."""
+    cdef int step = 1
+    if real is float:
+        return cython_blas.cdotc(&size, <float complex*> a, &step, <float complex*> b, &step)
+    else:
+        return cython_blas.zdotc(&size, <double complex*> a, &step, <double complex*> b, &step)
+
+
 cdef inline void apply(int size, const double* matrix, const double* vector, double* out) noexcept nogil:
     """out = matrix · vector, for a square matrix."""
     cdef int step = 1

@@ -1,4 +1,4 @@
-"""Chooses between the compiled kernels and their twins in NumPy: all of the one, or of the other."""
+"""Chooses between the compiled kernels and their twins in NumPy, for all of them at once."""
 
 import os
 from collections.abc import Callable

@@ -21,7 +21,7 @@ cdef enum:  # and square matrices
 
 
 def minimised(
-    operators, const double[:, ::1] means, start, double tolerance, const double[:, :, ::1] guesses,
+    operators, const double[:, ::1] means, start, double tolerance, const float[:, :, ::1] guesses,
     dtype, search,
 ):
     cdef _Fitter fitter = _Fitter(operators, tolerance, dtype, search)
@@ -29,7 +29,7 @@ def minimised(
     cdef double[:, ::1] rounding = np.zeros_like(start)
     cdef unsigned char[::1] failed = np.zeros(len(start), dtype=np.uint8)
     cdef Py_ssize_t k
-    cdef const double* guess = NULL
+    cdef const float* guess = NULL
     with nogil:
         for k in range(means.shape[0]):
             if guesses is not None:
@@ -82,18 +82,20 @@ cdef class _Fitter:
         self.squares = np.empty(SQUARES * most * most, dtype).view(np.uint8)
 
     cdef int fit(
-        self, const double* means, const double* guess, double* anchor, double* step, double* rounding
+        self, const double* means, const float* guess, double* anchor, double* step, double* rounding
     ) except -1 nogil:
         """Whether it found a finite θ. That is the `anchor` plus the last `step`."""
         cdef int size = self.size, iteration, k
         cdef double* theta = &self.vectors[THETA, 0]
         cdef double* found = &self.vectors[FOUND, 0]
         cdef double* gradient = &self.vectors[GRADIENT, 0]
+        cdef double* inverse = &self.inverse[0, 0]
         cdef double objective = INFINITY, radius = self.search.first_radius
         cdef double log_z, value, noise, length, floor, newton_length, shortening
         cdef bint stale = guess == NULL, anew
         if guess != NULL:
-            copy(size * size, guess, &self.inverse[0, 0])
+            for k in range(size * size):
+                inverse[k] = guess[k]
             self.estimate_rounding(rounding)
         for iteration in range(self.search.most_iterations):
             for k in range(size):
@@ -123,7 +125,7 @@ cdef class _Fitter:
                 anchor[k], gradient[k] = theta[k], means[k] - found[k]
             objective, stale = value, False
             radius = min(max(self.search.growth * length, radius), self.search.largest_radius)
-            apply(size, &self.inverse[0, 0], gradient, step)
+            apply(size, inverse, gradient, step)
             newton_length, floor = sqrt(dot(size, step, step)), sqrt(dot(size, rounding, rounding))
             shortening = radius / max(_peak(size, step), radius)
             for k in range(size):

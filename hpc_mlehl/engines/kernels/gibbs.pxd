@@ -8,13 +8,13 @@ from libc.math cimport ceil, ldexp, log, log2
 from libc.stdint cimport int64_t
 from libc.string cimport memset
 
-from .blas cimport PLAIN, TRANSPOSED, dot, fill_lower, multiply, real, upper_gram
+from .blas cimport PLAIN, TRANSPOSED, complex_dot, dot, fill_lower, multiply, real, swap_axes, upper_gram
 from .running cimport spend
 
 cdef enum:
     MATRICES = 5  # of work space
-    TILE = 16  # a transposition goes by squares of this size, which stay in the cache
-    LANES = 8  # partial sums, which a compiler may keep in vector registers
+    STRIP = 8  # a transposition reads so many rows at a time, which stay in the cache
+    FEWEST_SPARSE = 16  # states, below which the whole square costs less
 
 cdef struct Exponential:
     Py_ssize_t states, flip_count
@@ -35,7 +35,7 @@ cdef inline double gibbs_state(
     cdef real* part = work + 2 * size
     cdef int squarings = _root_of_state(own, h, work), k
     cdef double log_z = _normalise(n, root)
-    whole = whole or n < 2 * LANES
+    whole = whole or n < FEWEST_SPARSE
     for k in range(squarings - (not whole)):
         _square(own, root, spare, part)
         root, spare = spare, root
@@ -168,48 +168,34 @@ cdef inline void _sparse_product(
 
 
 cdef inline double _square_by_flip(
-    const Exponential* own, real* root, real* imaginary, double* out
+    const Exponential* own, const real* root, real* work, double* out
 ) noexcept nogil:
-    """Of the square at the trace 1; returns the logarithm of its trace before. Spoils the `root`."""
-    cdef Py_ssize_t n = own.states, row, other, f, k, lane, a, b
-    cdef double trace = dot(n * n, root, root), real_part, imaginary_part
-    cdef real[LANES] real_sums, imaginary_sums
-    _transpose(n, root, imaginary)
+    """Of the square at the trace 1; returns the logarithm of its trace before."""
+    cdef Py_ssize_t n = own.states, row, other, f, k
+    cdef real* unpacked = work + n * n  # twice the complex matrix
+    cdef double trace = dot(n * n, root, root), scale = 1 / (4 * trace)
+    cdef double complex entry
+    _transpose(n, root, work)
     for k in range(n * n):
-        imaginary[k] = (root[k] - imaginary[k]) / 2
-        root[k] -= imaginary[k]
+        unpacked[2 * k], unpacked[2 * k + 1] = root[k] + work[k], root[k] - work[k]
     for row in range(n):
         for f in range(own.flip_count):
             other = row ^ own.flips[f]
-            if other < row:
-                continue
-            for lane in range(LANES):
-                real_sums[lane] = imaginary_sums[lane] = 0
-            for k in range(n // LANES):
-                a, b = row * n + k * LANES, other * n + k * LANES
-                for lane in range(LANES):
-                    real_sums[lane] += (
-                        root[a + lane] * root[b + lane] + imaginary[a + lane] * imaginary[b + lane]
-                    )
-                    imaginary_sums[lane] += (
-                        imaginary[a + lane] * root[b + lane] - root[a + lane] * imaginary[b + lane]
-                    )
-            real_part = imaginary_part = 0
-            for lane in range(LANES):
-                real_part += real_sums[lane]
-                imaginary_part += imaginary_sums[lane]
-            out[f * n + other] = (real_part + imaginary_part) / trace
-            out[f * n + row] = (real_part - imaginary_part) / trace
+            if other >= row:
+                entry = complex_dot(n, unpacked + 2 * n * other, unpacked + 2 * n * row)
+                out[f * n + other] = scale * (entry.real + entry.imag)
+                out[f * n + row] = scale * (entry.real - entry.imag)
     return log(trace)
 
 
 cdef inline void _transpose(Py_ssize_t n, const real* matrix, real* out) noexcept nogil:
-    cdef Py_ssize_t side = min(n, TILE), top, left, row, column
-    for top in range(n // side):
-        for left in range(n // side):
-            for row in range(top * side, (top + 1) * side):
-                for column in range(left * side, (left + 1) * side):
-                    out[row * n + column] = matrix[column * n + row]
+    cdef Py_ssize_t top, row, k
+    if n < STRIP:
+        swap_axes(n, n, 1, matrix, out)
+    for top in range(n // STRIP):
+        for row in range(n):
+            for k in range(STRIP):
+                out[row * n + top * STRIP + k] = matrix[(top * STRIP + k) * n + row]
 
 
 cdef inline double _normalise(Py_ssize_t n, real* state) noexcept nogil:

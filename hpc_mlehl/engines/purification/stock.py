@@ -14,8 +14,8 @@ from tenpy.networks.purification_mps import PurificationMPS
 from hpc_mlehl.arrays import Floats, Tensor
 from hpc_mlehl.engines.purification.extrapolation import Run, extrapolated
 from hpc_mlehl.engines.purification.tenpy_states import infinite_temperature, measured, open_chain
-from hpc_mlehl.engines.tenpy_models import SPIN
 from hpc_mlehl.engines.purification.trotter import Staircase
+from hpc_mlehl.engines.tenpy_models import SPIN
 from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.pauli import PauliStrings, dense_sum
@@ -34,7 +34,9 @@ class _InterruptibleTEBD(PurificationTEBD):  # type: ignore[misc]
 def _run(staircase: Staircase, steps: int, precision: Precision, strings: PauliStrings) -> Run:
     psi = infinite_temperature(staircase.sites)
     neighbours = staircase.width == 2 and not len(staircase.wide_strings)
-    discarded = (_sweep_neighbours if neighbours else _sweep_wider)(psi, staircase, steps, precision)
+    discarded = (_sweep_neighbours if neighbours else _sweep_wider)(
+        psi, staircase, steps, precision
+    )
     # Each step passes a bond twice.
     return Run(measured(psi, strings), np.array([1, *psi.chi, 1]), 2 * discarded)
 

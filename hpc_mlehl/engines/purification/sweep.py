@@ -98,13 +98,13 @@ def _two_sided(gates: Tensor) -> Floats:
     packed = (gates.reshape(count, -1).view(float) @ to_components).take(partners, axis=1)
     packed *= signs
     square = packed @ packed
-    return np.add(square, square.swapaxes(1, 2), out=packed)
+    return np.asarray(np.add(square, square.swapaxes(1, 2), out=packed))
 
 
 @cache
 def _left_products(width: int) -> tuple[Floats, Ints, Floats]:
-    every, phases = np.arange(4**width), product_phases(width)
-    partners = every[:, None] ^ every
+    every, phases = np.arange(1 << 2 * width), product_phases(width)
+    partners: Ints = every[:, None] ^ every
     to_components = pauli_basis(width).reshape(len(every), -1).view(float).T / 2**width
     return to_components, partners, (phases.real + phases.imag)[partners, every[:, None]] / 2**0.5
 
@@ -112,4 +112,5 @@ def _left_products(width: int) -> tuple[Floats, Ints, Floats]:
 def _mirrored(gates: Floats) -> Floats:
     width = gates.shape[1].bit_length() // 2
     order = np.arange(4**width).reshape((4,) * width).T.ravel()
-    return gates[::-1].reshape(len(gates), -1).take(order[:, None] * len(order) + order, axis=1)
+    flat = gates[::-1].reshape(len(gates), -1)
+    return np.asarray(flat.take(order[:, None] * len(order) + order, axis=1))

@@ -73,7 +73,7 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
         self._discarded: Floats = np.zeros(psi.L + 1)
 
     def run_imaginary(self, beta: float) -> None:
-        """Apply exp(−`beta` H), rounded to a multiple of `dt`. The inverse temperature gains twice that."""
+        """Apply exp(−`beta` H), with `beta` rounded to a multiple of `dt`; 1/T gains twice that."""
         dt = self.options.get("dt", 0.1, "real")
         truncation, descent = self._truncation(), self._descent_with(dt)
         if truncation is None or descent is None:
@@ -96,7 +96,10 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
     def trunc_err_bonds(self) -> list[TruncationError]:
         """The truncation error on each bond, of the parent's steps and of the fast ones."""
         own = map(_error_of, self._discarded[self.psi.nontrivial_bonds])
-        return [sum(errors, TruncationError()) for errors in zip(super().trunc_err_bonds, own, strict=True)]
+        return [
+            sum(errors, TruncationError())
+            for errors in zip(super().trunc_err_bonds, own, strict=True)
+        ]
 
     def _truncation(self) -> Truncation | None:
         """With TeNPy's defaults; None if only the parent can truncate so."""
@@ -122,7 +125,11 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
         if known is None or known.dt != dt or not _holds(psi, known.tensors):
             return None
         same_energies = np.array_equal(known.staircase.energies, staircase.energies)
-        return known if same_energies and np.array_equal(known.staircase.vectors, staircase.vectors) else None
+        return (
+            known
+            if same_energies and np.array_equal(known.staircase.vectors, staircase.vectors)
+            else None
+        )
 
 
 def _staircase_of(model: Model) -> Staircase | None:

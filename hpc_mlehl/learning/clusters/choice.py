@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.series import skipped_shares
-from hpc_mlehl.clusters.tile import Reach
 from hpc_mlehl.clusters.transmission import Transmissions
 from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError

@@ -10,8 +10,9 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.clusters import series
+from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.response import Unsolved
-from hpc_mlehl.clusters.tile import NoState, Reach
+from hpc_mlehl.clusters.tile import NoState
 from hpc_mlehl.error_budget import ErrorBudget
 from hpc_mlehl.learning import prior
 from hpc_mlehl.learning.clusters.constrained import LinearModel, gauss_newton, noise_draw

@@ -7,8 +7,8 @@ import numpy as np
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.clusters.expansion import Expansion
 from hpc_mlehl.clusters.family import LARGEST_CLOSURE
+from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.series import skipped_shares
-from hpc_mlehl.clusters.tile import Reach
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.clusters.state import FIRST_ORDER, Series
 

@@ -10,11 +10,12 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.clusters import series
 from hpc_mlehl.clusters.expansion import Expansion
 from hpc_mlehl.clusters.family import LARGEST_CLOSURE
+from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.jobs import RESPONSE_SITES, Expand, InvertResponse, Observe, added
 from hpc_mlehl.clusters.loops import loop_error
 from hpc_mlehl.clusters.sparse_fields import Anchors, far_polarisations, field_errors
 from hpc_mlehl.clusters.supports import Supports
-from hpc_mlehl.clusters.tile import KINDS, Reach
+from hpc_mlehl.clusters.tile import KINDS
 from hpc_mlehl.clusters.transmission import Transmissions
 from hpc_mlehl.learning.basis import Basis
 from hpc_mlehl.learning.clusters.state import FIRST_ORDER, ClusterAccuracy, Pass, Series

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.checkpointed import checkpointed
-from hpc_mlehl.clusters.tile import Reach
+from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.learning.state import FitState
 
 FIRST_ORDER = 2  # the lowest that shows how fast the series falls
