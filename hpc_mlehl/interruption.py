@@ -40,7 +40,7 @@ def abandonable(call: Callable[[], T]) -> T:
         except Exception as error:
             outcome.set_exception(error)
 
-    Thread(target=run, daemon=True).start()
+    Thread(target=run).start()  # no daemon: at the exit, BLAS must not be unloaded under it
     while not wait([outcome], timeout=0.1).done:
         poll()
     return outcome.result()

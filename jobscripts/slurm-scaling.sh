@@ -2,7 +2,7 @@
 # Strong or weak scaling on 1, 2, 4, ... ranks, up to all the job's tasks:
 #     sbatch slurm-scaling.sh strong SITES FOLDER [options of `mlehl learn`]
 #     sbatch slurm-scaling.sh weak SITES-PER-RANK FOLDER [options of `mlehl learn`]
-# FOLDER must be new. It gets the data, the runs and the table, scaling.csv.
+# FOLDER must be new. It gets the data, the runs, the table scaling.csv and its plots.
 # If Slurm requeues the job, it keeps the finished runs and repeats the broken one.
 
 # ---- Your site ----
@@ -33,25 +33,6 @@ if [[ "${SLURM_RESTART_COUNT:-0}" == 0 || ! -f "$mark" || "$(<"$mark")" != "${SL
     echo "${SLURM_JOB_ID-}" >"$mark"
 fi
 
-# Rewritten after every run, so that a job which runs out of time still leaves a table.
-write_table() {
-    python3 - "$kind" "${runs[@]}" >"$folder/scaling.csv" <<'PYTHON'
-import json, pathlib, sys
-
-kind, *folders = sys.argv[1:]
-runs = [json.loads(pathlib.Path(folder, "summary.json").read_text()) for folder in folders]
-counts = ["ranks", "sites", "patches", "iterations"]
-parts = ["startup", "io", "serial", "communication", "waiting"]
-print(*counts, "seconds", "efficiency", *parts, "busy_mean", "busy_max", sep=",")
-for run in runs:
-    efficiency = runs[0]["seconds"] / run["seconds"] / (run["ranks"] if kind == "strong" else 1)
-    master = [run["master_seconds"].get(part, 0) for part in parts]
-    busy = [sum(seconds) for seconds in zip(*run["rank_seconds"].values())]
-    figures = [run["seconds"], efficiency, *master, sum(busy) / len(busy), max(busy)]
-    print(*(run[name] for name in counts), *(f"{figure:.3f}" for figure in figures), sep=",")
-PYTHON
-}
-
 counts=() runs=()
 for ((ranks = 1; ranks < SLURM_NTASKS; ranks *= 2)); do
     counts+=("$ranks")
@@ -71,6 +52,7 @@ for ranks in "${counts[@]}" "$SLURM_NTASKS"; do
         "${launch[@]}" learn "$data/measurements.csv" --beta 1 --out "$run" "$@"
     fi
     runs+=("$run")
-    write_table
+    # After every run, so that a job which runs out of time still leaves a table.
+    table="$(mlehl scaling --out "$folder" -- "${runs[@]}")"
 done
-cat "$folder/scaling.csv"
+echo "$table"

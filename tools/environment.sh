@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Sourced by the other tools: makes sure that .venv holds the project with the extras named in
 # $1, and puts it first on the PATH. Needs only Python 3.11 or later; MPI comes from PyPI.
+# With a C compiler the kernels are built, and built again whenever their sources have changed.
 
 project="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
 
@@ -30,8 +31,9 @@ on_loopback() {
 set_up_environment() {
     local venv="$project/.venv" python
     # The stamp goes stale when the dependencies change or the checkout moves.
-    local stamp="$venv/installed-$1" wanted
+    local stamp="$venv/installed-$1" wanted kernels="$project/hpc_mlehl/engines/kernels" sources
     wanted="$project $(cksum <"$project/pyproject.toml")"
+    sources="$(cat "$kernels"/*.pyx "$kernels"/*.pxd "$project/tools/build_kernels.py" | cksum)"
     if [[ ! -f "$stamp" || "$(<"$stamp")" != "$wanted" ]]; then
         python="$(find_python)" || return
         echo "Setting up $venv ..." >&2
@@ -42,6 +44,10 @@ set_up_environment() {
         # pip would compile on one core, and the libraries' own tests too.
         "$venv/bin/python" -m compileall -qq -j 0 -x '/site-packages/(.*/)?tests/' "$venv/lib" || true
         echo "$wanted" >"$stamp"
+    elif [[ "$(cat "$venv/kernels" 2>/dev/null)" != "$sources" ]]; then
+        echo "Compiling the kernels ..." >&2
+        "$venv/bin/python" -m pip install --quiet --no-deps --editable "$project" || return
     fi
+    echo "$sources" >"$venv/kernels"
     export PATH="$venv/bin:$PATH"
 }

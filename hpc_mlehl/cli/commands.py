@@ -11,6 +11,7 @@ import typer
 from hpc_mlehl._version import __version__
 from hpc_mlehl.cli import display, options
 from hpc_mlehl.cli.repeats import NoRepeats
+from hpc_mlehl.engines.kernels.choice import why_not_compiled
 from hpc_mlehl.errors import InputError, RankError, StorageError
 from hpc_mlehl.interruption import Interrupted
 from hpc_mlehl.measurements import agreement
@@ -30,6 +31,7 @@ _FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 75
 
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="The measurements.")]
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
+Runs = Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run folders.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Ranks = Annotated[int, typer.Option(min=1, metavar="N", help="The number of ranks to plan for.")]
 Ansatz = Annotated[str, typer.Option(metavar="NAME|FILE", help="The terms to cover.")]
@@ -71,14 +73,19 @@ def run(team: Team, arguments: list[str]) -> int:
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        display.say(f"hpc-mlehl {__version__}")
+        cause = why_not_compiled()
+        kernels = f"NumPy, not the compiled ones: {cause}" if cause else "compiled"
+        display.say(f"hpc-mlehl {__version__}\nkernels: {kernels}")
         raise typer.Exit
 
 
 @app.callback()
 def _common(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, help="Print the version and the kernels in use."
+        ),
     ] = False,
 ) -> None:
     pass
@@ -177,6 +184,21 @@ def report(context: typer.Context, run: Run, **given: Any) -> None:
 
     page = write_any_report(context.obj, driver.opened(run), run, given["out"] or run)
     display.say(f"wrote {page}")
+
+
+@app.command(cls=NoRepeats)
+@options.taking(Options={"out": (Path, "FOLDER", "Where to write scaling.csv and scaling.png.")})
+def scaling(runs: Runs, as_json: AsJson = False, **given: Any) -> None:
+    """Compare the times of runs: strong and weak scaling, and where the time went."""
+    from hpc_mlehl.runs.scaling import study
+
+    rows, written = study(runs), []
+    if given["out"] is not None:
+        from hpc_mlehl.report.scaling import write_study
+
+        written = write_study(rows, given["out"])
+    lines = [display.scaling(rows), *(f"wrote {path}" for path in written)]
+    display.say(json.dumps(rows, indent=2) if as_json else "\n".join(lines))
 
 
 def _settings(config: Path | None, **given: Any) -> Settings:

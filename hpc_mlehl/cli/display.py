@@ -192,6 +192,28 @@ def plan(plan: Plan) -> str:
     return "\n".join(lines)
 
 
+def scaling(rows: list[dict[str, Any]]) -> str:
+    """The efficiencies, and the parts of the master's time, in per cent."""
+    from hpc_mlehl.runs.scaling import PARTS
+
+    def percent(share: float | None) -> str:
+        return "-" if share is None else f"{share:.0%}"
+
+    table = [["sites", "ranks", "seconds", "speed-up", "strong", "weak", *PARTS, "run"]]
+    for row in rows:
+        whole = sum(row[part] for part in PARTS) or 1
+        shares = [
+            row["strong_efficiency"],
+            row["weak_efficiency"],
+            *(row[p] / whole for p in PARTS),
+        ]
+        speedup = "-" if row["speedup"] is None else f"{row['speedup']:.2f}"
+        counts = str(row["sites"]), str(row["ranks"]), f"{row['seconds']:.1f}", speedup
+        table.append([*counts, *map(percent, shares), row["run"]])
+    widths = [*(max(map(len, column)) for column in zip(*table, strict=True))][:-1]
+    return "\n".join("  ".join(map(str.rjust, line, [*widths, 0])) for line in table)
+
+
 def _count(number: int, noun: str, plural: str = "s") -> str:
     return f"{number} {noun}{'' if number == 1 else plural}"
 

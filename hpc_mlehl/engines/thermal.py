@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.operators.pauli import PauliStrings
+from hpc_mlehl.stopwatch import Stopwatch
 
 # By the name of --engine, the module whose `expectations` is an `Engine`.
 THERMAL_ENGINES = {
@@ -18,6 +19,9 @@ THERMAL_ENGINES = {
     "tenpy": "purification.stock",
 }
 _MODULES = {**THERMAL_ENGINES, "fermions": "fermions"}  # the last only simulates its own model
+_NEEDED_BY_TENPY = tuple(f"scipy.{part}" for part in ("special", "optimize", "stats", "signal"))
+
+TENPY_CLOCK = Stopwatch()
 
 DEFAULT_MAX_BOND = 512
 MAX_EXACT_SITES = 12
@@ -66,8 +70,19 @@ class Engine(Protocol):
     def __call__(self, hamiltonian: Hamiltonian, precision: Precision, /) -> Expectations: ...
 
 
+def seconds_beside_kernel() -> float:
+    """What this process has spent in the default engine, and would not have in `native`."""
+    return TENPY_CLOCK.seconds().get("tenpy", 0.0)
+
+
+def modules_of(name: str) -> tuple[str, ...]:
+    """What loading an engine imports, in steps that each take a fraction of a second."""
+    needed = _NEEDED_BY_TENPY if name in ("purification", "tenpy") else ()
+    return *needed, f"hpc_mlehl.engines.{_MODULES[name]}"
+
+
 @cache
 def load_engine(name: str) -> Engine:
     """Import an engine only when it is wanted: TeNPy takes a second to load."""
-    engine: Engine = import_module(f"hpc_mlehl.engines.{_MODULES[name]}").expectations
+    engine: Engine = import_module(modules_of(name)[-1]).expectations
     return engine

@@ -113,5 +113,12 @@ class FitOptions(Options):
         )
 
     @property
+    def likely_engine(self) -> str | None:
+        """For patches, as far as can be told before the data are read."""
+        if not self.finds_scale or self.wants_clusters:
+            return None
+        return "purification" if self.engine == "auto" else self.engine
+
+    @property
     def patches(self) -> PatchOptions:
         return PatchOptions(self.engine, self.tol, self.patch_size, self.cutoff, self.max_bond)

@@ -5,7 +5,7 @@ from typing import Any
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.clusters.choice import thermal_learner
 from hpc_mlehl.learning.correlation.learner import CorrelationLearner
-from hpc_mlehl.learning.gibbs.learner import GibbsLearner
+from hpc_mlehl.learning.gibbs.engine_choice import patch_learner
 from hpc_mlehl.learning.gibbs.state import GibbsState
 from hpc_mlehl.learning.ground.learner import GroundLearner
 from hpc_mlehl.learning.learner import Learner, ThermalLearner
@@ -38,4 +38,4 @@ def learner_of_task(team: Team, task: Task, resumed: AnyState | None) -> Thermal
         return thermal_learner(team, task)
     if task.options.wants_clusters:
         raise InputError("--max-cluster has no effect on this run, which is one on patches")
-    return GibbsLearner(team, task)
+    return patch_learner(team, task)

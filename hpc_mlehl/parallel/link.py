@@ -9,7 +9,7 @@ import math
 import os
 import signal
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from hpc_mlehl.parallel.pair import Pair
 
 _LOOK_INTERVAL = 0.05  # seconds between two looks at the alarm while computing
 _LONGEST_NAP = 0.002  # seconds; a shorter wait sleeps for a hundredth of its length so far
+_LOOKS = 8  # at a barrier, since each may move it on by one message only
 _MAIL, _POST = 3, 4  # tags; a `Pair` has the lower ones
 
 
@@ -59,9 +60,14 @@ class Link:
                 self.raise_alarm()
         return self._alarmed
 
-    def meet(self) -> None:
-        """A barrier that sleeps, and watches the alarm meanwhile."""
-        self._await(self._comm.Ibarrier().Test)
+    def meet(self, chores: Iterable[Callable[[], None]] = ()) -> None:
+        """A barrier that watches the alarm. It does the chores that it has time for, and sleeps."""
+        barrier = self._comm.Ibarrier()
+        for chore in chores:
+            if any(barrier.Test() for _ in range(_LOOKS)) or self.alarmed():
+                break
+            chore()
+        self._await(barrier.Test)
 
     def _await(self, has_come: Callable[[], bool]) -> None:
         arrived = time.monotonic()
@@ -78,9 +84,9 @@ class Link:
         self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
         return bool(flags[0])
 
-    def order(self, message: object) -> Any:
+    def order(self, message: object, chores: Iterable[Callable[[], None]] = ()) -> Any:
         """Wait for all ranks, then give each the master's message."""
-        self.meet()
+        self.meet(chores)
         return self._objects.bcast(message)
 
     def scatter(self, messages: list[Any] | None) -> Any:

@@ -16,6 +16,11 @@ class Assign:
 
 
 @dataclass(frozen=True)
+class Preload:
+    modules: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Run:
     part: str
     job: Job

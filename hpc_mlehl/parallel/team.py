@@ -4,8 +4,10 @@ import sys
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -95,6 +97,12 @@ class Team:
                 raise
             self._dismiss(orders.Dismiss(value, None))
             return value
+
+    def preload(self, modules: tuple[str, ...]) -> None:
+        """The workers import these one after another, until the next order comes."""
+        if self._link is not None:
+            with self._in_step(), self.stopwatch.part("communication"):
+                self._link.order(orders.Preload(modules))
 
     def assign(self, part: str, whole: Share) -> Assignment:
         """Deal out the pieces on which jobs will run."""
@@ -222,7 +230,12 @@ class Team:
         link = self._link
         assert link is not None
         with self._in_step():
-            while not isinstance(order := link.order(None), orders.Dismiss):
+            chores: list[Callable[[], None]] = []
+            while not isinstance(order := link.order(None, chores), orders.Dismiss):
+                chores = []
+                if isinstance(order, orders.Preload):
+                    chores = [partial(_preload, module) for module in order.modules]
+                    continue
                 if isinstance(order, orders.Assign):
                     self._workloads[order.part] = Workload(self.rank, link.scatter(None))
                     continue
@@ -310,6 +323,11 @@ class Team:
                 sys.stderr.flush()
                 self._link.abort()
             raise
+
+
+def _preload(module: str) -> None:
+    with suppress(Exception):  # a broken installation is reported by the job that needs it
+        import_module(module)
 
 
 def _hand_in(link: "Link", done: _Done) -> None:

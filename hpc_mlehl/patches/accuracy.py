@@ -68,6 +68,7 @@ class Accuracy:
     level: int = 1  # of the finest Trotter run, on the ladder
     threshold: float = 1e-4
     folded: bool = False  # whether a ring is evaluated whole; see `rings`
+    diagonalised: bool = False  # whether `--engine auto` has given up purifying a small system
 
     @property
     def steps(self) -> tuple[int, ...]:

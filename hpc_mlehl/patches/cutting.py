@@ -21,6 +21,7 @@ _LARGEST_CUTOFF = 128
 _LONGEST_WHOLE_CHAIN = 1500  # up to which the cut-off may grow until one patch holds all
 _WIDEST_FOLDED = 4  # a wider term would make the ladder too slow
 _ALWAYS_EXACT_SITES = 8
+_SLOW_EXACT_SITES = 11  # from here on, even a ring is purified sooner while it is warm
 _FINEST_PURIFICATION_TOL = 1e-9  # below this a small system is diagonalised instead
 # Each long bond across a cut multiplies the bond dimension, so a wide lattice is out of reach.
 _MOST_LONG_BONDS, _SLOW_LONG_BONDS = 4, 3
@@ -51,7 +52,7 @@ def choose_geometry(
     size = options.patch_size and min(options.patch_size, sites)
     in_hamiltonian = operators if acting is None else operators.take(np.arange(acting))
     wide = in_hamiltonian.strings[in_hamiltonian.strings.width > MAX_GATE_WIDTH]
-    engine = _engine(options, sites, len(wide), whole=size in (None, sites))
+    engine = _engine(options, sites, wide, whole=size in (None, sites))
     if width > MAX_WIDTH:
         raise InputError(f"{widest}, more than the {MAX_WIDTH} that a patch's interior can hold")
     if engine == "tenpy" and width > MAX_TENPY_WIDTH:
@@ -92,10 +93,13 @@ def suitability(operators: Operators) -> Literal["good", "slow", "none"]:
     return "slow" if long_bonds >= _SLOW_LONG_BONDS else "good"
 
 
-def _engine(options: PatchOptions, sites: int, wide_strings: int, whole: bool) -> str:
+def _engine(options: PatchOptions, sites: int, wide: PauliStrings, whole: bool) -> str:
     if options.engine != "auto":
         return options.engine
-    demanding = wide_strings > _FEW_WIDE_STRINGS or (options.tol or 1) < _FINEST_PURIFICATION_TOL
+    light = len(wide) <= _FEW_WIDE_STRINGS or (
+        sites >= _SLOW_EXACT_SITES and _long_bonds(wide) == 1
+    )
+    demanding = not light or (options.tol or 1) < _FINEST_PURIFICATION_TOL
     if whole and sites <= (MAX_EXACT_SITES if demanding else _ALWAYS_EXACT_SITES):
         return "exact"
     return "purification"

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.thermal import modules_of
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
 from hpc_mlehl.learning.learner import Findings, Learner, sound
@@ -17,6 +18,7 @@ from hpc_mlehl.learning.segments.line import FEWEST_SITES
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import entropy, history
+from hpc_mlehl.runs.advice import advising
 from hpc_mlehl.runs.history import Observer
 from hpc_mlehl.runs.reopening import reopened
 from hpc_mlehl.runs.result import Result
@@ -38,6 +40,13 @@ def start(
     team: Team, source: Source, settings: Settings, observer: Observer | None
 ) -> "Result | SegmentedRun":
     """Read the measurements and begin a new run, in segments if the system is long."""
+    with advising(observer) as observe:
+        return _start(team, source, settings, observe)
+
+
+def _start(
+    team: Team, source: Source, settings: Settings, observer: Observer
+) -> "Result | SegmentedRun":
     _limit(team, settings)
     may_cut, forced = settings.allows_segments, settings.forced_segment_size is not None
     if settings.out:
@@ -50,6 +59,8 @@ def start(
 
         if run := start_from_tables(team, fspath(source), settings, observer):
             return run
+    if (engine := settings.likely_engine) and _is_long_file(source):
+        team.preload(modules_of(engine))
     # A stop waits for the first checkpoint, so that there is a run to resume.
     with team.stopwatch.part("io"), watched_by(lambda: False):
         data, ansatz = prepared(source, settings)
@@ -66,8 +77,14 @@ def is_read_in_chunks(path: str | PathLike[str], settings: Settings) -> bool:
     """Whether to try that; most kinds of file turn out not to allow it."""
     if settings.forced_segment_size or not settings.allows_segments:
         return settings.allows_segments
+    return _is_long_file(path)
+
+
+def _is_long_file(source: Source) -> bool:
     try:
-        return Path(path).stat().st_size >= _LONG_FILE_BYTES
+        return (
+            isinstance(source, str | PathLike) and Path(source).stat().st_size >= _LONG_FILE_BYTES
+        )
     except (OSError, ValueError):
         return False
 
@@ -99,6 +116,13 @@ def resume(
     team: Team, path: Path, changes: Continuation, observer: Observer | None
 ) -> "Result | SegmentedRun":
     """Carry on from the checkpoint in `path`; a run that has ended just gives its result."""
+    with advising(observer) as observe:
+        return _resume(team, path, changes, observe)
+
+
+def _resume(
+    team: Team, path: Path, changes: Continuation, observer: Observer
+) -> "Result | SegmentedRun":
     _limit(team, changes)
     folder = RunFolder(path)
     with team.stopwatch.part("io"):

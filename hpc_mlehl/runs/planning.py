@@ -3,9 +3,10 @@
 from os import PathLike, fspath
 
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.clusters.choice import ClustersFirst, thermal_learner
+from hpc_mlehl.learning.clusters.choice import thermal_learner
 from hpc_mlehl.learning.clusters.learner import ClusterLearner
 from hpc_mlehl.learning.gibbs.learner import GibbsLearner
+from hpc_mlehl.learning.in_turn import InTurn
 from hpc_mlehl.learning.task import Task
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.parallel.team import Team
@@ -38,8 +39,8 @@ def _costs(
 ) -> PatchCosts | ClusterCosts:
     task = Task.of(data, ansatz, settings)
     learner = thermal_learner(team, task)
+    learner = learner.first if isinstance(learner, InTurn) else learner
     if isinstance(learner, GibbsLearner):
         return PatchCosts.measured(team, learner.geometry, task, settings)
-    clusters = learner.clusters if isinstance(learner, ClustersFirst) else learner
-    assert isinstance(clusters, ClusterLearner)
-    return cluster_costs(team, clusters, task, settings)
+    assert isinstance(learner, ClusterLearner)
+    return cluster_costs(team, learner, task, settings)

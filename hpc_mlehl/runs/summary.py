@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.kernels.choice import why_not_compiled
 from hpc_mlehl.learning.state import AnyState, Report
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.readout import Readout
@@ -47,7 +48,9 @@ def summarise(
 def timings(team: Team, seconds: float) -> dict[str, Any]:
     busy = {part: np.round(spent, 4).tolist() for part, spent in team.busy_seconds.items()}
     spent = team.stopwatch.seconds()
-    return {"ranks": team.size, "seconds": seconds, "master_seconds": spent, "rank_seconds": busy}
+    kernels = "numpy" if why_not_compiled() else "compiled"
+    job = {"kernels": kernels, "ranks": team.size}
+    return job | {"seconds": seconds, "master_seconds": spent, "rank_seconds": busy}
 
 
 def about_input(sites: str | None, data: Measurements) -> dict[str, Any]:

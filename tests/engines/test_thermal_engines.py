@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from systems import CHAINS, hamiltonian_of, solved
 
 from hpc_mlehl.engines import exact
-from hpc_mlehl.engines.purification import truncation
+from hpc_mlehl.engines.purification import truncation, tuned
 from hpc_mlehl.engines.purification.trotter import extrapolation_weights
 from hpc_mlehl.engines.thermal import Precision, load_engine
 
@@ -16,7 +16,8 @@ FINE = Precision((2, 3, 4, 6), 1e-9, 256)
 
 @pytest.mark.parametrize("name", CHAINS)
 @pytest.mark.parametrize(
-    ("engine", "error"), [("exact", 1e-13), ("purification", 1e-7), ("tenpy", 1e-7)]
+    ("engine", "error"),
+    [("exact", 1e-13), ("purification", 1e-7), ("native", 1e-7), ("tenpy", 1e-7)],
 )
 def test_engines_match_full_diagonalisation(name, engine, error):
     hamiltonian, factors, expected = solved(name)
@@ -80,9 +81,12 @@ def test_a_split_loses_about_what_an_svd_does(seed, threshold):
     left, right = (np.linalg.qr(rng.normal(size=(size, 24)))[0] for size in (24, 40))
     values = 0.25 ** np.arange(24)
     matrix = (left * values) @ right.T
-    isometry, rest = truncation.split(matrix, threshold, 24)
-    np.testing.assert_allclose(isometry.T @ isometry, np.eye(len(rest)), atol=1e-11)
-    assert np.linalg.norm(matrix - isometry @ rest) < 2 * threshold
+    matrix /= np.linalg.norm(matrix)
+    basis, rest, dropped = truncation.split(matrix, truncation.Truncation.at(threshold, 24))
+    np.testing.assert_allclose(basis @ basis.T, np.eye(len(rest)), atol=1e-11)
+    lost = np.linalg.norm(matrix - basis.T @ rest)
+    assert lost < 2 * threshold
+    assert np.sqrt(dropped) == pytest.approx(lost, rel=1e-2)
     assert len(rest) <= np.count_nonzero(values > threshold) + 1
 
 
@@ -95,6 +99,47 @@ def test_an_svd_that_fails_falls_back(monkeypatch):
         return svd(*arguments, lapack_driver=lapack_driver, **options)
 
     monkeypatch.setattr(scipy.linalg, "svd", unreliable)
-    hamiltonian, factors, expected = solved("two-local")
-    found = load_engine("purification")(hamiltonian, Precision((2, 3, 4, 6), 1e-12, 256))
-    np.testing.assert_allclose(factors @ found.means, expected, atol=1e-7)
+    basis = truncation.basis_from_svd(np.diag([1e-3, 1, 1e-9]), 1e-6)
+    assert abs(basis).tolist() == [[0, 1, 0], [1, 0, 0]]
+
+
+@pytest.mark.parametrize("name", ["two-local", "three-local", "wide strings"])
+def test_the_default_engine_leaves_tenpy_a_canonical_state_to_measure(name, monkeypatch):
+    hamiltonian = solved(name)[0]
+    states, measured = [], tuned.measured
+    monkeypatch.setattr(tuned, "measured", lambda psi, s: states.append(psi) or measured(psi, s))
+    load_engine("purification")(hamiltonian, Precision((6, 12), 1e-9, 256))
+    (psi,) = states
+    psi.test_sanity()
+    for site in range(psi.L):
+        psi.get_B(site).test_sanity()
+    assert psi.norm_test().max() < 1e-12
+    rho = reference.gibbs(reference.random_terms(CHAINS[name], seed=3, scale=0.5), 1)
+    spins = reference.means(rho, [f"Y{site}" for site in range(psi.L)])
+    np.testing.assert_allclose(psi.expectation_value("Sigmay"), spins, atol=1e-3)
+
+
+def test_a_disagreement_between_tenpy_and_the_kernel_is_an_error(monkeypatch):
+    hamiltonian, engine, measured = (
+        solved("two-local")[0],
+        load_engine("purification"),
+        tuned.measured,
+    )
+    precision = Precision((3,), 1e-12, 256)
+    honest = engine(hamiltonian, precision)
+    monkeypatch.setattr(tuned, "measured", lambda *arguments: measured(*arguments) + 3e-7)
+    found = engine(hamiltonian, precision)
+    np.testing.assert_allclose(found.means - honest.means, 3e-7, rtol=1e-6)
+    assert honest.truncation_error.max() < 1e-10
+    assert found.truncation_error.min() > 2.9e-7
+    monkeypatch.setattr(tuned, "measured", lambda *arguments: measured(*arguments) + 1e-3)
+    with pytest.raises(FloatingPointError, match=r"differ by 1\.0e-03"):
+        engine(hamiltonian, precision)
+
+
+def test_stock_tenpy_needs_nothing_of_the_kernels(monkeypatch):
+    for name in ("sweep.swept", "pauli_mps.window_means", "pauli_mps.PauliMPS.sandwich"):
+        monkeypatch.setattr(f"hpc_mlehl.engines.purification.{name}", None)
+    hamiltonian, factors, expected = solved("wide strings")
+    found = load_engine("tenpy")(hamiltonian, Precision((1, 2), 1e-6, 64))
+    np.testing.assert_allclose(factors @ found.means, expected, atol=3e-3)

@@ -1,8 +1,6 @@
 """A chain's start from its cluster expansion, against diagonalisation and free fermions."""
 
 import itertools
-import subprocess
-import sys
 from dataclasses import replace
 from itertools import count
 
@@ -107,21 +105,6 @@ def test_a_resumed_fit_rebuilds_the_same_preconditioner(fermions, tmp_path):
     assert learn(data, 2.5, tol=1e-5, max_iterations=0, out=tmp_path).status == "max_iterations"
     resumed = resume(tmp_path, max_iterations=9)
     assert resumed.coefficients.tolist() == learn(data, 2.5, tol=1e-5).coefficients.tolist()
-
-
-def test_tenpy_still_reaches_what_its_import_left_out():
-    script = """
-import sys, numpy as np
-from hpc_mlehl.engines.thermal import load_engine
-load_engine("purification")
-assert not {"scipy.signal", "scipy.optimize", "scipy.stats"} & set(sys.modules)
-from tenpy.tools import fit, prediction
-assert prediction.correlate([1, 2], [1, 2]).tolist() == [2, 5, 2]
-assert abs(fit.optimize.brentq(np.cos, 1, 2) - np.pi / 2) < 1e-9
-import scipy.optimize
-assert isinstance(scipy.optimize.OptimizeResult, type)
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_no_step_ends_a_fit_while_it_is_long_anywhere(fermions, monkeypatch):

@@ -25,6 +25,7 @@ from hpc_mlehl.engines.purification.sweep import Cooled
 from hpc_mlehl.engines.purification.tenpy_states import fill, open_chain
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.purification.truncation import Truncation
+from hpc_mlehl.engines.thermal import TENPY_CLOCK
 
 _BOND_LEGS = ["p0", "p1", "p0*", "p1*"]
 _ROUNDING = 1e-13
@@ -50,6 +51,13 @@ class _Descent:
     latest: Cooled
     by_parity: dict[int, Cooled] = field(default_factory=dict)  # of the number of steps
     tensors: list[Tensor] = field(default_factory=list)  # as `psi` was left
+
+    def further(self, steps: int, truncation: Truncation) -> Cooled:
+        total = self.latest.steps + steps
+        start = self.by_parity.get(total % 2) or Cooled.not_yet(self.staircase.sites)
+        self.latest = start.further(self.staircase, 2 * self.dt, total - start.steps, truncation)
+        self.by_parity[total % 2] = self.latest
+        return self.latest
 
 
 class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
@@ -81,10 +89,8 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
             super().run_imaginary(beta)
             return
         steps, before = max(int(beta / dt + 0.5), 0), descent.latest
-        total = before.steps + steps
-        start = descent.by_parity.get(total % 2) or Cooled.not_yet(self.psi.L)
-        after = start.further(descent.staircase, 2 * dt, total - start.steps, truncation)
-        descent.latest = descent.by_parity[total % 2] = after
+        with TENPY_CLOCK.part("kernel"):
+            after = descent.further(steps, truncation)
         descent.tensors, self._descent = fill(self.psi, after.state), descent
 
         dropped = np.maximum(after.discarded - before.discarded, 0)

@@ -17,7 +17,7 @@ from hpc_mlehl.arrays import Floats
 
 # A Gram matrix squares the condition number. Its rows are graded by the Schmidt values, so it
 # resolves somewhat more than √ε, but not this much. What it leaves is then factorised in turn.
-_FINEST_GRAM_THRESHOLD, _FIRST_OF_TWO_PIVOTS = 1e-10, 1e-7
+_FINEST_GRAM_THRESHOLD, _SECOND_SPAN = 1e-10, 3e-9
 _FINEST_THRESHOLD = 1e-15  # below this, directions are rounding errors
 # Pivots underestimate singular values, so more are taken than the threshold will keep.
 _PIVOT_MARGIN = 0.3
@@ -37,7 +37,7 @@ class Truncation(NamedTuple):
     def at(cls, threshold: float, max_bond: int) -> "Truncation":
         threshold = max(threshold, _FINEST_THRESHOLD)
         pivot, at_once = _PIVOT_MARGIN * threshold, threshold >= _FINEST_GRAM_THRESHOLD
-        pivots = (pivot, 0.0) if at_once else (_FIRST_OF_TWO_PIVOTS, pivot)
+        pivots = (pivot, 0.0) if at_once else (pivot / _SECOND_SPAN, pivot)
         return cls(threshold, max_bond, *pivots, threshold / _RESOLVED_LOSS)
 
 

@@ -10,7 +10,7 @@ from hpc_mlehl.engines.purification.sweep import Cooled
 from hpc_mlehl.engines.purification.tebd import FastPurificationTEBD, StaircaseModel
 from hpc_mlehl.engines.purification.tenpy_states import infinite_temperature, measured
 from hpc_mlehl.engines.purification.trotter import Staircase
-from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
+from hpc_mlehl.engines.thermal import TENPY_CLOCK, Expectations, Hamiltonian, Precision
 from hpc_mlehl.operators.pauli import PauliStrings
 
 _FAULTY_DISAGREEMENT = 1e-6  # two measurements of one state; no rounding explains so much
@@ -30,12 +30,13 @@ class _PatchTEBD(FastPurificationTEBD):
 def _tenpy_run(
     staircase: Staircase, steps: int, precision: Precision, strings: PauliStrings
 ) -> Run:
-    psi = infinite_temperature(staircase.sites)
     truncation = {"chi_max": precision.max_bond, "svd_min": precision.threshold, "trunc_cut": None}
     options = {"dt": 0.5 / steps, "trunc_params": truncation}
-    algorithm = _PatchTEBD(psi, StaircaseModel(staircase), options)
-    algorithm.run_imaginary(0.5)  # the terms are those of βH, and the ket takes half
-    means, kernel = measured(psi, strings), algorithm.in_kernel
+    with TENPY_CLOCK.part("tenpy"):
+        psi = infinite_temperature(staircase.sites)
+        algorithm = _PatchTEBD(psi, StaircaseModel(staircase), options)
+        algorithm.run_imaginary(0.5)  # the terms are those of βH, and the ket takes half
+        means, kernel = measured(psi, strings), algorithm.in_kernel
     disagreement = means - kernel.state.means(strings)
     if not (largest := abs(disagreement).max()) <= _FAULTY_DISAGREEMENT:
         raise FloatingPointError(

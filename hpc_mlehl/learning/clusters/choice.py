@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats
 from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.series import skipped_shares
 from hpc_mlehl.clusters.transmission import Transmissions
@@ -17,8 +16,10 @@ from hpc_mlehl.learning.clusters.learner import ClusterLearner
 from hpc_mlehl.learning.clusters.limits import DEFAULT_CAP
 from hpc_mlehl.learning.clusters.passes import Passes
 from hpc_mlehl.learning.clusters.state import ClusterState
+from hpc_mlehl.learning.gibbs.engine_choice import patch_learner
 from hpc_mlehl.learning.gibbs.learner import GibbsLearner
-from hpc_mlehl.learning.learner import Findings, Slope, ThermalLearner
+from hpc_mlehl.learning.in_turn import InTurn
+from hpc_mlehl.learning.learner import ThermalLearner
 from hpc_mlehl.learning.state import AnyState
 from hpc_mlehl.learning.task import Task
 from hpc_mlehl.parallel.team import Team
@@ -38,7 +39,7 @@ def thermal_learner(team: Team, task: Task) -> ThermalLearner[Any]:
     if options.wants_clusters:
         return ClusterLearner(task, Passes(team, task.basis), options.max_cluster or DEFAULT_CAP)
     if not options.allows_clusters or operators.extent[1] <= MAX_EXACT_SITES:
-        return GibbsLearner(team, task)
+        return patch_learner(team, task)
     if (patches := suitability(operators)) != "good":
         passes = Passes(team, task.basis)
         if patches == "none" or _clusters_suit(passes):
@@ -46,7 +47,7 @@ def thermal_learner(team: Team, task: Task) -> ThermalLearner[Any]:
     elif _is_correlated_far(task):
         with suppress(InputError):
             return ClustersFirst(team, task)
-    return GibbsLearner(team, task)
+    return patch_learner(team, task)
 
 
 def _clusters_suit(passes: Passes) -> bool:
@@ -63,7 +64,7 @@ def _is_correlated_far(task: Task) -> bool:
     return bool(np.sum(strengths > _STRONG_TRANSMISSION) > _LONG_RANGE_SHARE * operators.extent[1])
 
 
-class ClustersFirst:
+class ClustersFirst(InTurn):
     """For a chain whose correlations outreach any patch. Its coefficients may still be local.
 
     If small clusters do not meet the tolerance, the patches begin as they would have without them.
@@ -71,39 +72,17 @@ class ClustersFirst:
 
     def __init__(self, team: Team, task: Task) -> None:
         self._team, self._task = team, task
-        self.clusters = ClusterLearner(task, Passes(team, task.basis), _TRIAL_CAP)
+        self.first = ClusterLearner(task, Passes(team, task.basis), _TRIAL_CAP)
 
     @cached_property
     def _patches(self) -> GibbsLearner:
         return GibbsLearner(self._team, self._task)
 
-    def _for(self, state: AnyState) -> ThermalLearner[Any]:
-        return self.clusters if isinstance(state, ClusterState) else self._patches
-
-    def begin(self) -> AnyState:
-        return self.clusters.begin()
+    def learner_of(self, state: AnyState) -> ThermalLearner[Any]:
+        return self.first if isinstance(state, ClusterState) else self._patches
 
     def advance(self, state: AnyState) -> AnyState:
-        advanced: AnyState = self._for(state).advance(state)
+        advanced: AnyState = self.learner_of(state).advance(state)
         if isinstance(advanced, ClusterState) and advanced.status in ("stalled", "unbounded"):
             return replace(self._patches.begin(), iteration=state.iteration)
         return advanced
-
-    def restarted(self, state: AnyState) -> AnyState:
-        restarted: AnyState = self._for(state).restarted(state)
-        return restarted
-
-    def slope(self, state: AnyState) -> Slope:
-        return self._for(state).slope(state)
-
-    def coefficients(self, theta: Floats) -> Floats:
-        return self.clusters.coefficients(theta)
-
-    def describe(self, state: AnyState) -> dict[str, Any]:
-        return self._for(state).describe(state)
-
-    def assess(self, state: AnyState) -> Findings:
-        return self._for(state).assess(state)
-
-    def attenuation(self, state: AnyState) -> float:
-        return self._for(state).attenuation(state)

@@ -44,7 +44,8 @@ def predicted(
     theta = theta @ to_basis
     wider = strings.reach - geometry.width
     geometry = replace(geometry, width=strings.reach, patch_size=None)
-    if geometry.engine == "tenpy" or geometry.sites > geometry.layout(1).size:
+    too_large = geometry.engine == "exact" and geometry.sites > geometry.layout(1).size
+    if too_large or geometry.engine == "tenpy":
         geometry = replace(geometry, engine="purification")
     room = largest_cutoff(geometry.sites, geometry.width) if geometry.ring else geometry.sites
     limits = replace(limits, max_cutoff=room, foldable=limits.foldable * accuracy.folded)
