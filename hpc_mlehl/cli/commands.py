@@ -74,8 +74,8 @@ def run(team: Team, arguments: list[str]) -> int:
 def _print_version(wanted: bool) -> None:
     if wanted:
         cause = why_not_compiled()
-        kernels = f"NumPy, not the compiled ones: {cause}" if cause else "compiled"
-        display.say(f"hpc-mlehl {__version__}\nkernels: {kernels}")
+        kernels = f"NumPy kernels: {cause}" if cause else "compiled kernels"
+        display.say(f"hpc-mlehl {__version__} ({kernels})")
         raise typer.Exit
 
 

@@ -24,7 +24,8 @@ from hpc_mlehl.parallel.team import Team
 
 T = TypeVar("T")
 
-# Rough seconds of one core to fit a cluster, by its sites: overheads, and matrix products.
+# Rough seconds of one core to fit a cluster in NumPy, by its sites: overheads, and matrix products.
+# They decide the tiles, which a checkpoint counts, so they cannot change.
 SECONDS = 1e-3 + 8e-10 * 8.0 ** np.arange(LARGEST_CLOSURE + 2)
 
 _SAMPLED_SITES = 24  # whose clusters are counted for a forecast

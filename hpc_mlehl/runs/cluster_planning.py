@@ -38,6 +38,7 @@ class ClusterCosts:
     serial: float
     response: float
     passes: tuple[tuple[float, int], ...]  # each with its tiles
+    loading: float = 0.0  # see `PatchCosts`
 
     def resized(self, share: float) -> "ClusterCosts":
         """For a lattice of so many times the sites."""

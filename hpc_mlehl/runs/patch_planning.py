@@ -40,13 +40,16 @@ class PatchCosts:
     window: float  # for each site of the preconditioner's patches
     site: float  # and of the engine's
     from_start: bool  # whether the start's windows precondition the fit
+    loading: float  # of the engine, once in a job
 
     @classmethod
     def measured(
         cls, team: Team, geometry: Geometry, task: Task, settings: Settings
     ) -> "PatchCosts":
         data = task.data
+        before = team.stopwatch.elapsed()
         load_engine(geometry.engine)
+        loading = team.stopwatch.elapsed() - before
         length = max(_SAMPLE_SITES, 3 * (settings.patch_size or 0) // 2)
         sample, its_terms = _middle(data, task.ansatz, length)
         result = trial_run(team, sample, its_terms, settings)
@@ -65,6 +68,7 @@ class PatchCosts:
             # Early iterations are cheap and have narrow patches, so the last layout stands for all.
             site=spent["engine"] / _sites(small.layout(cutoff)),
             from_start=from_start,
+            loading=loading,
         )
 
     def resized(self, share: float) -> "PatchCosts":

@@ -30,7 +30,8 @@ def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:
         data, ansatz = prepared(source, settings)
         if (middle := segments.middle_of_data(team, data, ansatz, settings)) is None:
             earlier_seconds = team.stopwatch.elapsed()  # start-up, and reading
-            return _costs(team, data, ansatz, settings).plan(ranks, earlier_seconds)
+            costs = _costs(team, data, ansatz, settings)
+            return costs.plan(ranks, earlier_seconds + costs.loading)
     return middle.plan(_costs(team, middle.data, middle.ansatz, settings), ranks)
 
 

@@ -159,10 +159,10 @@ def unbuilt(monkeypatch, tmp_path):
 
 def test_without_kernels_a_run_takes_numpy_and_says_so(unbuilt, chain, capsys):
     assert support.mlehl("--version") == 0
-    assert "kernels: NumPy" in capsys.readouterr().out
+    assert "(NumPy kernels" in capsys.readouterr().out
     data, truth, run = chain / "measurements.csv", chain / "truth.csv", unbuilt / "run"
     assert support.mlehl("learn", data, "--beta", 1, "--truth", truth, "--out", run) == 0
-    assert capsys.readouterr().err.count("they could not be compiled") == 1
+    assert capsys.readouterr().err.count("no C compiler worked") == 1
     summary = support.summary(run)
     assert summary["kernels"] == "numpy"
     assert summary["delta_mu"] < summary["tol"]
@@ -172,6 +172,6 @@ def test_without_kernels_a_run_takes_numpy_and_says_so(unbuilt, chain, capsys):
 def test_kernels_from_other_sources_are_not_used(unbuilt, capsys):
     (unbuilt / sources.BUILT_FROM).write_text(sources.fingerprint())
     assert support.mlehl("--version") == 0
-    assert capsys.readouterr().out.endswith("kernels: compiled\n")
+    assert capsys.readouterr().out.endswith("(compiled kernels)\n")
     (unbuilt / "blas.pxd").write_text("# new")
-    assert "their sources have changed" in choice.why_not_compiled()
+    assert "sources have changed" in choice.why_not_compiled()

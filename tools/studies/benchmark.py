@@ -1,6 +1,7 @@
 """Speed, as ratios measured within one run. Keep the machine otherwise idle.
 
 engines   the tuned engine beside stock TeNPy and quimb, at an equal error of 1e-6
+tebd      the exported TeNPy algorithm beside the stock one, on TeNPy's own SpinChain
 learning  whole commands on 2 ranks, in units of one whole-chain evaluation by stock TeNPy
 profile   the share of one command's time inside BLAS and LAPACK (needs py-spy)
 lanczos   the Lanczos engine beside QuSpin on the 4×4 chiral spin liquid
@@ -8,7 +9,7 @@ reading   10⁶ shots on 100 sites beside pandas.read_csv
 readout   learning from those shots with and without --readout
 sampling  simulating raw shots of each kind of state, on 1 rank and on 2
 
-All but `learning`, `readout` and `sampling` need the extra `benchmark`.
+All but `tebd`, `learning`, `readout` and `sampling` need the extra `benchmark`.
 """
 
 import argparse
@@ -68,7 +69,7 @@ def quimb_means(hamiltonian: Hamiltonian, precision: Precision) -> np.ndarray:
         wide = np.einsum("abcd,ef,gh->aebgcfdh", matrix.reshape(2, 2, 2, 2), np.eye(2), np.eye(2))
         return wide.reshape(16, 16)
 
-    gates = [with_ancillas(gate) for gate in Staircase.of(hamiltonian).gates(steps)]
+    gates = [with_ancillas(gate) for gate in Staircase.of(hamiltonian).gates(1 / steps)]
     psi = qtn.MPS_product_state([np.eye(2, dtype=complex).ravel() / np.sqrt(2)] * sites)
     options = {"cutoff": precision.threshold, "cutoff_mode": "rel"}
     for _ in range(steps):
@@ -109,6 +110,7 @@ def engines(_: Path) -> None:
             settings.append(Precision(steps, threshold / 2, 256))  # stock truncates twice a step
         contenders = [
             ("purification", lambda h, p: tuned(h, p).means, settings[1], 5),
+            ("native", lambda h, p: load_engine("native")(h, p).means, settings[1], 5),
             ("stock TeNPy", lambda h, p: stock(h, p).means, settings[0], 1),
             ("stock TeNPy, extrapolated", lambda h, p: stock(h, p).means, settings[1], 2),
             ("quimb", quimb_means, settings[0], 1),
@@ -129,6 +131,27 @@ def engines(_: Path) -> None:
                 }
             )
     harness.table("One evaluation of 10 sites, against full diagonalisation", rows)
+
+
+def tebd(_: Path) -> None:
+    from tenpy.algorithms.purification import PurificationTEBD
+    from tenpy.models.spins import SpinChain
+    from tenpy.networks.purification_mps import PurificationMPS
+
+    model = SpinChain({"L": 100, "conserve": None, "hx": 0.3, "hz": 0.2})
+
+    def cooled(kind: type, smallest: float) -> tuple[float, Any]:
+        psi = PurificationMPS.from_infiniteT(model.lat.mps_sites(), unit_cell_width=100)
+        options = {"dt": 0.05, "trunc_params": {"chi_max": 100, "svd_min": smallest}}
+        return timed(lambda: kind(psi, model, options).run_imaginary(0.5))[0], psi
+
+    rows, kinds = [], (PurificationTEBD, hpc_mlehl.FastPurificationTEBD)
+    for smallest in (1e-6, 1e-8, 1e-10, 1e-12):
+        (stock, expected), (fast, found) = (cooled(kind, smallest) for kind in kinds)
+        difference = abs(model.bond_energies(found) - model.bond_energies(expected)).max()
+        times = {"stock": stock, "fast": fast, "times as fast": stock / fast}
+        rows.append({"svd_min": smallest, "bond": max(found.chi), **times, "differ by": difference})
+    harness.table("Seconds to cool 100 sites to β = 1 in 10 steps", rows)
 
 
 def learning(folder: Path) -> None:
@@ -268,7 +291,7 @@ def sampling(folder: Path) -> None:
 def main() -> None:
     studies = {
         study.__name__: study
-        for study in (engines, learning, profile, lanczos, reading, readout, sampling)
+        for study in (engines, tebd, learning, profile, lanczos, reading, readout, sampling)
     }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

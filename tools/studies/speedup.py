@@ -1,7 +1,7 @@
-"""Chains against an earlier commit, and against the machine's limit. Keep it otherwise idle.
+"""Runs against an earlier commit, and against the machine's limit. Keep it otherwise idle.
 
 commits  whole commands on 2 ranks, by that commit and by HEAD, both installed from a git URL
-flops    the floating-point rate of a default run, beside that of a large matrix product
+flops    the floating-point rate of a run, beside that of a large matrix product
 """
 
 import argparse
@@ -13,6 +13,8 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import chdir
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -22,18 +24,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hpc_mlehl
-from hpc_mlehl.engines.dense import observables, packed
-from hpc_mlehl.engines.purification import sweep
+from hpc_mlehl.engines.dense import fit, observables, packed
+from hpc_mlehl.engines.purification import pauli_mps, sweep
 
 PROJECT = Path(__file__).resolve().parents[2]
-RELEASE = "6f60e6e"
-# The model, its sites, β, and the options of `simulate` and of `learn`.
+RELEASE = "4b070ca"
+SOLVABLE = ["--model", "solvable", "--sites"]
+# β, and the options of `simulate` and of `learn`.
 CASES = [
-    ("solvable", 10000, 1, [], ["--tol", 1e-4]),
-    ("solvable", 3000, 1, ["--shots", 100000], []),
-    ("solvable", 1000, 3, [], ["--tol", 1e-5]),
-    ("random", 100, 3, [], ["--tol", 1e-5]),
-    ("random", 100, 1, [], ["--tol", 1e-6]),
+    (1, [*SOLVABLE, 30000], ["--tol", 1e-4]),
+    (3, [*SOLVABLE, 1000], ["--tol", 1e-5]),
+    (1, ["--model", "random", "--sites", 100], ["--tol", 1e-6]),
+    (1, ["--lattice", "square:300x10"], ["--tol", 1e-2]),
 ]
 
 
@@ -45,81 +47,93 @@ def installed(folder: Path, commit: str) -> Path:
 
 def commits(folder: Path, options: argparse.Namespace) -> None:
     head = subprocess.check_output(["git", "-C", PROJECT, "rev-parse", "HEAD"], text=True).strip()
-    versions = {"before": installed(folder, options.against), "now": installed(folder, head)}
+    before, now = installed(folder, options.against), installed(folder, head)
+    versions = {"before": (before, []), "now": (now, []), "native": (now, ["--engine", "native"])}
     rows = []
-    for number, (model, sites, beta, simulation, learning) in enumerate(CASES):
-        made = ["--model", model, "--sites", sites, "--beta", beta, *simulation]
-        case = harness.simulate(options.cases / str(number), *made, ranks=2)
-        jobs: dict[str, list[harness.Job]] = {name: [] for name in versions}
-        for repeat in range(options.repeats):
-            for name, path in versions.items():
-                run = folder / f"{name}{number}-{repeat}"
-                with chdir(folder), patch.dict(os.environ, PYTHONPATH=str(path)):
-                    jobs[name].append(harness.learn(case, run, "--beta", beta, *learning, ranks=2))
+    for number, (beta, made, learning) in enumerate(CASES):
+        case = harness.simulate(options.cases / str(number), *made, "--beta", beta, ranks=2)
+        names = list(versions)[: 2 if "--lattice" in made else 3]
+        jobs: dict[str, list[harness.Job]] = {name: [] for name in names}
+        for repeat, name in product(range(options.repeats), names):
+            (path, engine), run = versions[name], folder / f"{name}{number}-{repeat}"
+            with chdir(folder), patch.dict(os.environ, PYTHONPATH=str(path)):
+                jobs[name].append(harness.learn(case, run, "--beta", beta, *learning, *engine, ranks=2))
         seconds = {name: float(np.median([job.seconds for job in jobs[name]])) for name in jobs}
-        rows.append(
+        rows += [
             {
-                "case": " ".join(map(str, [model, sites, f"β={beta}", *simulation, *learning])),
-                **seconds,
-                "times as fast": seconds["before"] / seconds["now"],
-                **{key: jobs["now"][0].summary[key] for key in ("status", "delta_mu")},
-                "evaluations": jobs["now"][0].summary["iterations"] + 1,
+                "case": " ".join(map(str, [*made, f"β={beta}", *learning])),
+                "version": name,
+                "seconds": seconds[name],
+                "times as fast": seconds["before"] / seconds[name],
+                **{key: jobs[name][0].summary[key] for key in ("status", "delta_mu")},
             }
-        )
+            for name in names
+        ]
     harness.table(f"Seconds on 2 ranks, against {options.against}", rows)
 
 
 def _split_flops(found: Any, matrix: np.ndarray, *_: Any) -> float:
-    """The Gram matrix, its factor, the projection and its audit; and the join and gate before."""
-    (rows, columns), kept = matrix.shape, found[0].shape[1]
-    return (
-        rows**2 * (columns + kept)
-        + rows * kept * (4 * columns + 3 * kept)
-        + (32 + rows / 2) * matrix.size
-    )
+    """The Gram matrix, its factor and the projection; and the join and the gate before."""
+    (rows, columns), kept = matrix.shape, len(found[0])
+    factor = rows * kept * (rows + 2 * columns + 2 * kept)
+    return (rows + 32 + columns / 2) * matrix.size + factor
+
+
+def _measurement_flops(_: Any, values: np.ndarray, bonds: np.ndarray, *__: Any) -> float:
+    return float(56 * (bonds**3).sum())
+
+
+def _state_flops(_: Any, hamiltonians: np.ndarray, real: bool) -> float:
+    """The dense products of the compiled kernel. One in single precision counts half."""
+    energies = np.linalg.eigvalsh(packed.unpacked(hamiltonians))
+    reached = (energies**6).sum(axis=1) ** (1 / 6) / packed.REACH[hamiltonians.dtype.type]
+    squarings = np.ceil(np.log2(np.maximum(reached, 2)))
+    products = (1 + squarings / 2) if real else (2 + 1.5 * squarings)
+    return float(products.sum() * hamiltonians.shape[1] ** 3 * hamiltonians.itemsize / 4)
 
 
 def _response_flops(found: np.ndarray, operators: Any, *_: Any) -> float:
     count, states = len(operators), 2**operators.sites
-    return len(found) * ((4 * count + 60) * states**3 + count**2 * states**2 + 2 * count**3)
+    return len(found) * ((2 * count + 60) * states**3 + count**2 * states**2 / 2 + count**3)
 
 
 def flops(folder: Path, options: argparse.Namespace) -> None:
-    """Only the large products are counted, from their shapes, so the rate is a lower bound."""
+    """Only the large products are counted, from their shapes in a run on the NumPy kernels.
+
+    So the rate is a lower bound. The timed run is one of `--engine native`.
+    """
     matrix = np.random.default_rng(0).normal(size=(2000, 2000))
     times = np.diff([(matrix @ matrix, time.perf_counter())[1] for _ in range(5)])
     peak, work = 2 * len(matrix) ** 3 / times.min(), Counter[str]()
 
-    def counted(function: Callable[..., Any], cost: Callable[..., float]) -> Callable[..., Any]:
-        def counting(*arguments: Any) -> Any:
-            work["flops"] += cost(found := function(*arguments), *arguments)
+    def counted(part: str, owner: Any, name: str, cost: Callable[..., float]) -> Any:
+        def counting(*arguments: Any, function: Any = getattr(owner, name)) -> Any:
+            work[part] += cost(found := function(*arguments), *arguments)
             return found
 
-        return counting
+        return patch.object(owner, name, counting)
 
-    def multiplier(left: np.ndarray, real: bool, plain: Any = packed._multiplier) -> Any:
-        return counted(plain(left, real), lambda *_: (2 if real else 4) * left.size * left.shape[1])
-
-    rows, responses = [], counted(observables.Observables.inverse_responses, _response_flops)
+    rows = []
     for beta in (1, 3):
-        made = ["--model", "solvable", "--sites", 1000, "--beta", beta]
-        data = harness.simulate(options.cases / f"flops{beta}", *made) / "measurements.csv"
+        case = harness.simulate(options.cases / f"flops{beta}", *SOLVABLE, 1000, "--beta", beta)
+        learn = partial(hpc_mlehl.learn, case / "measurements.csv", beta, engine="native")
         work.clear()
         with (
-            patch.object(sweep, "split", counted(sweep.split, _split_flops)),
-            patch.object(packed, "_multiplier", multiplier),
-            patch.object(observables.Observables, "inverse_responses", responses),
+            patch.dict(os.environ, MLEHL_KERNELS="numpy"),
+            counted("engine", sweep, "split", _split_flops),
+            counted("engine", pauli_mps, "window_means", _measurement_flops),
+            counted("preconditioner", fit, "gibbs_states", _state_flops),
+            counted("preconditioner", observables.Observables, "inverse_responses", _response_flops),
         ):
-            hpc_mlehl.learn(data, beta)
-        summary = hpc_mlehl.learn(data, beta, out=folder / f"run{beta}").summary
-        rate, parts = work["flops"] / summary["seconds"], summary["master_seconds"]
-        shares = {part: f"{parts[part] / summary['seconds']:.0%}" for part in sorted(parts)}
-        rates = {
-            "GFLOP": work["flops"] / 1e9,
-            "GFLOP/s": rate / 1e9,
-            "of the limit": f"{rate / peak:.0%}",
-        }
-        rows.append({"β": beta, **rates, **shares})
+            learn()
+        summary = min((learn().summary for _ in range(3)), key=lambda found: found["seconds"])
+        seconds = {**summary["master_seconds"], "whole run": summary["seconds"]}
+        work["whole run"] = work.total()
+        rows += [
+            {"β": beta, "part": part, "GFLOP": count / 1e9, "seconds": seconds[part]}
+            | {"of the limit": f"{count / seconds[part] / peak:.0%}"}
+            for part, count in work.items()
+        ]
     harness.table(f"1000 sites on one core, whose limit is {peak / 1e9:.0f} GFLOP/s", rows)
 
 

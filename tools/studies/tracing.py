@@ -19,6 +19,7 @@ time.perf_counter = clock = time.thread_time
 import numpy as np  # noqa: E402
 
 from hpc_mlehl.cli.main import main  # noqa: E402
+from hpc_mlehl.engines.thermal import load_engine  # noqa: E402
 from hpc_mlehl.learning.segments import rounds  # noqa: E402
 from hpc_mlehl.parallel.link import Link  # noqa: E402
 from hpc_mlehl.parallel.team import Team  # noqa: E402
@@ -180,4 +181,5 @@ def perform(inner, team, lead):
     return code
 
 
+load_engine("purification")  # as part of the start, or it would count in the first patch
 main()

@@ -45,12 +45,12 @@ def compiled_in(module: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 def _fault() -> str:
     stamp = sources.FOLDER / sources.BUILT_FROM
     if not stamp.exists():
-        return "they could not be compiled when hpc-mlehl was installed"
+        return "no C compiler worked when hpc-mlehl was installed"
     if stamp.read_text("ascii") != sources.fingerprint():
-        return "their sources have changed since hpc-mlehl was installed"
+        return "the Cython sources have changed since the install"
     try:
         for module in sources.MODULES:
             import_module(f"{__package__}.{module}")
     except (ImportError, TypeError) as error:  # the latter if SciPy's BLAS has other signatures
-        return f"they do not load ({error})"
+        return f"the extensions do not load: {error}"
     return ""

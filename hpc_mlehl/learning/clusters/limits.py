@@ -15,6 +15,7 @@ from hpc_mlehl.learning.clusters.state import FIRST_ORDER, Series
 DEFAULT_CAP = 10
 _LARGEST_CAP = 14  # one such cluster takes an hour
 _MATRICES = 14  # of doubles, 2^sites square, that the fit of a cluster holds at once
+_COMPILED_SHARE = 0.4  # of the time that a fit takes in NumPy
 _MOST_SKIPPED = 0.5  # of the lowest order that shows an error
 _SPARE_NEIGHBOURS = 2  # beyond the cap. With more, the clusters are too many to be small
 
@@ -67,5 +68,5 @@ def larger_cap(expansion: Expansion, reach: Reach, found: Series) -> dict[str, A
         cap, order = found.loop_sites, max(-(-found.loop_sites // 2), order)
     if not reach.cap < cap <= _LARGEST_CAP:
         return None
-    seconds = expansion.forecast(Reach(order, cap)).seconds
+    seconds = _COMPILED_SHARE * expansion.forecast(Reach(order, cap)).seconds
     return {"cap": cap, "core_seconds": seconds, "bytes": cluster_bytes(cap)}

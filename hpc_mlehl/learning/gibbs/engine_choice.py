@@ -66,12 +66,12 @@ class PurifiedFirst(InTurn):
         return float(_PER_CUBED_STATES * states**3 + _PER_RESPONSE_ENTRY * strings * states**2)
 
     def _purified_seconds(self, state: GibbsState[Any]) -> float:
-        """Of the next evaluation. A bond grows about as the square of the digits it keeps."""
+        """Of the next evaluation. A bond grows at least as the digits that it keeps."""
         if (last := state.last_report) is None:
             return 0.0
         digits = math.log(state.accuracy.threshold) / math.log(last.accuracy.threshold)
         left, operators = np.arange(1.0, self._sites), self._task.basis.operators
-        widest = min(last.largest_bond * digits**2, self._task.options.max_bond)
+        widest = min(last.largest_bond * digits, self._task.options.max_bond)
         bonds = np.minimum(widest, 4 ** np.minimum(left, left[::-1]))
         width = gate_width(operators.strings, self._sites)
         wide_sites = operators.strings.width[operators.strings.width > width].sum()

@@ -58,7 +58,7 @@ class Middle:
         stored = len(self.line.stretch(self.line.count // 2))
         one = costs.resized((size + 2 * line.first_margin) / stored).plan(crew, 0.0)
         each, handlers = one.as_given, min(ranks, line.count)
-        seconds = self.serial_seconds + self.handling_seconds / handlers
+        seconds = self.serial_seconds + costs.loading + self.handling_seconds / handlers
         forecast = Forecast(
             patch_size=each.patch_size,
             patches=each.patches * line.count,
