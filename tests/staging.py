@@ -34,16 +34,23 @@ announce("started")
 command.main()
 """
 
-# With `ENDLESS_OPTIONS`, the real engine repeats a patch until it notices a stop by itself.
-ENDLESS = """
-from hpc_mlehl.engines.purification import stock
-def endless(*arguments, once=stock.expectations):
+
+def endless(module):
+    """With `ENDLESS_OPTIONS`, this real engine repeats a patch until it notices a stop by itself."""
+    return f"""
+from hpc_mlehl.engines.purification import native, {module} as real
+def endless(*arguments, once=real.expectations):
     announce("busy")
     while True:
         once(*arguments)
-stock.expectations = endless
+native.expectations = endless
 """
-ENDLESS_OPTIONS = ["--beta=1", "--engine=tenpy", "--start=random", "--patch-size=12", "--cutoff=4"]
+
+
+ENDLESS = endless("native")
+ENDLESS_OPTIONS = ["--beta=1", "--engine=native", "--start=random", "--patch-size=12", "--cutoff=4"]
+# Each rank takes a second to import TeNPy, so only some tests of each kind do.
+NATIVE = ["--engine", "native"]
 
 # The job's clock gains an hour at the event "late".
 LATE = """

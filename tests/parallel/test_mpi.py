@@ -7,7 +7,7 @@ import pytest
 import reference
 import staging
 import support
-from staging import ENDLESS_OPTIONS, Stage
+from staging import ENDLESS_OPTIONS, NATIVE, Stage
 from support import launch, started
 
 from hpc_mlehl import learn, load_result
@@ -19,9 +19,12 @@ OPTIONS = ["--beta", 1, "--tol", 1e-6, "--patch-size", 26, "--start", "zero"]  #
 
 @pytest.fixture(scope="module")
 def unbroken(chain):
-    result = learn(chain / "measurements.csv", 1.0, tol=1e-6, patch_size=26, start="zero")
-    assert result.converged
-    return result.coefficients.tolist()
+    options = {"tol": 1e-6, "patch_size": 26, "start": "zero"}
+    results = {
+        e: learn(chain / "measurements.csv", 1.0, engine=e, **options) for e in ("auto", "native")
+    }
+    assert all(result.converged for result in results.values())
+    return {engine: result.coefficients.tolist() for engine, result in results.items()}
 
 
 def script(tmp_path, text):
@@ -29,11 +32,12 @@ def script(tmp_path, text):
     return tmp_path / "program.py"
 
 
-@pytest.mark.parametrize("ranks", [2, 5])
-def test_any_number_of_ranks_gives_the_same_bits(chain, tmp_path, unbroken, ranks):
-    job = launch("learn", chain / "measurements.csv", *OPTIONS, "--out", tmp_path, ranks=ranks)
+@pytest.mark.parametrize(("ranks", "engine"), [(2, "auto"), (5, "native")])
+def test_any_number_of_ranks_gives_the_same_bits(chain, tmp_path, unbroken, ranks, engine):
+    options = *OPTIONS, "--engine", engine, "--out", tmp_path
+    job = launch("learn", chain / "measurements.csv", *options, ranks=ranks)
     assert job.returncode == 0, job.stderr
-    assert support.column(tmp_path / "coefficients.csv").tolist() == unbroken
+    assert support.column(tmp_path / "coefficients.csv").tolist() == unbroken[engine]
     summary = support.summary(tmp_path)
     assert summary["ranks"] == ranks
     assert 2 <= summary["patches"] < 5
@@ -67,7 +71,7 @@ main()
 """
     model = ["--model", "solvable", "--sites", 150, "--beta", 0.3, *shots]
     data = support.simulated(tmp_path / "case", *model) / "measurements.csv"
-    options = [data, "--beta", 0.3, "--max-iterations", 1, "--patch-size", 30, *options]
+    options = [data, "--beta", 0.3, "--max-iterations", 1, "--patch-size", 30, *NATIVE, *options]
     job = launch(
         "learn", *options, "--out", tmp_path / "two", ranks=2, script=script(tmp_path, program)
     )
@@ -82,9 +86,18 @@ main()
     ("model", "options"),
     [
         ("--model solvable --sites 24 --beta 0.5 --shots 9000 --raw", "--beta 0.5"),
-        ("--model solvable --sites 260 --beta 1 --shots 90000", "--fix Sx9=1 --tol 1e-5"),
-        ("--model mixed-field-ising --sites 30 --beta 0.5 --shots 9000", "--uniform --fix X3=1"),
-        ("--model xxz --sites 30 --ring --beta 0.5 --shots 9000 --counts", "--prior 3"),
+        (
+            "--model solvable --sites 260 --beta 1 --shots 90000",
+            "--fix Sx9=1 --tol 1e-5 --engine native",
+        ),
+        (
+            "--model mixed-field-ising --sites 30 --beta 0.5 --shots 9000",
+            "--uniform --fix X3=1 --engine native",
+        ),
+        (
+            "--model xxz --sites 30 --ring --beta 0.5 --shots 9000 --counts",
+            "--prior 3 --engine native",
+        ),
         ("--model majorana --sites 6 --state ground", "--state ground"),
     ],
 )
@@ -140,7 +153,7 @@ except hpc_mlehl.InputError as error:
     message = str(error)
 data = hpc_mlehl.read_measurements(sys.argv[1]) if world.rank == 0 else None
 watch = lambda _: threads.update(pool["num_threads"] for pool in threadpool_info())
-options = {"tol": 1e-6, "patch_size": 26, "start": "zero"}
+options = {"tol": 1e-6, "patch_size": 26, "start": "zero", "engine": "native"}
 result = hpc_mlehl.learn(data, beta=1, comm=world, progress=watch, **options)
 everyone = world.gather([message, result.coefficients.tolist()])
 if world.rank == 0:
@@ -150,16 +163,24 @@ if world.rank == 0:
     job = launch(chain / "measurements.csv", out, ranks=2, script=script(tmp_path, program))
     assert job.returncode == 0, job.stderr
     everyone, threads = json.loads(out.read_text())
-    assert everyone == [["cannot read absent.csv: No such file or directory", unbroken]] * 2
+    assert (
+        everyone == [["cannot read absent.csv: No such file or directory", unbroken["native"]]] * 2
+    )
     assert threads == [1]
 
 
 @pytest.mark.parametrize(
-    ("number", "victims"),
-    [(signal.SIGTERM, slice(None)), (signal.SIGUSR1, slice(1, 2)), (signal.SIGINT, slice(0, 1))],
+    ("number", "victims", "engine"),
+    [
+        (signal.SIGTERM, slice(None), "tuned"),
+        (signal.SIGUSR1, slice(1, 2), "native"),
+        (signal.SIGINT, slice(0, 1), "stock"),
+    ],
 )
-def test_a_signal_to_any_rank_stops_all_within_an_iteration(chain, tmp_path, number, victims):
-    stage, run = Stage(tmp_path, staging.ENDLESS), tmp_path / "run"
+def test_a_signal_to_any_rank_stops_all_within_an_iteration(
+    chain, tmp_path, number, victims, engine
+):
+    stage, run = Stage(tmp_path, staging.endless(engine)), tmp_path / "run"
     arguments = [chain / "measurements.csv", *ENDLESS_OPTIONS, "--out", run]
     with started("learn", *arguments, ranks=3, script=stage.script) as job:
         support.kill(stage.pids_at("busy", range(3), job)[victims], number)
@@ -184,11 +205,15 @@ def test_status_and_the_lock_while_a_job_runs_into_its_wall_time(chain, tmp_path
 
 # A checkpoint syncs run.h5 before its renaming, then the folder, and then summary.json likewise.
 @pytest.mark.parametrize(
-    ("iteration", "syncs", "victim", "torn"),
-    [(0, 1, 1, ["run.h5"]), (2, 2, "all", []), (4, 3, 0, ["summary.json"])],
+    ("iteration", "syncs", "victim", "torn", "engine"),
+    [
+        (0, 1, 1, ["run.h5"], "native"),
+        (2, 2, "all", [], "auto"),
+        (4, 3, 0, ["summary.json"], "native"),
+    ],
 )
 def test_a_killed_run_resumes_to_the_same_bits(
-    chain, tmp_path, unbroken, capsys, iteration, syncs, victim, torn
+    chain, tmp_path, unbroken, capsys, iteration, syncs, victim, torn, engine
 ):
     held_in_a_checkpoint = f"""
 from hpc_mlehl.cli import display
@@ -203,7 +228,7 @@ def held(descriptor, sync=os.fsync):
 display._line, os.fsync = rows.append, held
 """
     stage, run = Stage(tmp_path, held_in_a_checkpoint), tmp_path / "run"
-    arguments = [chain / "measurements.csv", *OPTIONS, "--out", run]
+    arguments = [chain / "measurements.csv", *OPTIONS, "--engine", engine, "--out", run]
     with started("learn", *arguments, ranks=2, script=stage.script) as job:
         stage.pids_at("held", [0], job)
         everyone = [*support.descendants(job.pid), job.pid]
@@ -214,7 +239,7 @@ display._line, os.fsync = rows.append, held
     assert "died" in capsys.readouterr().out
     assert [file.name[1:].rsplit(".", 2)[0] for file in run.glob(".*.partial")] == torn
     assert launch("resume", run, ranks=3).returncode == 0
-    assert support.column(run / "coefficients.csv").tolist() == unbroken
+    assert support.column(run / "coefficients.csv").tolist() == unbroken[engine]
     assert not list(run.glob(".*.partial"))
 
 
@@ -224,7 +249,7 @@ def test_an_exception_ends_the_job_and_names_rank_and_patch(chain, tmp_path, ran
 def broken(*_):
     raise MemoryError("no room")
 if rank == {rank}:
-    stock.expectations = broken
+    native.expectations = broken
 """
     arguments = [chain / "measurements.csv", *ENDLESS_OPTIONS, "--out", tmp_path / "run"]
     stage = Stage(tmp_path, staging.ENDLESS, breaking)

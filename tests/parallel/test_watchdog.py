@@ -194,7 +194,10 @@ def test_frozen_ranks_end_a_job_and_slow_or_suspended_ones_do_not(tmp_path):
 
 @pytest.mark.mpi
 def test_a_run_whose_master_froze_resumes_to_the_same_bits(chain, tmp_path):
-    data, options = chain / "measurements.csv", ["--beta", 1, "--start", "zero", "--tol", 1e-5]
+    data, options = (
+        chain / "measurements.csv",
+        ["--beta", 1, "--start", "zero", "--tol", 1e-5, *staging.NATIVE],
+    )
     freezing = """
 from hpc_mlehl.cli import display
 display._line = lambda row: row["iteration"] == 1 and os.kill(os.getpid(), signal.SIGSTOP)
@@ -208,7 +211,7 @@ display._line = lambda row: row["iteration"] == 1 and os.kill(os.getpid(), signa
     assert "error: rank 0 on" in errors
     support.await_condition(lambda: all(map(is_gone, ranks)))
     assert support.mlehl("resume", run) == 0
-    unbroken = learn(data, 1.0, start="zero", tol=1e-5).coefficients.tolist()
+    unbroken = learn(data, 1.0, start="zero", tol=1e-5, engine="native").coefficients.tolist()
     assert support.column(run / "coefficients.csv").tolist() == unbroken
 
 

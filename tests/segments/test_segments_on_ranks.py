@@ -14,7 +14,7 @@ from hpc_mlehl.parallel.desk import Desk
 
 pytestmark = pytest.mark.mpi
 
-OPTIONS = ["--beta", 1, "--tol", 1e-6, "--segment-size", 33, "--patch-size", 36]
+OPTIONS = ["--beta", 1, "--tol", 1e-6, "--segment-size", 33, "--patch-size", 36, *staging.NATIVE]
 
 
 def coefficients(run):

@@ -57,7 +57,9 @@ def commits(folder: Path, options: argparse.Namespace) -> None:
         for repeat, name in product(range(options.repeats), names):
             (path, engine), run = versions[name], folder / f"{name}{number}-{repeat}"
             with chdir(folder), patch.dict(os.environ, PYTHONPATH=str(path)):
-                jobs[name].append(harness.learn(case, run, "--beta", beta, *learning, *engine, ranks=2))
+                jobs[name].append(
+                    harness.learn(case, run, "--beta", beta, *learning, *engine, ranks=2)
+                )
         seconds = {name: float(np.median([job.seconds for job in jobs[name]])) for name in jobs}
         rows += [
             {
@@ -123,7 +125,9 @@ def flops(folder: Path, options: argparse.Namespace) -> None:
             counted("engine", sweep, "split", _split_flops),
             counted("engine", pauli_mps, "window_means", _measurement_flops),
             counted("preconditioner", fit, "gibbs_states", _state_flops),
-            counted("preconditioner", observables.Observables, "inverse_responses", _response_flops),
+            counted(
+                "preconditioner", observables.Observables, "inverse_responses", _response_flops
+            ),
         ):
             learn()
         summary = min((learn().summary for _ in range(3)), key=lambda found: found["seconds"])

@@ -77,7 +77,7 @@ class PauliMPS:
         halves = product_phases((width + 1) // 2), product_phases(width // 2)
         means = looked_up(strings, window_means(self.values, self.bonds, *halves))
         for k in np.flatnonzero(strings.width > width).tolist():
-            means[k] = self.sandwich(strings.start[k], np.eye(4), strings.letters(k)[None])[0].real
+            means[k] = self.sandwich(strings.start[k], np.eye(4), strings.letters(k)[None])[0]
         return means
 
     def in_schmidt_bases(self) -> tuple[list[Floats], list[Floats]]:
@@ -120,20 +120,26 @@ class PauliMPS:
             carried = carried / size
         return np.minimum(factors[first:], 1.0)
 
-    def sandwich(self, start: int, outer: Tensor, letters: Ints) -> Tensor:
-        """⟨√ρ| O P |√ρ⟩ for each row P of `letters`, which begin at the site `start`.
+    def sandwich(self, start: int, outer: Tensor, letters: Ints) -> Floats:
+        """Re ⟨√ρ| O P |√ρ⟩ for each row P of `letters`, which begin at the site `start`.
 
-        O is a product of one-site maps `outer`, one for each site or one for all.
+        O is a product of `LEFT_PRODUCT`s or their conjugates, one for each site or one for all. On
+        a site OP is Hermitian, or i times so. What is carried along is then Hermitian too, and is
+        packed as its real plus its imaginary part.
         """
-        maps = np.broadcast_to(outer, (letters.shape[1], 4, 4))
+        maps = np.broadcast_to(outer, (letters.shape[1], 4, 4))[:, None] @ LEFT_PRODUCT
+        turns = np.where((maps == maps.conj().swapaxes(2, 3)).all(axis=(2, 3)), 1, 1j)
+        maps /= turns[:, :, None, None]
         carried = self.environments[start][None]
         for tensor, on_site, column in zip(self.tensors[start:], maps, letters.T, strict=False):
             poll()
             left, _, right = tensor.shape
-            kets = ((on_site @ LEFT_PRODUCT)[:, None] @ tensor).reshape(4, left, -1)[column]
-            product = (carried @ kets).reshape(len(letters), -1, right)
-            carried = tensor.reshape(-1, right).T @ product
-        return np.asarray(np.trace(carried, axis1=1, axis2=2))
+            parts = np.stack([on_site.real, on_site.imag], axis=1)[:, :, None]
+            kets = (parts @ tensor).reshape(4, 2 * left, -1)[column]
+            product = np.concatenate([carried, carried.swapaxes(1, 2)], axis=2) @ kets
+            carried = tensor.reshape(-1, right).T @ product.reshape(len(letters), -1, right)
+        phases = np.take_along_axis(turns, letters.T, axis=1).prod(axis=0)
+        return np.asarray(phases.real * np.trace(carried, axis1=1, axis2=2))
 
 
 @compiled_in("measurement")

@@ -113,6 +113,6 @@ def _flat(stack: Floats) -> Floats:
 def _wide_row(state: PauliMPS, wide: PauliStrings, others: PauliStrings) -> Floats:
     sites = np.arange(others.start.min(), others.stop.max())
     product, letters = LEFT_PRODUCT[wide.letters_on(sites)[0]], others.letters_on(sites)
-    same_side = state.sandwich(int(sites[0]), product, letters).real
-    opposite_sides = state.sandwich(int(sites[0]), product.conj(), letters).real
+    same_side = state.sandwich(int(sites[0]), product, letters)
+    opposite_sides = state.sandwich(int(sites[0]), product.conj(), letters)
     return np.array([(same_side + opposite_sides) / 2, (same_side - opposite_sides) / 2])
