@@ -36,7 +36,7 @@ command.main()
 
 
 def endless(module):
-    """With `ENDLESS_OPTIONS`, this real engine repeats a patch until it notices a stop by itself."""
+    """With `ENDLESS_OPTIONS`, this real engine repeats a patch until it notices a stop."""
     return f"""
 from hpc_mlehl.engines.purification import native, {module} as real
 def endless(*arguments, once=real.expectations):

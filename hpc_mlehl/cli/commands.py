@@ -23,7 +23,6 @@ from hpc_mlehl.operators.text import MAX_SITES
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import driver
 from hpc_mlehl.runs.settings import Continuation, Settings
-from hpc_mlehl.simulation import simulate as simulation
 from hpc_mlehl.simulation.experiment import Experiment
 from hpc_mlehl.storage.folder import RunFolder
 
@@ -144,6 +143,8 @@ def plan(
 @options.taking(Options=options.SIMULATE)
 def simulate(context: typer.Context, **given: Any) -> None:
     """Write measurements of a known Hamiltonian, and its coefficients."""
+    from hpc_mlehl.simulation import simulate as simulation
+
     experiment = Experiment.checked(given)
     error = simulation.simulate(context.obj, experiment)
     display.say(f"wrote the case to {experiment.out}; its state is exact to about {error:.0e}")

@@ -37,7 +37,9 @@ class Expand:
         owned, census = grown_from(contents, sites, self.reach)
         tile = Tile(contents, owned, self.reach)
         fits, counting_numbers = tile.fits(self.means, self.tolerance), tile.counting_numbers()
-        touched = np.unique(np.concatenate([group.rows for group in tile.groups], axis=None))
+        touched = np.flatnonzero(
+            np.bincount(np.concatenate([g.rows for g in tile.groups], axis=None))
+        )
         values = np.zeros((KINDS * (self.reach.order + 1) + 2, len(touched)))
         for group in tile.groups:
             fitted, places = fits[group.shape], np.searchsorted(touched, group.rows.ravel())

@@ -10,6 +10,7 @@ The loops through a sample of the edges are found by a depth-first search, short
 strongest loops of all are looked at too, since one of them can outweigh the whole sample.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -156,7 +157,7 @@ class _Search:
             for hub in (hubs - in_triangles).intersection(self._neighbours(site)):
                 spoke = self._edge(site, hub)[1]
                 share *= (1 - spoke**2) / (1 - (spoke * onward) ** 2)
-        return share * reduce(np.matmul, matrices), share * float(np.prod(strengths))
+        return share * reduce(np.matmul, matrices), share * math.prod(strengths)
 
     def _searched(self, first: int, last: int, reach: Reach) -> list[tuple[Path, int]]:
         found, most, longest = list[tuple[Path, int]](), self.steps + _MOST_STEPS, 2 * reach.order
@@ -183,7 +184,7 @@ class _Search:
     def row(self, site: int, other: int) -> int:
         """Of the `Transmissions`."""
         key = min(site, other) * self._sites + max(site, other)
-        return min(int(np.searchsorted(self._keys, key)), len(self._keys) - 1)
+        return min(int(self._keys.searchsorted(key)), len(self._keys) - 1)
 
     def _look_up(self, site: int, other: int) -> tuple[Floats, float]:
         edge = self.row(site, other)

@@ -1,19 +1,24 @@
-"""Which learner fits the data."""
+"""Which learner fits the data. Those that few runs need are imported when they are."""
 
+from importlib import import_module
 from typing import Any
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.learning.clusters.choice import thermal_learner
-from hpc_mlehl.learning.correlation.learner import CorrelationLearner
 from hpc_mlehl.learning.gibbs.engine_choice import patch_learner
 from hpc_mlehl.learning.gibbs.state import GibbsState
-from hpc_mlehl.learning.ground.learner import GroundLearner
 from hpc_mlehl.learning.learner import Learner, ThermalLearner
 from hpc_mlehl.learning.options import FitOptions
 from hpc_mlehl.learning.state import AnyState
 from hpc_mlehl.learning.task import Task
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.parallel.team import Team
+
+
+def import_all() -> None:
+    """Each method names its states for the checkpoint as it is imported."""
+    for method in ("clusters", "correlation", "ground"):
+        import_module(f"{__package__}.{method}.learner")
 
 
 def learner_for(
@@ -26,8 +31,12 @@ def learner_for(
 ) -> Learner[Any]:
     """`fixed` is the term that --fix names."""
     if options.method == "cm":
+        from hpc_mlehl.learning.correlation.learner import CorrelationLearner
+
         return CorrelationLearner(team, data, ansatz, options, fixed)
     if options.state == "ground":
+        from hpc_mlehl.learning.ground.learner import GroundLearner
+
         return GroundLearner(team, data, ansatz, options, fixed)
     return learner_of_task(team, Task.of(data, ansatz, options, fixed), resumed)
 

@@ -13,7 +13,7 @@ from hpc_mlehl.options.config_file import read_config
 
 
 class Options(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], config: Path | None = None) -> Self:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.checkpointed import KINDS
-from hpc_mlehl.learning import registry  # noqa: F401  (importing the methods names their states)
+from hpc_mlehl.learning import registry
 
 
 def flattened(value: Any, path: str, arrays: dict[str, Tensor]) -> Any:
@@ -33,4 +33,6 @@ def rebuilt(document: Any, arrays: dict[str, Tensor]) -> Any:
     if "array" in document:
         return arrays[document["array"]]
     members = {name: rebuilt(item, arrays) for name, item in document.items()}
+    if members["kind"] not in KINDS:
+        registry.import_all()
     return KINDS[members.pop("kind")](**members)

@@ -3,6 +3,7 @@ import pty
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import reference
@@ -122,3 +123,11 @@ def test_a_terminal_gets_the_live_display(small, tmp_path):
     assert job.returncode == 0
     assert "\x1b[" in screen
     assert "iteration   1" in screen
+
+
+@pytest.mark.parametrize("name", ["format2-ground-unfinished", "format2-clusters-unfinished"])
+def test_a_fresh_process_knows_the_state_of_a_method_that_it_has_not_imported(name):
+    folder = Path(__file__).parents[1] / "released" / name
+    program = "import sys, hpc_mlehl; print(hpc_mlehl.load_result(sys.argv[1]).status)"
+    job = subprocess.run([sys.executable, "-c", program, folder], capture_output=True, text=True)
+    assert job.stdout.strip() in ("interrupted", "running"), job.stderr

@@ -11,6 +11,11 @@ from support import launch, mlehl
 from hpc_mlehl import InputError, load_result
 from hpc_mlehl.parallel.crews import crew_count
 from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.runs.segments import routing
+from hpc_mlehl.runs.segments.from_tables import survey_of
+from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.stopwatch import Stopwatch
 
 pytestmark = pytest.mark.mpi
 
@@ -69,6 +74,16 @@ if rank == 2:
     assert mlehl("resume", run) == 0
     assert coefficients(run) == coefficients(alone)
     assert len(list(run.glob("parts/*.fit-*"))) <= 6
+
+
+@pytest.mark.parametrize(("fewest", "scans"), [(100, 1), (101, 0)])
+def test_a_file_whose_ends_are_close_is_not_scanned_in_vain(data, monkeypatch, fewest, scans):
+    scanned = []
+    monkeypatch.setattr(routing, "FEWEST_SITES", fewest)
+    monkeypatch.setattr(routing, "_scan", lambda *_: scanned.append(1) or [])
+    team = Team(None, lambda: False, Stopwatch())
+    assert survey_of(team, str(data), Settings.checked({})) is None
+    assert len(scanned) == scans
 
 
 def test_bad_input_on_a_worker_is_one_message(data, tmp_path):

@@ -109,7 +109,9 @@ def flops(folder: Path, options: argparse.Namespace) -> None:
     peak, work = 2 * len(matrix) ** 3 / times.min(), Counter[str]()
 
     def counted(part: str, owner: Any, name: str, cost: Callable[..., float]) -> Any:
-        def counting(*arguments: Any, function: Any = getattr(owner, name)) -> Any:
+        function = getattr(owner, name)
+
+        def counting(*arguments: Any) -> Any:
             work[part] += cost(found := function(*arguments), *arguments)
             return found
 

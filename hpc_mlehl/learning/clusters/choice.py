@@ -7,14 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.series import skipped_shares
 from hpc_mlehl.clusters.transmission import Transmissions
 from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.clusters.learner import ClusterLearner
-from hpc_mlehl.learning.clusters.limits import DEFAULT_CAP
-from hpc_mlehl.learning.clusters.passes import Passes
 from hpc_mlehl.learning.clusters.state import ClusterState
 from hpc_mlehl.learning.gibbs.engine_choice import patch_learner
 from hpc_mlehl.learning.gibbs.learner import GibbsLearner
@@ -37,21 +33,33 @@ def thermal_learner(team: Team, task: Task) -> ThermalLearner[Any]:
     """Clusters if they are asked for, or if patches cannot serve or would be slow."""
     options, operators = task.options, task.basis.operators
     if options.wants_clusters:
-        return ClusterLearner(task, Passes(team, task.basis), options.max_cluster or DEFAULT_CAP)
+        return _cluster_learner(team, task, options.max_cluster)
     if not options.allows_clusters or operators.extent[1] <= MAX_EXACT_SITES:
         return patch_learner(team, task)
     if (patches := suitability(operators)) != "good":
-        passes = Passes(team, task.basis)
-        if patches == "none" or _clusters_suit(passes):
-            return ClusterLearner(task, passes, DEFAULT_CAP)
+        if patches == "none" or _clusters_suit(team, task):
+            return _cluster_learner(team, task, None)
     elif _is_correlated_far(task):
         with suppress(InputError):
             return ClustersFirst(team, task)
     return patch_learner(team, task)
 
 
-def _clusters_suit(passes: Passes) -> bool:
-    census = passes.expansion.forecast(Reach(_USEFUL_ORDER, DEFAULT_CAP)).census
+def _cluster_learner(team: Team, task: Task, cap: int | None) -> ThermalLearner[Any]:
+    """Imported only here, since most chains never need it."""
+    from hpc_mlehl.learning.clusters.learner import ClusterLearner
+    from hpc_mlehl.learning.clusters.limits import DEFAULT_CAP
+    from hpc_mlehl.learning.clusters.passes import Passes
+
+    return ClusterLearner(task, Passes(team, task.basis), cap or DEFAULT_CAP)
+
+
+def _clusters_suit(team: Team, task: Task) -> bool:
+    from hpc_mlehl.clusters.growth import Reach
+    from hpc_mlehl.learning.clusters.limits import DEFAULT_CAP
+    from hpc_mlehl.learning.clusters.passes import Passes
+
+    census = Passes(team, task.basis).expansion.forecast(Reach(_USEFUL_ORDER, DEFAULT_CAP)).census
     return not skipped_shares(census, DEFAULT_CAP).any()
 
 
@@ -72,7 +80,7 @@ class ClustersFirst(InTurn):
 
     def __init__(self, team: Team, task: Task) -> None:
         self._team, self._task = team, task
-        self.first = ClusterLearner(task, Passes(team, task.basis), _TRIAL_CAP)
+        self.first = _cluster_learner(team, task, _TRIAL_CAP)
 
     @cached_property
     def _patches(self) -> GibbsLearner:

@@ -3,6 +3,7 @@
 A row's place on the line is the number of its first site, so its label need not be parsed yet.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Ints, offsets_of
-from hpc_mlehl.errors import OperatorError
+from hpc_mlehl.errors import InputError, OperatorError
 from hpc_mlehl.learning.segments.line import FEWEST_SITES, Line
 from hpc_mlehl.measurements.formats.chunks import ChunkedTable, Indivisible, Rows
 from hpc_mlehl.operators.arrangement import unrolled
@@ -21,6 +22,7 @@ from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.segments.intake import Unsuited
 
 DATA, ANSATZ, TRUTH, LATTICE = "data", "ansatz", "truth", "lattice"
+_MOST_CHUNKS_READ_WHOLE = 32
 _PART = "io"
 
 
@@ -70,6 +72,8 @@ def surveyed(
     team: Team, tables: dict[str, ChunkedTable], qiskit_labels: bool, size: int | None, reach: int
 ) -> Survey | None:
     """None if the sites' numbers give no line to cut. The terms have at least this `reach`."""
+    if size is None and _looks_short(team, tables[DATA], qiskit_labels):
+        return None
     census = team.everywhere(_PART, partial(_scan, tables, qiskit_labels))
     if whole := {entry.table for entry in census if entry.lines is None}:
         tables = {name: t.undivided() if name in whole else t for name, t in tables.items()}
@@ -117,6 +121,25 @@ def mail_lattice(team: Team, survey: Survey, lattice: Lattice, only: int | None 
 def clear_desks(team: Team) -> None:
     team.desk.outbox.clear()
     team.everywhere(_PART, _clear)
+
+
+def _looks_short(team: Team, table: ChunkedTable, qiskit_labels: bool) -> bool:
+    """Judged by its two ends. The master can read so small a file, and cut it if it is not."""
+    if not 1 < len(table) <= _MOST_CHUNKS_READ_WHOLE:
+        return False
+    sites = team.everywhere(_PART, partial(_sites_at_ends, table, qiskit_labels))
+    return len(sites) == 4 and max(sites) - min(sites) + 1 < FEWEST_SITES
+
+
+def _sites_at_ends(table: ChunkedTable, qiskit_labels: bool, desk: Desk) -> list[int]:
+    """The lowest and the highest of each of the two chunks. Faults are left to the full reading."""
+    found = []
+    for end in desk.own(2):
+        with suppress(Indivisible, InputError, OSError, OperatorError):
+            chunk = table.chunk(end * (len(table) - 1))[0]
+            if chunk and len(sites := named_sites(chunk.columns["operator"], qiskit_labels)[0]):
+                found += [int(sites.min()), int(sites.max())]
+    return found
 
 
 def _scan(tables: dict[str, ChunkedTable], qiskit_labels: bool, desk: Desk) -> list[_Census]:
