@@ -12,7 +12,7 @@ from systems import hamiltonian_of
 
 from hpc_mlehl.engines.dense.fit import fit
 from hpc_mlehl.engines.dense.observables import Observables
-from hpc_mlehl.engines.dense.packed import gibbs_states, positive_inverses
+from hpc_mlehl.engines.dense.packed import gibbs_states
 from hpc_mlehl.engines.kernels import choice, sources
 from hpc_mlehl.engines.purification.sweep import cooled, swept
 from hpc_mlehl.engines.purification.trotter import Staircase
@@ -110,11 +110,26 @@ def test_both_find_means_that_no_state_has(sites):
 
 
 @needs_kernels
+@given(
+    st.integers(0, 10**6),
+    st.integers(1, 5),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from([0, 1, 3]),
+)
+def test_both_invert_the_response_alike(seed, sites, real, sums, scale):
+    operators, thetas, _ = random_fits(seed, sites, real, sums)
+    expected = np.linalg.inv([operators.kubo_mori(scale * theta) for theta in thetas])
+    for found in in_both(lambda: operators.inverse_responses(scale * thetas)):
+        np.testing.assert_allclose(found, expected, atol=1e-3 * abs(expected).max())
+
+
+@needs_kernels
 def test_both_make_a_direction_that_rounding_has_lost_very_soft():
-    matrices = np.array([[[2, 1], [1, 1]], [[1, 0], [0, -3e-15]]], dtype=float)
-    for inverses in in_both(lambda: positive_inverses(matrices)):
-        np.testing.assert_allclose(inverses[0], [[1, -1], [-1, 2]])
-        assert inverses[1, 1, 1] > 1e13
+    operators = Observables(2, np.array([0, 0, 1]), np.array([1, 2, 0]), np.eye(3))
+    for inverses in in_both(lambda: operators.inverse_responses(np.array([[40.0, 0, 0]]))):
+        assert inverses[0, 0, 0] > 1e6
+        assert inverses[0, 1, 1] == pytest.approx(1, rel=1e-5)
 
 
 @needs_kernels

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.engines.dense.packed import positive_inverses, unpacked
+from hpc_mlehl.engines.kernels.choice import compiled_in
 from hpc_mlehl.interruption import poll
 
 _SIGNS = np.array([1.0, 1.0, -1.0, -1.0])
@@ -83,14 +84,7 @@ class Observables:
 
     def inverse_responses(self, thetas: Floats) -> Floats:
         """The inverse of `kubo_mori` for each row, to a few digits."""
-        found = np.empty((len(thetas), len(self), len(self)))
-        vectors, weights, root = self._levels(thetas, np.float32)
-        size = max(_CACHED_ELEMENTS // (len(self) * 4**self.sites), 1)
-        for first in range(0, len(thetas), size):
-            own = slice(first, first + size)
-            rows = self._transitions(vectors[own], weights[own], root[own])
-            found[own] = rows @ rows.swapaxes(1, 2)
-        return positive_inverses(found + _SINGLE_RIDGE * np.eye(len(self)))
+        return inverted_responses(self, thetas, _SINGLE_RIDGE)
 
     def _levels(self, thetas: Floats, dtype: type[np.floating]) -> tuple[Tensor, Tensor, Tensor]:
         """The eigenvectors, their probabilities, and the roots of their logarithmic means."""
@@ -172,6 +166,17 @@ class Observables:
         values = _SIGNS[turns % 4] * np.where(a == b, 2, 4)  # the diagonal is mirrored too
         places = products[p, b] ^ (self.z[a] << self.sites | self.x[a])
         return np.column_stack([a * count + b, p, places, values]).astype(np.int32)
+
+
+@compiled_in("response")
+def inverted_responses(operators: Observables, thetas: Floats, ridge: float) -> Floats:
+    count = len(operators)
+    found, levels = np.empty((len(thetas), count, count)), operators._levels(thetas, np.float32)
+    size = max(_CACHED_ELEMENTS // (count * 4**operators.sites), 1)
+    for first in range(0, len(thetas), size):
+        rows = operators._transitions(*(part[first : first + size] for part in levels))
+        found[first : first + size] = rows @ rows.swapaxes(1, 2)
+    return positive_inverses(found + ridge * np.eye(count))
 
 
 def _bits(masks: Ints) -> Ints:

@@ -18,7 +18,6 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.kernels.choice import compiled_in
 from hpc_mlehl.interruption import abandonable, poll
 
 ROUNDING = {np.float32: 1e-7, np.float64: 1e-15}  # of a mean
@@ -58,7 +57,6 @@ def gibbs_states(hamiltonians: Tensor, real: bool) -> tuple[Tensor, Floats]:
     return state, log_z
 
 
-@compiled_in("dense")
 def positive_inverses(matrices: Floats) -> Floats:
     """By Cholesky's factor. Directions that rounding has made negative come out very soft."""
     roots = np.empty_like(matrices)

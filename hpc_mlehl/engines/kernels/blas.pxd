@@ -54,17 +54,21 @@ cdef inline bint cholesky(int size, real* matrix) noexcept nogil:
     return failed == 0
 
 
-cdef inline bint invert_positive(int size, real* matrix) noexcept nogil:
-    """Turns an upper triangle into the whole inverse. False if the matrix is not positive."""
-    cdef int failed
-    if not cholesky(size, matrix):
-        return False
+cdef inline void positive_inverse(int size, const real* upper, real* out) noexcept nogil:
+    """From the upper triangle. Directions that rounding has made negative come out very soft."""
+    cdef double ridge = 1e-15
+    cdef int k, failed
+    copy(size * size, upper, out)
+    while not cholesky(size, out) and ridge < size:
+        copy(size * size, upper, out)
+        for k in range(size):
+            out[k * size + k] += ridge
+        ridge *= 10
     if real is float:
-        cython_lapack.spotri("L", &size, matrix, &size, &failed)
+        cython_lapack.spotri("L", &size, out, &size, &failed)
     else:
-        cython_lapack.dpotri("L", &size, matrix, &size, &failed)
-    fill_lower(size, matrix)
-    return failed == 0
+        cython_lapack.dpotri("L", &size, out, &size, &failed)
+    fill_lower(size, out)
 
 
 cdef inline double dot(int size, const real* a, const real* b) noexcept nogil:

@@ -6,7 +6,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from .blas cimport PLAIN, TRANSPOSED, apply, copy, dot, invert_positive, multiply, real
+from .blas cimport PLAIN, TRANSPOSED, apply, dot, multiply, positive_inverse, real
 from .gibbs cimport MATRICES, Exponential, gibbs_state
 
 cdef struct Search:  # see `dense.fit.Search`
@@ -38,15 +38,6 @@ def minimised(
             if failed[k] and not fitter.single:
                 break
     return anchors.base, steps.base, rounding.base, failed.base.astype(bool)
-
-
-def positive_inverses(const double[:, :, ::1] matrices):
-    cdef double[:, :, ::1] inverses = np.empty_like(matrices)
-    cdef Py_ssize_t k
-    with nogil:
-        for k in range(matrices.shape[0]):
-            _positive_inverse(matrices.shape[1], &matrices[k, 0, 0], &inverses[k, 0, 0])
-    return inverses.base
 
 
 cdef class _Fitter:
@@ -208,7 +199,7 @@ cdef void _invert_response(_Fitter own, real* state, real* squares) noexcept nog
         for k in range(row, size):
             covariance[row * size + k] -= means[row] * means[k]
         covariance[row * size + row] += own.epsilon * size
-    _positive_inverse(size, covariance, inverse)
+    positive_inverse(size, covariance, inverse)
     multiply(size, size, size, inverse, PLAIN, commutators, PLAIN, spare)
     multiply(size, size, size, spare, PLAIN, inverse, PLAIN, commutators)
     cdef double* out = &own.inverse[0, 0]
@@ -255,17 +246,6 @@ cdef void _to_operators(_Fitter own, real* moments, real* spare, real* factors) 
         factors[k] = (&own.factors[0, 0])[k]
     multiply(own.size, own.strings, own.strings, factors, PLAIN, moments, PLAIN, spare)
     multiply(own.size, own.strings, own.size, spare, PLAIN, factors, TRANSPOSED, moments)
-
-
-cdef void _positive_inverse(int size, const real* upper, real* out) noexcept nogil:
-    cdef double ridge = 1e-15
-    cdef int k
-    copy(size * size, upper, out)
-    while not invert_positive(size, out) and ridge < size:
-        copy(size * size, upper, out)
-        for k in range(size):
-            out[k * size + k] += ridge
-        ridge *= 10
 
 
 cdef double _peak(int size, const double* vector) noexcept nogil:

@@ -4,7 +4,7 @@ import zlib
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
-MODULES = ("sweep", "measurement", "dense")
+MODULES = ("sweep", "measurement", "dense", "response")
 BUILT_FROM = "built_from.txt"  # beside the compiled modules: their sources' fingerprint
 
 

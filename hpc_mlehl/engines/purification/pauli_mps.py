@@ -11,6 +11,7 @@ from functools import cache, cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg.lapack import dsyevd
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor, offsets_of
 from hpc_mlehl.engines.kernels.choice import compiled_in
@@ -88,11 +89,14 @@ class PauliMPS:
             left, _, right = tensor.shape
             turned = turn.T @ tensor.reshape(left, -1)
             weighted = (values[-1][:, None] * turned).reshape(-1, right)
-            turn = np.linalg.eigh(weighted.T @ weighted)[1]
+            _, turn, failed = dsyevd(weighted.T @ weighted)
+            if failed:
+                raise np.linalg.LinAlgError("the Schmidt values did not converge")
             # Unlike the eigenvalues, these lengths stay positive and accurate however small.
-            lengths = np.linalg.norm(weighted @ turn, axis=0)
-            falling = np.argsort(-lengths)
-            turn = turn[:, falling]
+            schmidt = turn.T @ weighted.T
+            lengths = np.sqrt(np.vecdot(schmidt, schmidt))
+            falling = (-lengths).argsort()
+            turn = turn.take(falling, axis=1)
             tensors.append((turned.reshape(-1, right) @ turn).reshape(tensor.shape))
             values.append(np.maximum(lengths[falling], _LEAST_SCHMIDT_VALUE))
         return tensors, values[1:]

@@ -155,7 +155,9 @@ def _staircase_of(model: Model) -> Staircase | None:
 def _holds(psi: PurificationMPS, tensors: list[Tensor]) -> bool:
     if psi.chi != [len(tensor) for tensor in tensors[1:]]:
         return False
-    own = [psi.get_B(site).to_ndarray() for site in range(psi.L)]
+    arrays = [psi.get_B(site) for site in range(psi.L)]
+    distinct = {key: array.to_ndarray() for key, array in {id(a): a for a in arrays}.items()}
+    own = [distinct[id(array)] for array in arrays]
     differences = np.concatenate(own, axis=None) - np.concatenate(tensors, axis=None)
     return bool(abs(differences).max() <= _ROUNDING)
 
