@@ -18,7 +18,7 @@ def advising(observer: Observer | None) -> Iterator[Observer]:
     """Yields the observer to use. The master has its share of the patches, so it speaks for all."""
     if (cause := why_not_compiled()) and not numpy_is_asked_for():
         _log.warning(
-            f"the compiled kernels are not in use, since {cause}. Gibbs states take up to five "
+            f"the compiled kernels are not in use, since {cause}. Gibbs states can take several "
             "times as long in NumPy; install hpc-mlehl again, with a C compiler at hand"
         )
     before, said = seconds_beside_kernel(), False
