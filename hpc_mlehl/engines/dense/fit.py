@@ -19,6 +19,7 @@ from hpc_mlehl.arrays import Floats, Mask, Tensor
 from hpc_mlehl.engines.dense.observables import Observables
 from hpc_mlehl.engines.dense.packed import ROUNDING, gibbs_states, positive_inverses
 from hpc_mlehl.engines.kernels.choice import compiled_in
+from hpc_mlehl.interruption import poll
 
 # A step leaves this share of its length as error; all of it once a row of C⁻¹ is this long.
 _LEAST_CONTRACTION, _COLD_RESPONSE = 0.15, 30.0
@@ -73,6 +74,7 @@ def fit(
     thetas, errors, rounding = np.empty((3, *start.shape))
     failed = np.ones(len(start), dtype=bool)
     for dtype in (np.float32, np.float64) if single else (np.float64,):
+        poll()  # a kernel does so only in a long batch
         due = slice(None) if failed.all() else np.flatnonzero(failed)
         guesses = None if inverses is None else np.ascontiguousarray(inverses[due], np.float32)
         anchors, steps, rounding[due], failed[due] = minimise(

@@ -45,6 +45,7 @@ class Cooled:
         backward, wide = _mirrored(forward), staircase.wide_gates(step)
         state, discarded = self.state, self.discarded.copy()
         for remaining in range(steps, 0, -1):
+            poll()  # a kernel does so only in a long pass
             is_mirrored = remaining % 2 == 1  # as which infinite temperature may be taken
             if is_mirrored and wide:
                 gates = wide[::-1] if remaining == steps else wide + wide[::-1]
