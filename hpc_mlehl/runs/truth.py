@@ -8,7 +8,7 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import subsystem
 from hpc_mlehl.measurements.data import Terms
-from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
+from hpc_mlehl.measurements.formats.coefficient_table import read_beside, read_coefficients
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.runs.settings import Settings
 
@@ -19,7 +19,7 @@ def aligned_truth(settings: Settings, terms: Terms) -> Floats | None:
     if path is None:
         return None
     if settings.sites is None:
-        table = read_coefficients(path, arrangement)
+        table = read_beside(path, terms)
     else:
         table = read_coefficients(path, None, arrangement.qiskit_labels)
         table = subsystem.restricted(table, subsystem.parse_sites(settings.sites), arrangement)

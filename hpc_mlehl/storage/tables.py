@@ -6,11 +6,13 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.storage.atomic import replacing
 
 _ROWS_AT_ONCE = 65536
+_WITHOUT_EXPONENT = 1e-4, 1e15
 _SPECIAL = ',"\r\n'
 
 
@@ -25,10 +27,22 @@ def write_table(path: Path, columns: Mapping[str, Sequence[str] | Tensor]) -> No
 
 def lines_of(columns: Iterable[Sequence[str] | Tensor]) -> Iterator[str]:
     cells: list[Iterable[str]] = [
-        map(repr, column.tolist()) if isinstance(column, np.ndarray) else _quoted(column)
+        _numerals(column) if isinstance(column, np.ndarray) else _quoted(column)
         for column in columns
     ]
     return map(",".join, zip(*cells, strict=True))
+
+
+def _numerals(column: Tensor) -> list[str]:
+    """As by `repr`. pydantic is ten times faster, and differs only where there is an exponent."""
+    numbers = column.tolist()
+    if column.dtype != float or not numbers:
+        return list(map(repr, numbers))
+    cells = TypeAdapter(list[float]).dump_json(numbers)[1:-1].decode().split(",")
+    smallest, largest = _WITHOUT_EXPONENT
+    for row in np.flatnonzero(~((smallest <= abs(column)) & (abs(column) < largest))).tolist():
+        cells[row] = repr(numbers[row])
+    return cells
 
 
 def _quoted(cells: Sequence[str]) -> Sequence[str]:

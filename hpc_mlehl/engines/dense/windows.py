@@ -161,8 +161,8 @@ class _Chain:
     def fitted(self, start: Floats, inverses: Tensor | None, tolerance: float) -> Floats:
         found, means = np.zeros_like(start), self._windows(self._means, start.shape[1])
         for operators, windows, places in self._groups(start.shape[1]):
-            own = np.ix_(windows, places)
-            guess = None if inverses is None else _among(inverses, windows, places)
+            own = _block(windows, places)
+            guess = None if inverses is None else inverses[_block(windows, places, places)]
             result = fit(operators, means[own], start[own], tolerance, guess)
             if result.failed.any():
                 raise NoFit
@@ -171,11 +171,11 @@ class _Chain:
 
     def inverse_responses(self, thetas: Floats) -> Tensor:
         count, length = thetas.shape
-        found = np.zeros((count, length * length), np.float32)
+        found = np.zeros((count, length, length), np.float32)
         for operators, windows, places in self._groups(length):
-            entries = windows[:, None, None] * length**2 + (places[:, None] * length + places)
-            found.put(entries, operators.inverse_responses(thetas[np.ix_(windows, places)]))
-        return found.reshape(count, length, length)
+            own = thetas[_block(windows, places)]
+            found[_block(windows, places, places)] = operators.inverse_responses(own)
+        return found
 
     def _windows(self, table: Tensor, length: int) -> Tensor:
         return sliding_window_view(table, length)[:: self.kinds]
@@ -202,9 +202,11 @@ def _observables(sites: int, codes: tuple[int, ...], places: tuple[int, ...]) ->
     return Observables(sites, x, z, np.eye(len(places)))
 
 
-def _among(matrices: Tensor, windows: Ints, places: Ints) -> Tensor:
-    flat = matrices.reshape(len(matrices), -1)[windows]
-    return np.asarray(flat.take(places[:, None] * matrices.shape[1] + places, axis=1))
+def _block(*rising: Ints) -> tuple[slice, ...] | tuple[Ints, ...]:
+    """As `np.ix_`, but by slices if no index skips any, which is usual and many times faster."""
+    if all(index[-1] - index[0] == len(index) - 1 for index in rising):
+        return tuple(slice(index[0], index[-1] + 1) for index in rising)
+    return np.ix_(*rising)
 
 
 def _predicted(by_width: list[Tensor], kinds: int) -> Tensor:

@@ -19,6 +19,7 @@ from hpc_mlehl.measurements.formats.tables import (
 
 CHUNK_BYTES = 1 << 20
 _HEAD_BYTES = 1 << 16  # in which the header is looked for
+_END_BYTES = 1 << 14
 
 
 class Indivisible(Exception):
@@ -133,6 +134,13 @@ class ChunkedTable:
             self._parsed(raw, self.lines_before(number))  # now with the right line in the message
             raise
 
+    def ends(self) -> list[Table]:
+        """The first and the last few rows of a table of several chunks."""
+        assert self.head is not None
+        firsts = len(self.head), max(self.size - _END_BYTES, len(self.head))
+        tables = (self._parsed(self._lines_within(first, _END_BYTES), 0) for first in firsts)
+        return [table for table in tables if table]
+
     def lines_before(self, number: int) -> int:
         return sum(_line_ends(self._bytes(earlier)) for earlier in range(number))
 
@@ -148,15 +156,17 @@ class ChunkedTable:
             return None
 
     def _bytes(self, number: int) -> bytes:
-        """The lines that begin within the chunk."""
+        return self._lines_within(len(self.head or b"") + number * CHUNK_BYTES, CHUNK_BYTES)
+
+    def _lines_within(self, first: int, length: int) -> bytes:
+        """Those that begin within these bytes."""
         try:
             with self.path.open("rb") as file:
                 if self.head is None:
                     return file.read()
-                first = len(self.head) + number * CHUNK_BYTES
                 file.seek(first - 1)
                 file.readline()
-                raw = file.read(max(first + CHUNK_BYTES - file.tell(), 0))
+                raw = file.read(max(first + length - file.tell(), 0))
                 return raw + file.readline() if raw and not raw.endswith(b"\n") else raw
         except OSError as error:
             raise InputError(f"cannot read {self.source}: {error.strerror}") from None

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hpc_mlehl.measurements.data import CoefficientTable
+from hpc_mlehl.measurements.data import CoefficientTable, Terms
 from hpc_mlehl.measurements.formats.decoding import read_lines
 from hpc_mlehl.measurements.formats.tables import Table, parse_table
 from hpc_mlehl.measurements.formats.terms import independent_terms
@@ -15,8 +15,21 @@ def read_coefficients(
     path: Path, arrangement: Arrangement | None = None, qiskit_labels: bool = False
 ) -> CoefficientTable:
     """From a file with the columns operator and coefficient."""
-    table = parse_table(str(path), read_lines(path), LAYOUTS)
-    return of_table(table, arrangement, qiskit_labels)
+    return of_table(_table_in(path), arrangement, qiskit_labels)
+
+
+def read_beside(path: Path, terms: Terms) -> CoefficientTable:
+    """On the sites of `terms`. If the labels are just theirs, they are not parsed again."""
+    table = _table_in(path)
+    if table.columns["operator"] != terms.labels or table.unused:
+        return of_table(table, terms.operators.arrangement)
+    return CoefficientTable(
+        terms.labels, terms.operators, coefficients=table.numbers("coefficient")
+    )
+
+
+def _table_in(path: Path) -> Table:
+    return parse_table(str(path), read_lines(path), LAYOUTS)
 
 
 def of_table(

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -197,7 +198,9 @@ def parse_table(
             while name in unused:
                 name += "."
             unused[name] = column
-    table = Table(source, columns, np.array(numbers), delimiter, unused=unused)
+    table = Table(
+        source, columns, np.fromiter(numbers, int, len(numbers)), delimiter, unused=unused
+    )
     for name, column in columns.items():
         if name not in may_be_blank and not all(column):
             raise table.error(column.index(""), f"the {name} is missing")
@@ -225,9 +228,10 @@ def refuse_spreadsheet_errors(source: str, lines: list[str], skipped: int = 0) -
 
 def _split_rows(
     source: str, lines: list[str], above: int, delimiter: str, width: int
-) -> tuple[list[str], list[int]]:
+) -> tuple[list[str], Sequence[int]]:
     """All cells, row after row, and each row's line number."""
-    cells: list[str] = []
+    if cells := _plain_cells(lines, delimiter, width):
+        return cells, range(above + 1, above + 1 + len(cells) // width)
     numbers = []
     rest = enumerate(lines, above + 1)
     for number, line in rest:
@@ -255,6 +259,16 @@ def _split_rows(
         cells += row
         numbers.append(number)
     return cells, numbers
+
+
+def _plain_cells(lines: list[str], delimiter: str, width: int) -> list[str]:
+    """All at once, if every line is a full row without quotes, as programs write them; or none."""
+    lines = lines[:-1] if lines and not lines[-1] else lines
+    text = delimiter.join(lines)
+    if '"' in text or "#" in text or set(map(str.count, lines, repeat(delimiter))) != {width - 1}:
+        return []
+    cells = text.split(delimiter)
+    return cells if all(map(str.strip, cells[::width])) else []
 
 
 def _rejoined(pieces: list[str], delimiter: str) -> list[str]:

@@ -50,6 +50,8 @@ def survey_of(team: Team, source: str, settings: Settings) -> Survey | None:
     if len(found := {name: t for name, t in tables.items() if t is not None}) < len(tables):
         return None
     qiskit_labels, size = _request(source, settings).qiskit_labels, settings.forced_segment_size
+    if size is None and routing.looks_short(found[DATA], qiskit_labels):
+        return None
     try:
         survey = routing.surveyed(team, found, qiskit_labels, size, width or 1)
     except Unsuited:

@@ -3,7 +3,6 @@
 A row's place on the line is the number of its first site, so its label need not be parsed yet.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -72,8 +71,6 @@ def surveyed(
     team: Team, tables: dict[str, ChunkedTable], qiskit_labels: bool, size: int | None, reach: int
 ) -> Survey | None:
     """None if the sites' numbers give no line to cut. The terms have at least this `reach`."""
-    if size is None and _looks_short(team, tables[DATA], qiskit_labels):
-        return None
     census = team.everywhere(_PART, partial(_scan, tables, qiskit_labels))
     if whole := {entry.table for entry in census if entry.lines is None}:
         tables = {name: t.undivided() if name in whole else t for name, t in tables.items()}
@@ -123,23 +120,16 @@ def clear_desks(team: Team) -> None:
     team.everywhere(_PART, _clear)
 
 
-def _looks_short(team: Team, table: ChunkedTable, qiskit_labels: bool) -> bool:
+def looks_short(table: ChunkedTable, qiskit_labels: bool) -> bool:
     """Judged by its two ends. The master can read so small a file, and cut it if it is not."""
     if not 1 < len(table) <= _MOST_CHUNKS_READ_WHOLE:
         return False
-    sites = team.everywhere(_PART, partial(_sites_at_ends, table, qiskit_labels))
-    return len(sites) == 4 and max(sites) - min(sites) + 1 < FEWEST_SITES
-
-
-def _sites_at_ends(table: ChunkedTable, qiskit_labels: bool, desk: Desk) -> list[int]:
-    """The lowest and the highest of each of the two chunks. Faults are left to the full reading."""
-    found = []
-    for end in desk.own(2):
-        with suppress(Indivisible, InputError, OSError, OperatorError):
-            chunk = table.chunk(end * (len(table) - 1))[0]
-            if chunk and len(sites := named_sites(chunk.columns["operator"], qiskit_labels)[0]):
-                found += [int(sites.min()), int(sites.max())]
-    return found
+    try:
+        labels = [label for end in table.ends() for label in end.columns["operator"]]
+        sites = named_sites(labels, qiskit_labels)[0] if labels else np.zeros(0)
+    except (Indivisible, InputError, OperatorError):  # left to the full reading
+        return False
+    return len(sites) > 0 and np.ptp(sites) + 1 < FEWEST_SITES
 
 
 def _scan(tables: dict[str, ChunkedTable], qiskit_labels: bool, desk: Desk) -> list[_Census]:
