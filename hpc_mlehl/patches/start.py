@@ -22,7 +22,8 @@ from hpc_mlehl.patches.layout import Layout, default_size
 from hpc_mlehl.patches.patch import Patch
 from hpc_mlehl.patches.placement import Placement
 
-_CORE_SITES = 128  # a batch of windows, long enough to hide NumPy's overheads
+# A batch of windows should be long, to hide NumPy's overheads, yet leave a piece for many ranks.
+_CORE_SITES, _LONGEST_CORE, _AMPLE_PIECES = 128, 512, 64
 _FEWEST_SITES = 24
 _SHORTFALL_PER_ERROR = 2.0
 
@@ -69,7 +70,8 @@ def start_layout(operators: Operators, geometry: Geometry) -> Layout | None:
 
 def window_layout(geometry: Geometry) -> Layout:
     margin = WIDEST_WINDOW - 2
-    size = default_size(geometry.sites, margin, geometry.width, _CORE_SITES)
+    core = min(max(geometry.sites // _AMPLE_PIECES, _CORE_SITES), _LONGEST_CORE)
+    size = default_size(geometry.sites, margin, geometry.width, core)
     if geometry.ring:
         size = min(size + margin + geometry.width, geometry.sites - geometry.width)
     return geometry.laid_out(size, margin)

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from hpc_mlehl.learning.task import Task
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.patches.cutting import suitability
 
+if TYPE_CHECKING:
+    from hpc_mlehl.learning.clusters.passes import Passes
+
 _USEFUL_ORDER = 3  # clusters take over from slow patches only if this order fits their cap
 # A chain is correlated over more than ten sites if this share of its edges transmits this much.
 _LONG_RANGE_SHARE, _STRONG_TRANSMISSION = 0.2, 0.9
@@ -33,33 +36,38 @@ def thermal_learner(team: Team, task: Task) -> ThermalLearner[Any]:
     """Clusters if they are asked for, or if patches cannot serve or would be slow."""
     options, operators = task.options, task.basis.operators
     if options.wants_clusters:
-        return _cluster_learner(team, task, options.max_cluster)
+        return _cluster_learner(task, _passes(team, task), options.max_cluster)
     if not options.allows_clusters or operators.extent[1] <= MAX_EXACT_SITES:
         return patch_learner(team, task)
     if (patches := suitability(operators)) != "good":
-        if patches == "none" or _clusters_suit(team, task):
-            return _cluster_learner(team, task, None)
+        passes = _passes(team, task)
+        if patches == "none" or _clusters_suit(passes):
+            return _cluster_learner(task, passes, None)
     elif _is_correlated_far(task):
         with suppress(InputError):
             return ClustersFirst(team, task)
     return patch_learner(team, task)
 
 
-def _cluster_learner(team: Team, task: Task, cap: int | None) -> ThermalLearner[Any]:
-    """Imported only here, since most chains never need it."""
+def _passes(team: Team, task: Task) -> "Passes":
+    """The clusters' modules are imported late, since most chains never need them."""
+    from hpc_mlehl.learning.clusters.passes import Passes
+
+    return Passes(team, task.basis)
+
+
+def _cluster_learner(task: Task, passes: "Passes", cap: int | None) -> ThermalLearner[Any]:
     from hpc_mlehl.learning.clusters.learner import ClusterLearner
     from hpc_mlehl.learning.clusters.limits import DEFAULT_CAP
-    from hpc_mlehl.learning.clusters.passes import Passes
 
-    return ClusterLearner(task, Passes(team, task.basis), cap or DEFAULT_CAP)
+    return ClusterLearner(task, passes, cap or DEFAULT_CAP)
 
 
-def _clusters_suit(team: Team, task: Task) -> bool:
+def _clusters_suit(passes: "Passes") -> bool:
     from hpc_mlehl.clusters.growth import Reach
     from hpc_mlehl.learning.clusters.limits import DEFAULT_CAP
-    from hpc_mlehl.learning.clusters.passes import Passes
 
-    census = Passes(team, task.basis).expansion.forecast(Reach(_USEFUL_ORDER, DEFAULT_CAP)).census
+    census = passes.expansion.forecast(Reach(_USEFUL_ORDER, DEFAULT_CAP)).census
     return not skipped_shares(census, DEFAULT_CAP).any()
 
 
@@ -80,7 +88,7 @@ class ClustersFirst(InTurn):
 
     def __init__(self, team: Team, task: Task) -> None:
         self._team, self._task = team, task
-        self.first = _cluster_learner(team, task, _TRIAL_CAP)
+        self.first = _cluster_learner(task, _passes(team, task), _TRIAL_CAP)
 
     @cached_property
     def _patches(self) -> GibbsLearner:
