@@ -34,8 +34,12 @@ cdef inline int split(
             raise FloatingPointError("the purified state lost its norm")
     cdef double* basis = reserved(&own.basis, <Py_ssize_t> rows * rows)
     cdef double* rest = reserved(&own.rest, <Py_ssize_t> rows * columns)
-    cdef int most = min(rows, columns)
-    cdef int rank = _pivoted_factor(own, rows, columns, matrix, rule.pivot * norm, basis, most)
+    cdef int most = min(rows, columns), count = columns
+    cdef const double* leading = matrix
+    if rule.finer_pivot:
+        count = _heavy_columns(own, rows, columns, matrix, rule.pivot**2 * whole / columns)
+        leading = own.residual.values
+    cdef int rank = _pivoted_factor(own, rows, count, leading, rule.pivot * norm, basis, most)
     cdef bint sound = rank and _orthonormalise(own, rank, rows)
     if sound:
         multiply(rank, rows, columns, basis, PLAIN, matrix, PLAIN, rest)
@@ -56,6 +60,22 @@ cdef inline int split(
     for k in range(<Py_ssize_t> rank * columns):
         rest[k] *= scale
     return rank
+
+
+cdef inline int _heavy_columns(
+    Splitter* own, int rows, int columns, const double* matrix, double heavy
+) except -1 nogil:
+    """Puts those whose squared length is more than `heavy` into the residual, and counts them."""
+    cdef double* lengths = reserved(&own.spare, 2 * columns)
+    cdef int* places = <int*> (lengths + columns)
+    cdef int count = 0, column
+    _squared_lengths(rows, columns, matrix, lengths)
+    for column in range(columns):
+        if lengths[column] > heavy:
+            places[count] = column
+            count += 1
+    _take_columns(rows, columns, matrix, count, places, reserved(&own.residual, <Py_ssize_t> rows * count))
+    return count
 
 
 cdef inline int _pivoted_factor(

@@ -47,7 +47,10 @@ def split(matrix: Floats, truncation: Truncation) -> tuple[Floats, Floats, float
     if not 0 < norm < np.inf:
         raise FloatingPointError("the purified state lost its norm")
     matrix, most = matrix / norm, min(matrix.shape)
-    basis = _orthonormalised(_pivoted_factor(matrix, truncation.pivot)[:most])
+    leading = matrix
+    if truncation.finer_pivot:  # the light columns are most, and can wait for the second pass
+        leading = matrix[:, np.vecdot(matrix.T, matrix.T) > truncation.pivot**2 / matrix.shape[1]]
+    basis = _orthonormalised(_pivoted_factor(leading, truncation.pivot)[:most])
     if basis is not None and truncation.finer_pivot and len(basis) < min(most, truncation.max_bond):
         finer = _pivoted_factor(matrix - basis.T @ (basis @ matrix), truncation.finer_pivot)
         basis = _orthonormalised(np.vstack([basis, finer])[:most])
