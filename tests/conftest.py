@@ -16,6 +16,18 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def quick_collections():
+    """Crews collect after each segment, and need not look at what earlier tests have imported."""
+    gc.freeze()
+
+
+@pytest.fixture
+def unpainted(monkeypatch):
+    """The figures are made, but not turned into pixels, which takes most of the time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     with threadpool_limits(1):

@@ -2,10 +2,10 @@
 
 import itertools
 import re
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
-import scipy.linalg
+import scipy.sparse
 
 SIGMA = {
     "I": np.eye(2),
@@ -17,21 +17,30 @@ SIGMA = {
 
 def matrix(label, sites):
     """The dense matrix of a label whose terms are joined by ' + '."""
-    return _small(label, sites).copy() if sites <= 6 else _built(label, sites)
+    return _small(label, sites).copy() if sites <= 6 else sparse(label, sites).toarray()
 
 
-def _built(label, sites):
-    total = 0
+@lru_cache(maxsize=1024)
+def _small(label, sites):
+    return sparse(label, sites).toarray()
+
+
+@lru_cache(maxsize=1024)
+def sparse(label, sites):
+    """Each term is a Kronecker product of matrices that have one entry a row, and so has one."""
+    values, columns = [], []
     for term in label.split(" + "):
         factor, _, product = term.rpartition("*")
         on_sites = [SIGMA["I"]] * sites
         for spin, letter, site in re.findall(r"(S?)([XYZxyz])(\d+)", product):
             on_sites[int(site)] = SIGMA[letter.upper()] / (2 if spin else 1)
-        total = total + float(factor or 1) * reduce(np.kron, on_sites)
-    return total
-
-
-_small = lru_cache(maxsize=1024)(_built)
+        values.append(np.array([float(factor or 1)]))
+        columns.append(np.array([0]))
+        for own in on_sites:
+            values[-1] = np.outer(values[-1], own.sum(axis=1)).ravel()
+            columns[-1] = np.add.outer(2 * columns[-1], abs(own).argmax(axis=1)).ravel()
+    places = np.tile(np.arange(2**sites), len(values)), np.concatenate(columns)
+    return scipy.sparse.csr_array((np.concatenate(values), places), shape=(2**sites, 2**sites))
 
 
 def sites_of(labels):
@@ -40,17 +49,24 @@ def sites_of(labels):
 
 def hamiltonian(terms, sites=None):
     sites = sites or sites_of(terms)
-    return sum(coefficient * matrix(label, sites) for label, coefficient in terms.items())
+    build = _small if sites <= 6 else sparse
+    total = sum(coefficient * build(label, sites) for label, coefficient in terms.items())
+    return total if sites <= 6 else total.toarray()
 
 
 def gibbs(terms, beta, sites=None):
-    rho = scipy.linalg.expm(-beta * hamiltonian(terms, sites))
+    energies, vectors = np.linalg.eigh(beta * hamiltonian(terms, sites))
+    rho = vectors * np.exp(energies[0] - energies) @ vectors.conj().T
     return rho / np.trace(rho)
 
 
 def means(rho, labels):
     sites = len(rho).bit_length() - 1
-    return np.array([np.sum(rho.T * matrix(label, sites)).real for label in labels])
+    operators = [sparse(label, sites) for label in labels]
+    rows = [np.repeat(np.arange(len(rho)), np.diff(each.indptr)) for each in operators]
+    return np.array(
+        [(a.data @ rho[a.indices, r]).real for a, r in zip(operators, rows, strict=True)]
+    )
 
 
 def outcome_probabilities(rho, label):

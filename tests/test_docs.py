@@ -30,7 +30,7 @@ def run_in_a_process(*command):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("page", ["tutorial.md", "reference.md", "../README.md"])
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, unpainted):
     monkeypatch.chdir(tmp_path)
     assert blocks(page)
     for language, code in blocks(page):

@@ -28,6 +28,15 @@ on_loopback() {
     fi
 }
 
+# uv fetches and builds side by side, in a third of pip's time. Only pip knows a site's mirror.
+install_project() {
+    local pip=("$1" -m pip install --quiet --no-compile) wanted=(--editable "${project}[$2]")
+    if [[ ! "$("$1" -m pip config list)" =~ \.(no-)?index ]] && "${pip[@]}" uv; then
+        "$1" -m uv pip install --quiet --native-tls --python "$1" "${wanted[@]}" && return
+    fi
+    "${pip[@]}" "${wanted[@]}"
+}
+
 set_up_environment() {
     local venv="$project/.venv" python
     # The stamp goes stale when the dependencies change or the checkout moves.
@@ -40,9 +49,7 @@ set_up_environment() {
         if ! "$venv/bin/pip" --version >/dev/null 2>&1; then
             "$python" -m venv --clear "$venv" || return
         fi
-        "$venv/bin/python" -m pip install --quiet --no-compile --editable "${project}[$1]" || return
-        # pip would compile on one core, and the libraries' own tests too.
-        "$venv/bin/python" -m compileall -qq -j 0 -x '/site-packages/(.*/)?tests/' "$venv/lib" || true
+        install_project "$venv/bin/python" "$1" || return
         echo "$wanted" >"$stamp"
     elif [[ "$(cat "$venv/kernels" 2>/dev/null)" != "$sources" ]]; then
         echo "Compiling the kernels ..." >&2
@@ -50,4 +57,5 @@ set_up_environment() {
     fi
     echo "$sources" >"$venv/kernels"
     export PATH="$venv/bin:$PATH"
+    unset PYTHONDONTWRITEBYTECODE # or every rank would compile the libraries anew
 }

@@ -1,7 +1,7 @@
 """One thread a rank in each numerical library, unless a variable that it reads says otherwise."""
 
 import os
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 _OPENMP = "OMP_NUM_THREADS"
 # By threadpoolctl's names. A library's own variable comes first, and overrides OpenMP's.
@@ -22,9 +22,10 @@ def limit_before_loading() -> None:
 
 def limited() -> AbstractContextManager[object]:
     """Limits the libraries that are loaded already, until the context ends."""
+    if not (libraries := _left_to_us()):
+        return nullcontext()  # looking for them takes as long as a small fit
     from threadpoolctl import ThreadpoolController
 
-    libraries = _left_to_us()
     if len(libraries) == len(_VARIABLES):
         libraries.append(_FLEXIBLAS)
     limit: AbstractContextManager[object]

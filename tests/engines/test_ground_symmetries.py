@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.linalg
+from scipy.sparse import coo_array, vstack
 from systems import eigenstates
 
 from hpc_mlehl.engines.ground import krylov, sector_search, sectors
@@ -58,8 +59,9 @@ def test_levels_means_and_response_are_those_of_the_whole_space(name, stored, mo
     system = System.of(parse_operators(labels))
     assert len(sectors.DistinctSectors(system).each) == distinct
     theta = np.random.default_rng(1).uniform(*span, len(labels))
-    matrices = np.array([dense(label, system.sites) for label in labels])
-    energies = np.linalg.eigvalsh(np.tensordot(theta, matrices, 1))
+    matrices = vstack([coo_array(dense(label, system.sites).reshape(1, -1)) for label in labels])
+    shape = (2**system.sites,) * 2
+    energies = np.linalg.eigvalsh((theta @ matrices).reshape(shape))
     levels = load_pure_engine("lanczos", system).levels(theta, Request(0.5, 1e-7, 0, least=3))
     known = len(levels.energies)
     np.testing.assert_allclose(levels.energies, energies[:known], atol=1e-9)
@@ -68,10 +70,10 @@ def test_levels_means_and_response_are_those_of_the_whole_space(name, stored, mo
     temperature, step = 0.02, np.random.default_rng(2).normal(size=len(theta))
 
     def means(at):
-        energies, vectors = np.linalg.eigh(np.tensordot(at, matrices, 1))
+        energies, vectors = np.linalg.eigh((at @ matrices).reshape(shape))
         weights = np.exp((energies[0] - energies) / temperature)
         state = vectors * (weights / weights.sum()) @ vectors.conj().T
-        return np.tensordot(matrices, state.T, 2).real
+        return (matrices @ state.T.ravel()).real
 
     found = levels.diagonals @ levels.weights(temperature)
     np.testing.assert_allclose(found, means(theta), atol=1e-7)

@@ -12,10 +12,10 @@ from hpc_mlehl.engines.ground import dmrg
 TERMS = reference.random_terms(reference.translates(5, "X", "ZZ", "YZ"), seed=0)
 
 
-def noisy_data(seed):
-    exact = means_in(eigenstates(TERMS)[1][:, 0], [*TERMS])
+def noisy_data(seed, terms=TERMS):
+    exact = means_in(eigenstates(terms)[1][:, 0], [*terms])
     means = 2 * np.random.default_rng(seed).binomial(10**8, (1 + exact) / 2) / 10**8 - 1
-    return measurements_from_means([*TERMS], means, shots=10**8)
+    return measurements_from_means([*terms], means, shots=10**8)
 
 
 def test_dmrg_gives_the_error_bars_of_lanczos_which_cover_the_truth():
@@ -27,7 +27,8 @@ def test_dmrg_gives_the_error_bars_of_lanczos_which_cover_the_truth():
 
 def test_a_response_too_large_to_solve_for_gives_no_error_bars(monkeypatch):
     monkeypatch.setattr(dmrg, "_MOST_TANGENT_BYTES", 0)
-    result = learn(noisy_data(0), state="ground", engine="dmrg")
+    terms = reference.random_terms(reference.translates(4, "X", "ZZ"), seed=0)
+    result = learn(noisy_data(0, terms), state="ground", engine="dmrg")
     assert result.stderr is None
     assert any("too large to solve for" in text for text in result.summary["warnings"])
 

@@ -202,6 +202,7 @@ def test_the_default_rate_survives_a_finer_evaluation(tmp_path):
     """M jumps when the evaluation is refined, which is no reason to slow down."""
     case = support.simulated(tmp_path, "--sites", 20, "--beta", 3, "--seed", 2, "--tol", 1e-5)
     options = {"method": "qlg", "max_iterations": 100, "truth": case / "truth.csv"}
+    options["engine"] = "native"
     own, fixed = (learn(case / "measurements.csv", 3, rate=r, **options) for r in (None, 1 / 3))
     entropies = own.history["relative_entropy"]
     assert (entropies[1:] > 1.1 * entropies[:-1]).any()

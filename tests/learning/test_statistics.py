@@ -191,14 +191,14 @@ def test_impossible_data_get_a_stated_prior_or_named_directions(means):
 def test_a_cold_noisy_chain_ends_finite_and_resumes_bit_for_bit(tmp_path):
     options = ["--model", "solvable", "--sites", 4, "--beta", 3, "--shots", 1000, "--raw"]
     case = support.simulated(tmp_path, *options)
-    whole = learn(case / "measurements.csv", 3.0, engine="purification", truth=case / "truth.csv")
+    whole = learn(case / "measurements.csv", 3.0, engine="native", truth=case / "truth.csv")
     assert whole.converged
     assert whole.summary["prior"]["estimated"]
     assert whole.summary["delta_mu"] < 0.7
     learn(
         case / "measurements.csv",
         3.0,
-        engine="purification",
+        engine="native",
         max_iterations=0,
         out=tmp_path / "run",
     )

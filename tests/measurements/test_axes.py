@@ -24,7 +24,9 @@ def haar(settings, rng):
 
 
 def drawn(unitaries, shots, rng, states=None):
-    turns = np.array([reduce(np.kron, setting) for setting in unitaries])
+    turns = np.ones((len(unitaries), 1, 1))
+    for own in np.swapaxes(unitaries, 0, 1):
+        turns = np.einsum("sab,scd->sacbd", turns, own).reshape(len(own), 2 * turns.shape[1], -1)
     states = RHO if states is None else states
     chances = (turns @ states * turns.conj()).sum(axis=2).real
     draws = rng.random((len(turns), shots, 1))

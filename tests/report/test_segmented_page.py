@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import support
-from matplotlib.figure import Figure
 
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.report.segments import census
@@ -54,12 +53,6 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def run(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / finished.name)
-
-
-@pytest.fixture
-def unpainted(monkeypatch):
-    """The figures are made, but not turned into pixels, which takes most of the time."""
-    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
 
 
 def fitted_of(run, manifest=None):

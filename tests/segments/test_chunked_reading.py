@@ -30,6 +30,7 @@ def tiny_pieces(monkeypatch):
 
 def learned(folder, raw, **options):
     (folder / "data.csv").write_bytes(raw)
+    options = {"engine": "native", **options}
     return learn(folder / "data.csv", 1, out=folder / "run", segment_size=33, tol=1e-6, **options)
 
 

@@ -36,7 +36,7 @@ def gap(ours, theirs):
 
 def both(data, run, beta, **options):
     """Under one master and in segments."""
-    whole = learn(data, beta, **options)
+    whole = learn(data, beta, **{"engine": "native", **options})
     cut = learn(data, beta, out=run, segment_size=SIZE, **options)
     assert cut.summary["segments"]["count"] == 3
     assert (whole.status, cut.status) == ("converged", "converged")
