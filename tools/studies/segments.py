@@ -119,11 +119,15 @@ def row_of(job: harness.Job) -> harness.Row:
     return {**found, "seconds": job.seconds, "MB": round(job.megabytes)}
 
 
+def fit_options(options: argparse.Namespace) -> list[Any]:
+    return ["--beta", 1, "--tol", TOLERANCES[1], "--engine", options.engine]
+
+
 def memory(options: argparse.Namespace) -> None:
     case, rows = case_of(options.out, 10**5), []
     for size, ranks in [("none", 2), ("auto", 2), ("auto", 16)]:
         with tempfile.TemporaryDirectory(dir=options.out) as run:
-            settings = "--beta", 1, "--tol", 1e-4, "--segment-size", size
+            settings = *fit_options(options), "--segment-size", size
             rows.append(
                 {"segments": size} | row_of(harness.learn(case, Path(run), *settings, ranks=ranks))
             )
@@ -136,7 +140,7 @@ def peak_megabytes(pid: int) -> float:
 
 def million(options: argparse.Namespace) -> None:
     short, long = (case_of(options.out, sites) for sites in (10**5, 10**6))
-    settings, ranks = ["--beta", 1, "--tol", 1e-4], os.cpu_count()
+    settings, ranks = fit_options(options), os.cpu_count()
 
     def reference() -> harness.Job:
         with tempfile.TemporaryDirectory(dir=options.out) as run:
@@ -200,6 +204,7 @@ def main() -> None:
     parser.add_argument("--betas", type=int, nargs="+", choices=TOLERANCES, default=[3, 1])
     parser.add_argument("--sizes", type=int, nargs="+", default=[2049], help="of a segment")
     parser.add_argument("--repeats", type=int, default=3, help="of each trace for the model")
+    parser.add_argument("--engine", default="auto", help="for memory and million")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     print(harness.hardware())

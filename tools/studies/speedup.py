@@ -50,7 +50,8 @@ def commits(folder: Path, options: argparse.Namespace) -> None:
     before, now = installed(folder, options.against), installed(folder, head)
     versions = {"before": (before, []), "now": (now, []), "native": (now, ["--engine", "native"])}
     rows = []
-    for number, (beta, made, learning) in enumerate(CASES):
+    for number in options.only:
+        beta, made, learning = CASES[number]
         case = harness.simulate(options.cases / str(number), *made, "--beta", beta, ranks=2)
         names = list(versions)[: 2 if "--lattice" in made else 3]
         jobs: dict[str, list[harness.Job]] = {name: [] for name in names}
@@ -151,6 +152,8 @@ def main() -> None:
     parser.add_argument("studies", nargs="+", choices=studies)
     parser.add_argument("--against", default=RELEASE, help="the earlier commit")
     parser.add_argument("--repeats", type=int, default=3)
+    numbers = range(len(CASES))
+    parser.add_argument("--only", type=int, nargs="+", choices=numbers, default=numbers)
     parser.add_argument("--cases", type=Path, help="keeps the data, in the subfolders 0, 1, …")
     options = parser.parse_args()
     print(harness.hardware())
