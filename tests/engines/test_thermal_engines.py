@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import reference
@@ -143,3 +146,19 @@ def test_stock_tenpy_needs_nothing_of_the_kernels(monkeypatch):
     hamiltonian, factors, expected = solved("wide strings")
     found = load_engine("tenpy")(hamiltonian, Precision((1, 2), 1e-6, 64))
     np.testing.assert_allclose(factors @ found.means, expected, atol=3e-3)
+
+
+def test_a_patchs_state_is_freed_without_a_collection(monkeypatch):
+    states, ended = [], tuned._PatchTEBD.ended
+
+    def watched(algorithm):
+        states.append(weakref.ref(algorithm._descent))
+        return ended(algorithm)
+
+    monkeypatch.setattr(tuned._PatchTEBD, "ended", watched)
+    gc.disable()
+    try:
+        tuned.expectations(solved("two-local")[0], FINE)
+        assert [state() for state in states] == [None]
+    finally:
+        gc.enable()

@@ -21,10 +21,14 @@ def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations
 
 
 class _PatchTEBD(FastPurificationTEBD):
-    @property
-    def in_kernel(self) -> Cooled:
+    def ended(self) -> Cooled:
+        """The state in the kernel.
+
+        An algorithm is in a cycle of references, so it would keep its tensors for many patches.
+        """
         assert self._descent is not None
-        return self._descent.latest
+        latest, self._descent, self.psi = self._descent.latest, None, None
+        return latest
 
 
 def _tenpy_run(
@@ -36,7 +40,7 @@ def _tenpy_run(
         psi = infinite_temperature(staircase.sites)
         algorithm = _PatchTEBD(psi, StaircaseModel(staircase), options)
         algorithm.run_imaginary(0.5)  # the terms are those of βH, and the ket takes half
-        means, kernel = measured(psi, strings), algorithm.in_kernel
+        means, kernel = measured(psi, strings), algorithm.ended()
     disagreement = means - kernel.state.means(strings)
     if not (largest := abs(disagreement).max()) <= _FAULTY_DISAGREEMENT:
         raise FloatingPointError(
