@@ -11,7 +11,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.clusters.contents import Content, Contents, Shape
 from hpc_mlehl.clusters.family import LARGEST_CLOSURE, Closure, Cluster
-from hpc_mlehl.clusters.translates import Translates
+from hpc_mlehl.clusters.translates import OVERHEADS, Translates
 from hpc_mlehl.interruption import poll
 
 
@@ -67,6 +67,7 @@ def grown_from(contents: Contents, seeds: Ints, reach: Reach) -> tuple[list[Alik
     return owned, census
 
 
+@OVERHEADS.part("shapes")
 def _offspring(
     contents: Contents, closure: Closure, seed: int, reach: Reach
 ) -> tuple[_Offspring, int]:

@@ -26,7 +26,7 @@ from hpc_mlehl.clusters.family import Closure, Cluster
 from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.strong_loops import strongest_first
 from hpc_mlehl.clusters.supports import Supports, row_of
-from hpc_mlehl.clusters.translates import Translates
+from hpc_mlehl.clusters.translates import OVERHEADS, Translates
 from hpc_mlehl.clusters.transmission import Transmissions
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.parallel.team import Team
@@ -56,6 +56,7 @@ class LoopError:
     largest: Floats  # of the two errors, on any one edge of the strongest loops
 
 
+@OVERHEADS.part("loops")
 def loop_error(team: Team, supports: Supports, edges: Transmissions, reach: Reach) -> LoopError:
     if not len(candidates := np.flatnonzero(_two_core(supports.graph)[edges.edges].all(axis=1))):
         return LoopError(0.0, 0.0, 0, np.zeros(2))

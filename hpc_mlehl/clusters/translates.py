@@ -11,8 +11,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from hpc_mlehl.clusters.supports import Supports
+from hpc_mlehl.stopwatch import Stopwatch
 
 T = TypeVar("T")
+
+OVERHEADS = Stopwatch()  # the work that does not grow with a regular lattice, for `mlehl plan`
 
 _WIDEST = 16  # radius; surroundings so wide are seldom the same
 

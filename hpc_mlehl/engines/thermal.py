@@ -22,6 +22,7 @@ _MODULES = {**THERMAL_ENGINES, "fermions": "fermions"}  # the last only simulate
 _NEEDED_BY_TENPY = tuple(f"scipy.{part}" for part in ("special", "optimize", "stats", "signal"))
 
 TENPY_CLOCK = Stopwatch()
+TENPY_ENGINES = ("purification", "tenpy")
 
 DEFAULT_MAX_BOND = 512
 MAX_EXACT_SITES = 12
@@ -77,7 +78,7 @@ def seconds_beside_kernel() -> float:
 
 def modules_of(name: str) -> tuple[str, ...]:
     """What loading an engine imports, in steps that each take a fraction of a second."""
-    needed = _NEEDED_BY_TENPY if name in ("purification", "tenpy") else ()
+    needed = _NEEDED_BY_TENPY if name in TENPY_ENGINES else ()
     return *needed, f"hpc_mlehl.engines.{_MODULES[name]}"
 
 

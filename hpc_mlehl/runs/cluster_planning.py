@@ -11,6 +11,7 @@ import numpy as np
 from hpc_mlehl.clusters.expansion import Expansion, bisected
 from hpc_mlehl.clusters.growth import Reach
 from hpc_mlehl.clusters.supports import Supports
+from hpc_mlehl.clusters.translates import OVERHEADS
 from hpc_mlehl.learning.clusters.learner import ClusterLearner
 from hpc_mlehl.learning.clusters.limits import cluster_bytes
 from hpc_mlehl.learning.task import Task
@@ -19,7 +20,7 @@ from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.forecast import MASTER_BYTES, Forecast, Plan, Trial, trial_run
 from hpc_mlehl.runs.settings import Settings
 
-_SAMPLE_SITES = 32  # to twice as many
+_SAMPLE_SITES = 64  # to twice as many
 _SHARED_BYTES = 100  # per operator, of the lattice and its means, which every rank holds
 _RESPONSE_BYTES = 15_000  # per operator, of the inverse response while the master adds it up
 
@@ -38,6 +39,8 @@ class ClusterCosts:
     serial: float
     response: float
     passes: tuple[tuple[float, int], ...]  # each with its tiles
+    kinds: int  # of surroundings
+    per_kind: float  # which each rank works out for itself
     loading: float = 0.0  # see `PatchCosts`
 
     def resized(self, share: float) -> "ClusterCosts":
@@ -53,6 +56,7 @@ class ClusterCosts:
 
     def plan(self, ranks: int, earlier_seconds: float) -> Plan:
         seconds = earlier_seconds + self.serial + self.response / ranks
+        seconds += self.per_kind * min(self.kinds, self.sites / ranks)
         for whole, tiles in self.passes:
             most = -(-tiles // ranks)
             seconds += whole * most / tiles
@@ -83,14 +87,20 @@ def cluster_costs(
     chosen = sites[parts[len(parts) // 2]]
     sample = data.take(np.flatnonzero(inside(data.operators, chosen)))
     terms = task.ansatz and task.ansatz.take(np.flatnonzero(inside(task.ansatz.operators, chosen)))
+    before = OVERHEADS.seconds()
     result = trial_run(
         team, sample, terms, settings.model_copy(update={"max_cluster": learner.cap})
     )
+    meanwhile = {part: now - before.get(part, 0) for part, now in OVERHEADS.seconds().items()}
+    on_shapes, on_loops = (meanwhile[p] / sum(meanwhile.values()) for p in ("shapes", "loops"))
+    growing, seconds = 1 - on_shapes - on_loops, result.summary["seconds"]
 
     history, spent = result.history, result.summary["master_seconds"]
     passes = [Reach(int(o), int(c)) for o, c in zip(history["order"], history["cap"], strict=True)]
     small = Expansion(team, Supports.of((terms or sample).operators, chosen))
-    pace = spent["engine"] / sum(small.forecast(reach).seconds for reach in passes)
+    radius, fitting = passes[-1].order + 1, growing * spent["engine"]
+    kinds, sampled_kinds = (len(np.unique(e.supports.surroundings(radius))) for e in (whole, small))
+    pace = fitting / sum(small.forecast(reach).seconds for reach in passes)
     census = whole.forecast(passes[-1]).census[:, : passes[-1].cap + 1]
     return ClusterCosts(
         sites=len(sites),
@@ -100,7 +110,9 @@ def cluster_costs(
         order=passes[-1].order,
         largest=result.summary["clusters"]["largest"],
         redundancy=float(census.sum(axis=0) @ np.arange(census.shape[1])) / len(sites),
-        serial=spent["serial"],
+        serial=growing * spent["serial"] + on_loops * seconds,
         response=spent.get("preconditioner", 0) * len(data) / len(sample),
         passes=tuple((pace * whole.forecast(r).seconds, len(whole.tiles(r))) for r in passes),
+        kinds=kinds,
+        per_kind=on_shapes * seconds / sampled_kinds,
     )

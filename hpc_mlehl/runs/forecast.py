@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from hpc_mlehl.engines.thermal import TENPY_ENGINES
 from hpc_mlehl.interruption import Interrupted
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.parallel.team import Team
@@ -14,7 +15,7 @@ _SAMPLE_SECONDS = 120.0
 _WARM_SECONDS = 3.0  # a shorter trial is repeated, since filling caches is much of its time
 # Per operator of the whole chain, from the peak memory of `tools/studies/scaling.py`.
 MASTER_BYTES, BROADCAST_BYTES = 900, 8
-_LEAST_BYTES = 150e6  # Python with its libraries loaded
+_LEAST_BYTES, _TENPY_BYTES = 130e6, 45e6  # Python with its libraries loaded
 _BOND_BYTES = 8 * 4 * 150 * 3  # per squared bond dimension: three states of a patch of 150 sites
 
 
@@ -78,9 +79,10 @@ class Trial:
     @classmethod
     def of(cls, result: Result) -> "Trial":
         bond = result.summary["largest_bond"] or 0
+        uses_tenpy = result.summary["engine"] in TENPY_ENGINES
         return cls(
             result.summary["sites"],
             result.status,
             result.iterations,
-            _LEAST_BYTES + _BOND_BYTES * bond**2,
+            _LEAST_BYTES + _TENPY_BYTES * uses_tenpy + _BOND_BYTES * bond**2,
         )

@@ -1,9 +1,14 @@
 """What `mlehl plan` suggests."""
 
 import json
+from dataclasses import replace
 
+import pytest
 import support
 from support import mlehl
+
+from hpc_mlehl.runs.cluster_planning import ClusterCosts
+from hpc_mlehl.runs.forecast import Trial
 
 
 def test_plan_suggests_a_layout_that_learn_then_uses(tmp_path, capsys):
@@ -19,3 +24,13 @@ def test_plan_suggests_a_layout_that_learn_then_uses(tmp_path, capsys):
     assert support.summary(tmp_path / "run")["patches"] == 8
     assert mlehl("plan", *common, "--ranks", 8) == 0
     assert f"--patch-size {size}" in capsys.readouterr().out
+
+
+def test_the_shapes_of_a_regular_lattice_are_counted_once():
+    trial = Trial(32, "converged", 2, 0.0)
+    regular = ClusterCosts(
+        1000, 0, 0, trial, 3, 6, 1.0, 0.0, 0.0, ((8.0, 8),), kinds=10, per_kind=0.1
+    )
+    irregular = replace(regular, kinds=1000)
+    assert [regular.plan(n, 0).as_given.seconds for n in (1, 4)] == pytest.approx([9, 3])
+    assert [irregular.plan(n, 0).as_given.seconds for n in (1, 4)] == pytest.approx([108, 27])
