@@ -1,7 +1,4 @@
-"""`mlehl plan` against the runs that it forecasts. Exits 1 if one is off by more than 2 times.
-
-None of these sizes went into its constants.
-"""
+"""`mlehl plan` against the runs that it forecasts. Exits 1 if one is off by more than 2 times."""
 
 import argparse
 import json
