@@ -32,7 +32,9 @@ on_loopback() {
 install_project() {
     local pip=("$1" -m pip install --quiet --no-compile) wanted=(--editable "${project}[$2]")
     if [[ ! "$("$1" -m pip config list)" =~ \.(no-)?index ]] && "${pip[@]}" uv; then
-        "$1" -m uv pip install --quiet --native-tls --python "$1" "${wanted[@]}" && return
+        # A cached build of the project would leave the kernels as they are.
+        "$1" -m uv pip install --quiet --native-tls --python "$1" --reinstall-package hpc-mlehl \
+            "${wanted[@]}" && return
     fi
     "${pip[@]}" "${wanted[@]}"
 }
