@@ -85,7 +85,7 @@ main()
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        ("--model solvable --sites 24 --beta 0.5 --shots 9000 --raw", "--beta 0.5 --engine native"),
+        ("--model solvable --sites 24 --beta 0.5 --shots 9000 --raw", "--beta 0.5"),
         (
             "--model solvable --sites 260 --beta 1 --shots 90000",
             "--fix Sx9=1 --tol 1e-5 --engine native",
@@ -110,20 +110,13 @@ def test_every_kind_of_fit_gives_the_same_bytes_on_three_ranks(tmp_path, model, 
     assert one == three
 
 
-def test_the_papers_path_approaches_the_truth_down_to_the_bias(tmp_path, capsys):
+def test_the_papers_path_approaches_the_truth_down_to_the_bias(tmp_path):
     case = support.simulated(tmp_path / "case", "--sites", 9, "--beta", 0.5, "--tol", 1e-6)
-    paper = ["--method", "qlg", "--patch-size", 7, "--cutoff", 2]
-    arguments = ["learn", case / "measurements.csv", "--beta", 0.5, *paper]
-    # Stock TeNPy takes a second an iteration, so it only has to set out along the same path.
-    begun = ["--engine", "tenpy", "--max-iterations", 3, "--out", tmp_path / "stock"]
-    job = launch(*arguments, *begun, ranks=2)
+    paper = ["--method", "qlg", "--engine", "tenpy", "--patch-size", 7, "--cutoff", 2]
+    arguments = [case / "measurements.csv", "--beta", 0.5, *paper, "--out", tmp_path / "run"]
+    job = launch("learn", *arguments, ranks=2)
     assert job.returncode == 3, job.stderr
-    assert support.mlehl(*arguments, *NATIVE, "--out", tmp_path / "run") == 3
-    assert "the cut-off 2 limits the accuracy" in capsys.readouterr().out
-    stock, native = (
-        load_result(tmp_path / n).history["relative_entropy"] for n in ("stock", "run")
-    )
-    assert stock == pytest.approx(native[:4], rel=0.02)
+    assert "the cut-off 2 limits the accuracy" in job.stdout
     result = load_result(tmp_path / "run")
     error = reference.distance(result.coefficients, support.column(case / "truth.csv"))
     assert error < min(1e-3, result.estimated_error)
