@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from hpc_mlehl.runs.forecast import Forecast, Plan
+from hpc_mlehl.methods.costs import Forecast, Plan
 from hpc_mlehl.runs.history import Observer
 
 

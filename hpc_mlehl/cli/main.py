@@ -101,9 +101,9 @@ def _warm_up(ranks: int) -> None:
     """A worker has nothing to do while the master starts, so it loads what most jobs need."""
     # A broken installation is reported by the job that needs it, through the master.
     with suppress(Exception):
-        import_module("hpc_mlehl.patches.chain")
+        import_module("hpc_mlehl.methods.patches.evaluation.chain")
         if ranks >= _RANKS_OF_A_LONG_RUN:
-            import_module("hpc_mlehl.runs.segments.driver")
+            import_module("hpc_mlehl.segments.driver")
 
 
 def _lead(team: "Team") -> int:

@@ -16,7 +16,7 @@ import typer
 from hpc_mlehl.cli.repeats import NoRepeats
 from hpc_mlehl.engines.ground.registry import PURE_ENGINES
 from hpc_mlehl.engines.thermal import THERMAL_ENGINES
-from hpc_mlehl.learning.gibbs.rules.registry import RULES
+from hpc_mlehl.methods.patches.rules.registry import RULES
 from hpc_mlehl.options.checking import flag
 from hpc_mlehl.simulation.named import NAMES
 

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.patches.layout import lay_out, lay_out_ring
+from hpc_mlehl.methods.patches.evaluation.layout import lay_out, lay_out_ring
 from hpc_mlehl.report.canvas import COLOURS, blank, envelope, number_sites
 from hpc_mlehl.report.digest import Band, Ruler
 from hpc_mlehl.report.residuals import HISTOGRAM_BINS, residual_label, shown_residuals
 from hpc_mlehl.report.verdicts import is_noisy
-from hpc_mlehl.storage.manifest import Manifest
+from hpc_mlehl.segments.manifest import Manifest
 from hpc_mlehl.storage.record import RunRecord
 
 _MOST_POINTS = 1500  # beyond this a chain is shown as bands

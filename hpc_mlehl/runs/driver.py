@@ -12,10 +12,9 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.thermal import modules_of
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
-from hpc_mlehl.learning.learner import Findings, Learner, sound
-from hpc_mlehl.learning.registry import learner_for
-from hpc_mlehl.learning.segments.line import FEWEST_SITES
 from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.methods.learner import Findings, Learner, sound
+from hpc_mlehl.methods.registry import learner_for
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import entropy, history
 from hpc_mlehl.runs.advice import advising
@@ -27,11 +26,12 @@ from hpc_mlehl.runs.settings import Continuation, Settings
 from hpc_mlehl.runs.sources import Source, prepared
 from hpc_mlehl.runs.summary import about_input, statistical_error, summarise, worst_fitted
 from hpc_mlehl.runs.truth import aligned_truth, distance
+from hpc_mlehl.segments.line import FEWEST_SITES
 from hpc_mlehl.storage.folder import RunFolder
 from hpc_mlehl.storage.record import RunRecord
 
 if TYPE_CHECKING:
-    from hpc_mlehl.runs.segments.result import SegmentedRun
+    from hpc_mlehl.segments.result import SegmentedRun
 
 _LONG_FILE_BYTES = 4 << 20  # a shorter one is read by the master, even if it is then cut
 
@@ -55,7 +55,7 @@ def _start(
         raise InputError("segment_size needs out: the segments are kept in the run folder")
     may_cut &= settings.out is not None
     if may_cut and isinstance(source, str | PathLike) and is_read_in_chunks(source, settings):
-        from hpc_mlehl.runs.segments.driver import start_from_tables
+        from hpc_mlehl.segments.driver import start_from_tables
 
         if run := start_from_tables(team, fspath(source), settings, observer):
             return run
@@ -65,7 +65,7 @@ def _start(
     with team.stopwatch.part("io"), watched_by(lambda: False):
         data, ansatz = prepared(source, settings)
     if may_cut and (forced or data.operators.extent[1] >= FEWEST_SITES):
-        from hpc_mlehl.runs.segments.driver import start_from_data
+        from hpc_mlehl.segments.driver import start_from_data
 
         if not isinstance(found := start_from_data(team, data, ansatz, settings, observer), tuple):
             return found
@@ -128,7 +128,7 @@ def _resume(
     with team.stopwatch.part("io"):
         record = folder.open()
     if not isinstance(record, RunRecord):
-        from hpc_mlehl.runs.segments import driver
+        from hpc_mlehl.segments import driver
 
         return driver.resume(team, folder, record, changes, observer)
     # A finished run is only read, so it may lie in a folder that cannot be written.
@@ -153,7 +153,7 @@ def opened(path: Path) -> "RunRecord | SegmentedRun":
     """What a run folder holds."""
     if isinstance(found := RunFolder(path).open(), RunRecord):
         return found
-    from hpc_mlehl.runs.segments.result import SegmentedRun
+    from hpc_mlehl.segments.result import SegmentedRun
 
     return SegmentedRun(path, found)
 

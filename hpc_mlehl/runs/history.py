@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.learning.state import Report, Resolution
+from hpc_mlehl.methods.state import Report, Resolution
 
 # Past this many rows the history is thinned, so that a checkpoint's cost stops growing.
 _MOST_ROWS = 1024

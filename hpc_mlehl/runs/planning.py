@@ -3,20 +3,20 @@
 from os import PathLike, fspath
 
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.clusters.choice import thermal_learner
-from hpc_mlehl.learning.clusters.learner import ClusterLearner
-from hpc_mlehl.learning.gibbs.learner import GibbsLearner
-from hpc_mlehl.learning.in_turn import InTurn
-from hpc_mlehl.learning.task import Task
 from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.methods.clusters.costs import ClusterCosts, cluster_costs
+from hpc_mlehl.methods.clusters.learner import ClusterLearner
+from hpc_mlehl.methods.costs import Plan
+from hpc_mlehl.methods.gibbs import thermal_learner
+from hpc_mlehl.methods.in_turn import InTurn
+from hpc_mlehl.methods.patches.costs import PatchCosts
+from hpc_mlehl.methods.patches.learner import GibbsLearner
+from hpc_mlehl.methods.task import Task
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import driver
-from hpc_mlehl.runs.cluster_planning import ClusterCosts, cluster_costs
-from hpc_mlehl.runs.forecast import Plan
-from hpc_mlehl.runs.patch_planning import PatchCosts
-from hpc_mlehl.runs.segments import planning as segments
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.sources import Source, prepared
+from hpc_mlehl.segments import planning as segments
 
 
 def plan(team: Team, source: Source, settings: Settings, ranks: int) -> Plan:

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.ground.levels import WINDOW, Request, System
+from hpc_mlehl.engines.ground.levels import WINDOW, LevelRequest, System
 from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engine
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.clusters.prediction import predicted
-from hpc_mlehl.learning.clusters.state import ClusterState
-from hpc_mlehl.learning.task import Task
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.measurements.formats.tables import Table
+from hpc_mlehl.methods.clusters.prediction import predicted
+from hpc_mlehl.methods.clusters.state import ClusterState
+from hpc_mlehl.methods.patches.evaluation.cutting import choose_geometry
+from hpc_mlehl.methods.patches.evaluation.thermal import thermal_means
+from hpc_mlehl.methods.task import Task
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.patches.cutting import choose_geometry
-from hpc_mlehl.patches.thermal import thermal_means
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.stopwatch import Stopwatch
 
@@ -43,7 +43,7 @@ def predict(
     if pure:
         system = System.of(both.normalised(), acting=len(terms))
         engine = load_pure_engine(choose_pure_engine(System.of(terms.operators), "auto"), system)
-        levels = engine.levels(theta, Request(WINDOW * temperature, tol, settings.max_bond))
+        levels = engine.levels(theta, LevelRequest(WINDOW * temperature, tol, settings.max_bond))
         means = levels.diagonals @ levels.weights(temperature)
     else:
         all_terms, scaled = Terms([*terms.labels, *labels], both), theta / temperature

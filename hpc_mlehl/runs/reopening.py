@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from hpc_mlehl.learning.state import AnyState, Progress
+from hpc_mlehl.methods.state import AnyState, Progress
 from hpc_mlehl.runs.settings import Continuation
 
 S = TypeVar("S", bound=AnyState)

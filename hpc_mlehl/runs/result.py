@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.clusters.state import ClusterState
 from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.methods.clusters.state import ClusterState
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.runs import entropy
 from hpc_mlehl.runs.prediction import predict, predict_by_clusters

@@ -12,9 +12,9 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError, OperatorError
-from hpc_mlehl.learning.learner import Findings, without_error_bars
-from hpc_mlehl.learning.state import AnyState
 from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.methods.learner import Findings, without_error_bars
+from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.text import parse_operators, shown
 from hpc_mlehl.runs.settings import Settings

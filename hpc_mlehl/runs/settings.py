@@ -6,9 +6,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import model_validator
 
-from hpc_mlehl.learning.options import FitOptions
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.request import LabelOrder
+from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.operators.text import plain_text
 from hpc_mlehl.options.checking import Options
 from hpc_mlehl.options.values import (

@@ -8,9 +8,9 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.kernels.choice import why_not_compiled
-from hpc_mlehl.learning.state import AnyState, Report
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.readout import Readout
+from hpc_mlehl.methods.state import AnyState, Report
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.storage.record import RunRecord

@@ -15,11 +15,11 @@ from hpc_mlehl.engines.purification.sampling import PAULI_EIGENVECTORS
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import bases
 from hpc_mlehl.measurements.shots import Bytes
+from hpc_mlehl.methods.patches.evaluation.cutting import PatchOptions, choose_geometry
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.patches.cutting import PatchOptions, choose_geometry
 from hpc_mlehl.simulation import shot_files
 from hpc_mlehl.simulation.blocks import Sampler, cut
 from hpc_mlehl.simulation.drawing import draw

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import diags_array
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.levels import LevelRequest, System
 from hpc_mlehl.engines.ground.registry import (
     MAX_LANCZOS_SITES,
     choose_pure_engine,
@@ -27,12 +27,12 @@ from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.measurements.formats.readout_table import read_readout
 from hpc_mlehl.measurements.readout import Readout
+from hpc_mlehl.methods.patches.evaluation.cutting import PatchOptions, choose_geometry
+from hpc_mlehl.methods.patches.evaluation.thermal import Means, thermal_means
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.patches.cutting import PatchOptions, choose_geometry
-from hpc_mlehl.patches.thermal import Means, thermal_means
 from hpc_mlehl.simulation.chains import Model
 from hpc_mlehl.simulation.diagonalised import DiagonalisedState
 from hpc_mlehl.simulation.experiment import Experiment
@@ -188,7 +188,7 @@ class MeasuredState:
             raise InputError(f"{system.sites} sites have no --level {level}")
         engine = load_pure_engine(choose_pure_engine(system, experiment.engine), system)
         window = _DEGENERATE * float(np.linalg.norm(theta))
-        request = Request(window, experiment.wanted_error, DEFAULT_MAX_BOND, least=level + 1)
+        request = LevelRequest(window, experiment.wanted_error, DEFAULT_MAX_BOND, least=level + 1)
         levels = engine.levels(theta, request)
         equal = abs(levels.energies - levels.energies[level]) <= window
         return Means(levels.diagonals[:, equal].mean(axis=1), levels.error)

@@ -17,7 +17,7 @@ from hpc_mlehl.storage.record import RunRecord, decode, document, encode
 from hpc_mlehl.storage.tables import write_table
 
 if TYPE_CHECKING:
-    from hpc_mlehl.storage.manifest import Manifest
+    from hpc_mlehl.segments.manifest import Manifest
 
 T = TypeVar("T")
 
@@ -176,6 +176,6 @@ class RunFolder:
 def _decoded(datasets: dict[str, Tensor]) -> "RunRecord | Manifest":
     if "segments" not in datasets:
         return decode(datasets)
-    from hpc_mlehl.storage.manifest import Manifest
+    from hpc_mlehl.segments.manifest import Manifest
 
     return Manifest.decode(datasets)

@@ -9,12 +9,12 @@ from typing import Any, BinaryIO
 from scipy.sparse import csr_array, eye_array
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.learning.state import AnyState
 from hpc_mlehl.measurements.axes import AxisSample
 from hpc_mlehl.measurements.covariance import Covariance, Recorded, Root
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes, Terms
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shot_sample import ShotSample
+from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.text import parse_stored

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.checkpointed import KINDS
-from hpc_mlehl.learning import registry
+from hpc_mlehl.methods import registry
 
 
 def flattened(value: Any, path: str, arrays: dict[str, Tensor]) -> Any:

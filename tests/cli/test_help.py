@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 from hpc_mlehl.cli import commands, options
 from hpc_mlehl.engines.ground.registry import PURE_ENGINES
 from hpc_mlehl.engines.thermal import THERMAL_ENGINES
-from hpc_mlehl.learning.gibbs.rules.registry import RULES
+from hpc_mlehl.methods.patches.rules.registry import RULES
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.simulation.experiment import Experiment
 

@@ -5,7 +5,7 @@ import pytest
 import reference
 
 from hpc_mlehl.engines.ground import dmrg_sweeps
-from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.levels import LevelRequest, System
 from hpc_mlehl.engines.ground.registry import load_pure_engine
 from hpc_mlehl.operators.text import parse_operators
 
@@ -31,7 +31,9 @@ TRAPS = {
 
 def levels_of(terms, warm_start=(), least=1):
     engine = load_pure_engine("dmrg", System.of(parse_operators([*terms])))
-    return engine.levels(np.array([*terms.values()]), Request(1e-9, 1e-6, 64, warm_start, least))
+    return engine.levels(
+        np.array([*terms.values()]), LevelRequest(1e-9, 1e-6, 64, warm_start, least)
+    )
 
 
 def energies_of(terms):

@@ -6,7 +6,7 @@ import reference
 from systems import SYSTEMS, eigenstates, means_in, symmetric_systems
 
 from hpc_mlehl.engines.ground import sectors
-from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.levels import LevelRequest, System
 from hpc_mlehl.engines.ground.registry import load_pure_engine
 from hpc_mlehl.operators.text import parse_operators
 
@@ -20,7 +20,7 @@ def test_levels_and_response_match_full_diagonalisation(name, engine, monkeypatc
     solver = load_pure_engine(
         "dmrg" if engine == "dmrg" else "lanczos", System.of(parse_operators([*terms]))
     )
-    levels = solver.levels(np.array([*terms.values()]), Request(1e-9, 1e-8, 64, least=2))
+    levels = solver.levels(np.array([*terms.values()]), LevelRequest(1e-9, 1e-8, 64, least=2))
     energies, vectors = eigenstates(terms)
     np.testing.assert_allclose(levels.energies[:2], energies[:2], atol=1e-9)
     np.testing.assert_allclose(levels.diagonals[:, 0], means_in(vectors[:, 0], terms), atol=1e-6)
@@ -38,7 +38,7 @@ def test_lanczos_finds_every_copy_of_a_degenerate_level():
     terms = dict.fromkeys([*reference.translates(7, "XY", "ZZ", "YX", "XZ")], 1.0)  # Kramers pairs
     solver = load_pure_engine("lanczos", System.of(parse_operators([*terms])))
     energies = eigenstates(terms)[0]
-    found = solver.levels(np.ones(len(terms)), Request(1e-6, 1e-6, 0)).energies
+    found = solver.levels(np.ones(len(terms)), LevelRequest(1e-6, 1e-6, 0)).energies
     assert (
         np.count_nonzero(found < found[0] + 1e-6)
         == np.count_nonzero(energies < energies[0] + 1e-6)

@@ -8,9 +8,9 @@ from scipy.sparse import coo_array, vstack
 from systems import eigenstates
 
 from hpc_mlehl.engines.ground import krylov, sector_search, sectors
-from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.levels import LevelRequest, System
 from hpc_mlehl.engines.ground.registry import load_pure_engine
-from hpc_mlehl.learning.ground.linearisation import response_of
+from hpc_mlehl.methods.ground.linearisation import response_of
 from hpc_mlehl.operators.text import parse_operators
 
 
@@ -62,7 +62,7 @@ def test_levels_means_and_response_are_those_of_the_whole_space(name, stored, mo
     matrices = vstack([coo_array(dense(label, system.sites).reshape(1, -1)) for label in labels])
     shape = (2**system.sites,) * 2
     energies = np.linalg.eigvalsh((theta @ matrices).reshape(shape))
-    levels = load_pure_engine("lanczos", system).levels(theta, Request(0.5, 1e-7, 0, least=3))
+    levels = load_pure_engine("lanczos", system).levels(theta, LevelRequest(0.5, 1e-7, 0, least=3))
     known = len(levels.energies)
     np.testing.assert_allclose(levels.energies, energies[:known], atol=1e-9)
     assert levels.next_energy == pytest.approx(energies[known], abs=1e-2)
@@ -89,13 +89,13 @@ def test_a_sweep_of_the_field_never_misses_a_change_of_sector():
     for field in np.random.default_rng(0).uniform(-5, 5, 20):
         theta = np.append(np.ones(7), field)
         lowest = np.linalg.eigvalsh(np.tensordot(theta, matrices, 1))[0]
-        assert engine.levels(theta, Request(0, 1e-6, 0)).energies[0] == pytest.approx(lowest)
+        assert engine.levels(theta, LevelRequest(0, 1e-6, 0)).energies[0] == pytest.approx(lowest)
 
 
 def test_high_levels_of_a_crowded_spectrum_come_in_order():
     terms = reference.random_terms(bonds(8, "XY", [1]) + bonds(8, "Z") + ["Z0"], seed=3)
     engine = load_pure_engine("lanczos", System.of(parse_operators([*terms])))
-    levels = engine.levels(np.array([*terms.values()]), Request(100, 1e-6, 0, least=12))
+    levels = engine.levels(np.array([*terms.values()]), LevelRequest(100, 1e-6, 0, least=12))
     np.testing.assert_allclose(levels.energies[:12], eigenstates(terms)[0][:12], atol=1e-9)
 
 
@@ -103,12 +103,12 @@ def test_high_levels_of_a_crowded_spectrum_come_in_order():
 def test_dmrg_has_the_response_of_lanczos_in_every_direction(letters):
     system = System.of(parse_operators(reference.translates(8, *letters)))
     theta = np.random.default_rng(0).uniform(0.7, 1.3, system.factors.shape[0])
-    tangent, request = scipy.linalg.null_space(theta[None]), Request(0.1, 1e-4, 64)
+    tangent, request = scipy.linalg.null_space(theta[None]), LevelRequest(0.1, 1e-4, 64)
     exact, ours = (
         tangent.T @ response_of(load_pure_engine(name, system).levels(theta, asked), 0.01) @ tangent
         for name, asked in (
             ("lanczos", request),
-            ("dmrg", Request(0.1, 1e-4, 64, for_error_bars=True)),
+            ("dmrg", LevelRequest(0.1, 1e-4, 64, for_error_bars=True)),
         )
     )
     np.testing.assert_allclose(scipy.linalg.eigvalsh(ours, exact), 1, atol=0.03)

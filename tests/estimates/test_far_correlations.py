@@ -8,7 +8,7 @@ from awkward_systems import bonds, fields, grid, line
 from solvers import FreeFermions, Transferred
 
 from hpc_mlehl import learn, load_result, measurements_from_means, resume
-from hpc_mlehl.clusters import loops
+from hpc_mlehl.methods.clusters.expansion import loops
 
 
 def exact(terms, solver=Transferred):

@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 from solvers import Diagonalised, FreeFermions, Transferred, sites_of
 
 from hpc_mlehl import learn, load_result, measurements_from_means, resume
-from hpc_mlehl.clusters import response
 from hpc_mlehl.measurements.covariance import Covariance
+from hpc_mlehl.methods.clusters.expansion import response
 
 
 def shots_file(folder, state, count, letters="Z", seed=0):

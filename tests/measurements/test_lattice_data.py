@@ -10,7 +10,6 @@ from scipy.stats import unitary_group
 
 import hpc_mlehl
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.learning.basis import formulate
 from hpc_mlehl.measurements import bases
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.measurements.formats.reading import (
@@ -18,6 +17,7 @@ from hpc_mlehl.measurements.formats.reading import (
     measurements_from_shots,
     measurements_from_unitaries,
 )
+from hpc_mlehl.model.basis import formulate
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.text import parse_operators

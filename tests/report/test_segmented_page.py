@@ -16,9 +16,9 @@ from hpc_mlehl.report.segments.passes import gathered
 from hpc_mlehl.report.segments.raster import rastered
 from hpc_mlehl.report.segments.reader import Reader
 from hpc_mlehl.report.verdicts import chance_limit
+from hpc_mlehl.segments.parts import Parts
 from hpc_mlehl.stopwatch import Stopwatch
 from hpc_mlehl.storage.folder import RunFolder
-from hpc_mlehl.storage.parts import Parts
 
 FIRST, SITES, SIZE, SIGMA, BETA = 1000, 256, 64, 0.002, 0.1
 ALONE = Team(None, lambda: False, Stopwatch())

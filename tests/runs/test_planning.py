@@ -7,8 +7,8 @@ import pytest
 import support
 from support import mlehl
 
-from hpc_mlehl.runs.cluster_planning import ClusterCosts
-from hpc_mlehl.runs.forecast import Trial
+from hpc_mlehl.methods.clusters.costs import ClusterCosts
+from hpc_mlehl.methods.costs import Trial
 
 
 def test_plan_suggests_a_layout_that_learn_then_uses(tmp_path, capsys):

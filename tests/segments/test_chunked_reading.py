@@ -8,7 +8,7 @@ import support
 from hpc_mlehl import InputError, learn
 from hpc_mlehl.measurements.formats import chunks
 from hpc_mlehl.runs import driver
-from hpc_mlehl.storage import shared_table
+from hpc_mlehl.segments import shared_table
 
 SITES = 100
 LABELS = reference.translates(SITES, "Z")

@@ -19,12 +19,12 @@ from hpc_mlehl import (
     read_measurements,
     resume,
 )
-from hpc_mlehl.learning.likelihood import Likelihood
-from hpc_mlehl.learning.segments.line import Line
-from hpc_mlehl.learning.statistics import goodness
 from hpc_mlehl.measurements.data import Outcomes
+from hpc_mlehl.model.likelihood import Likelihood
+from hpc_mlehl.model.statistics import goodness
 from hpc_mlehl.runs import driver
-from hpc_mlehl.runs.segments import fitting
+from hpc_mlehl.segments import fitting
+from hpc_mlehl.segments.line import Line
 
 SITES, SIZE = 100, 33
 ISING = ["--model", "transverse-field-ising", "--sites", SITES, "--beta", 0.4]

@@ -12,9 +12,9 @@ from hpc_mlehl import InputError, load_result
 from hpc_mlehl.parallel.crews import crew_count
 from hpc_mlehl.parallel.desk import Desk
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs.segments import routing
-from hpc_mlehl.runs.segments.from_tables import survey_of
 from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.segments.reading import routing
+from hpc_mlehl.segments.reading.from_tables import survey_of
 from hpc_mlehl.stopwatch import Stopwatch
 
 pytestmark = pytest.mark.mpi
@@ -53,7 +53,7 @@ def test_crews_of_several_ranks_write_the_same_bytes(data, alone, tmp_path):
 def test_a_run_that_is_stopped_resumes_to_the_same_bytes(data, alone, tmp_path, number, code):
     run = tmp_path / "run"
     held_in_the_last_segment = f"""
-from hpc_mlehl.runs.segments.fitting import _Fit
+from hpc_mlehl.segments.fitting import _Fit
 from hpc_mlehl.storage.folder import RunFolder
 def held(_):
     while None in RunFolder(Path({str(run)!r})).open().fits[:2]:

@@ -5,8 +5,8 @@ import os
 import numpy as np
 
 from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.segments import shared_table
 from hpc_mlehl.stopwatch import Stopwatch
-from hpc_mlehl.storage import shared_table
 from hpc_mlehl.storage.atomic import replacing
 
 

@@ -30,15 +30,15 @@ from scipy.sparse.linalg import LinearOperator
 from threadpoolctl import threadpool_limits
 
 import hpc_mlehl
-from hpc_mlehl.engines.ground.levels import Request, System
+from hpc_mlehl.engines.ground.levels import LevelRequest, System
 from hpc_mlehl.engines.ground.registry import load_pure_engine
 from hpc_mlehl.engines.ground.sectors import sectors_of
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.thermal import Hamiltonian, Precision, load_engine
 from hpc_mlehl.measurements import bases
+from hpc_mlehl.methods.patches.evaluation.accuracy import Accuracy
 from hpc_mlehl.operators.pauli import pauli_basis
 from hpc_mlehl.operators.text import parse_operators
-from hpc_mlehl.patches.accuracy import Accuracy
 from hpc_mlehl.simulation.named import Chain, named_model
 
 ERROR = 1e-6
@@ -226,7 +226,7 @@ def lanczos(_: Path) -> None:
         )
 
     def anywhere() -> float:
-        return float(ours.levels(theta, Request(0.0, 1e-5, 0)).energies[0])
+        return float(ours.levels(theta, LevelRequest(0.0, 1e-5, 0)).energies[0])
 
     rows = []
     for task, solve, up in (("with Sz = 0", in_sector, 8), ("over all sectors", anywhere, None)):

@@ -15,7 +15,7 @@ import numpy as np
 from hpc_mlehl.measurements.formats.chunks import CHUNK_BYTES
 from hpc_mlehl.parallel.crews import crew_count
 from hpc_mlehl.parallel.workload import shares
-from hpc_mlehl.storage.shared_table import BLOCK_KEYS, STRIPE_BYTES
+from hpc_mlehl.segments.shared_table import BLOCK_KEYS, STRIPE_BYTES
 
 # Assumed of the machine: a hop of a collective, one message at rank 0, and each rank's link.
 HOP_SECONDS, MESSAGE_SECONDS, LINK_BYTES_PER_SECOND = 1e-4, 2e-5, 1e9

@@ -20,13 +20,13 @@ import numpy as np  # noqa: E402
 
 from hpc_mlehl.cli.main import main  # noqa: E402
 from hpc_mlehl.engines.thermal import load_engine  # noqa: E402
-from hpc_mlehl.learning.segments import rounds  # noqa: E402
 from hpc_mlehl.parallel.link import Link  # noqa: E402
 from hpc_mlehl.parallel.team import Team  # noqa: E402
 from hpc_mlehl.parallel.watchdog import Watchdog  # noqa: E402
 from hpc_mlehl.parallel.workload import Workload  # noqa: E402
-from hpc_mlehl.runs.segments.fitting import Fitter  # noqa: E402
-from hpc_mlehl.runs.segments.session import Session  # noqa: E402
+from hpc_mlehl.segments import rounds  # noqa: E402
+from hpc_mlehl.segments.fitting import Fitter  # noqa: E402
+from hpc_mlehl.segments.session import Session  # noqa: E402
 from hpc_mlehl.storage.folder import RunFolder  # noqa: E402
 
 MANY_SEGMENTS, MANY_RANKS = 1000, 10000  # at which rank 0's own work is timed

@@ -14,7 +14,14 @@ from tenpy.tools.optimization import OptimizationFlag, temporary_level
 from hpc_mlehl.arrays import Floats, Tensor
 from hpc_mlehl.engines.ground.dmrg_starts import ClassicalStates, lowest_excitations
 from hpc_mlehl.engines.ground.dmrg_sweeps import ROUGH, Level, Sweeper
-from hpc_mlehl.engines.ground.levels import RESPONDING, WINDOW, Levels, Request, System, gram_roots
+from hpc_mlehl.engines.ground.levels import (
+    RESPONDING,
+    WINDOW,
+    LevelRequest,
+    Levels,
+    System,
+    gram_roots,
+)
 from hpc_mlehl.engines.ground.matrix_products import State, second_moments, string_elements
 from hpc_mlehl.engines.ground.tangent_space import TangentSpace
 
@@ -33,11 +40,11 @@ class Dmrg:
     def __init__(self, system: System) -> None:
         self._system = system
 
-    def levels(self, theta: Floats, request: Request) -> Levels:
+    def levels(self, theta: Floats, request: LevelRequest) -> Levels:
         with temporary_level(OptimizationFlag.skip_arg_checks):
             return self._levels(theta, request)
 
-    def _levels(self, theta: Floats, request: Request) -> Levels:
+    def _levels(self, theta: Floats, request: LevelRequest) -> Levels:
         system, warm = self._system, request.warm_start
         sweeper = Sweeper(system, theta @ system.factors, request.max_bond)
         most, energy_scale = max(_MOST_LEVELS, request.least), sweeper.energy_scale

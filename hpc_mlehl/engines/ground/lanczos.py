@@ -9,7 +9,14 @@ response, and no operator connects them.
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.ground.levels import RESPONDING, Levels, Request, Spread, System, in_turn
+from hpc_mlehl.engines.ground.levels import (
+    RESPONDING,
+    LevelRequest,
+    Levels,
+    Spread,
+    System,
+    in_turn,
+)
 from hpc_mlehl.engines.ground.sector_search import Search
 from hpc_mlehl.engines.ground.sectors import DistinctSectors
 
@@ -26,7 +33,7 @@ class Lanczos:
     def __init__(self, system: System) -> None:
         self._system, self._sectors = system, DistinctSectors(system)
 
-    def levels(self, theta: Floats, request: Request) -> Levels:
+    def levels(self, theta: Floats, request: LevelRequest) -> Levels:
         spread = request.spread if self._system.sites >= _FEWEST_SPREAD_SITES else in_turn
         searches = self._searched(theta, request, spread)
         next_energy = min(search.next_energy for search in searches)
@@ -61,7 +68,7 @@ class Lanczos:
         error = max(search.error for search in searches) / searches[0].size * len(theta)
         return Levels(energies, elements, next_energy, outer_response, False, error)
 
-    def _searched(self, theta: Floats, request: Request, spread: Spread) -> list[Search]:
+    def _searched(self, theta: Floats, request: LevelRequest, spread: Spread) -> list[Search]:
         residual = max(request.threshold * _RESIDUAL_SHARE, _FINEST_RESIDUAL)
         count = len(self._sectors.each)
         due = searches = [Search.of(self._sectors, k, theta, residual) for k in range(count)]
@@ -72,7 +79,7 @@ class Lanczos:
         return searches
 
 
-def _worth_advancing(searches: list[Search], request: Request) -> list[Search]:
+def _worth_advancing(searches: list[Search], request: LevelRequest) -> list[Search]:
     """Those whose next level may be among the wanted ones, while there is room for it."""
     ahead = sorted((s for s in searches if s.next_energy < np.inf), key=lambda s: s.next_energy)
     found = np.concatenate([np.repeat(search.energies, search.copies) for search in searches])

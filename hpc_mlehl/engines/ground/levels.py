@@ -60,7 +60,7 @@ class System:
 
 
 @dataclass(frozen=True)
-class Request:
+class LevelRequest:
     """The lowest levels: `least` of them, and up to `most` if they lie within `window`."""
 
     window: float
@@ -98,7 +98,7 @@ class Levels:
 
 
 class PureEngine(Protocol):
-    def levels(self, theta: Floats, request: Request) -> Levels: ...
+    def levels(self, theta: Floats, request: LevelRequest) -> Levels: ...
 
 
 def gram_roots(gram: Tensor, smallest: float) -> tuple[Tensor, Tensor]:

@@ -18,8 +18,8 @@ from hpc_mlehl.report.segments.raster import MOST_MAPS, rastered
 from hpc_mlehl.report.segments.reader import Reader
 from hpc_mlehl.report.segments.register import IN_PROGRESS, NOT_BEGUN, Entry, Register
 from hpc_mlehl.report.sheet import Sheet, key, note
-from hpc_mlehl.runs.segments.result import SegmentedRun
-from hpc_mlehl.storage.manifest import Manifest
+from hpc_mlehl.segments.manifest import Manifest
+from hpc_mlehl.segments.result import SegmentedRun
 
 _MOST_SEGMENTS, _MOST_OUTLIERS = 10, 40  # rows of their tables
 _TIME_COLOURS = [*COLOURS, "#f0e442", "#000000", "#bbbbbb"]  # segments' jobs have more parts

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.learning.segments.state import Outcome
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.report.digest import LARGEST_LISTED
 from hpc_mlehl.report.residuals import HISTOGRAM_BINS
@@ -16,6 +15,7 @@ from hpc_mlehl.report.segments.piece import Piece
 from hpc_mlehl.report.segments.reader import Reader
 from hpc_mlehl.report.segments.register import Entry, Register
 from hpc_mlehl.report.segments.tally import BinnedDigest, Score, Tally
+from hpc_mlehl.segments.state import Outcome
 
 
 @dataclass(frozen=True)

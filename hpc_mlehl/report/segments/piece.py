@@ -7,8 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.learning.segments.line import Line
-from hpc_mlehl.learning.segments.segment import Segment
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.report.chart import Chart, chart_for
@@ -16,8 +14,10 @@ from hpc_mlehl.report.families import Families, group_in_line
 from hpc_mlehl.report.lattice_families import LatticeFamilies, group_on
 from hpc_mlehl.report.residuals import shown_residuals
 from hpc_mlehl.report.verdicts import is_noisy
-from hpc_mlehl.runs.segments.publishing import Share
-from hpc_mlehl.storage.parts import SegmentFit
+from hpc_mlehl.segments.line import Line
+from hpc_mlehl.segments.parts import SegmentFit
+from hpc_mlehl.segments.publishing import OwnedResults
+from hpc_mlehl.segments.segment import Segment
 
 _MOST_DIRECTIONS = 6  # families for each set of letters, if a lattice's numbering is regular
 
@@ -63,7 +63,7 @@ class Piece:
     number: int
     outline: Outline
     segment: Segment
-    share: Share
+    share: OwnedResults
     fit: SegmentFit | None
 
     @cached_property

@@ -11,8 +11,8 @@ from hpc_mlehl.parallel.desk import Desk
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.report.segments.piece import Grouping, Outline, Piece
 from hpc_mlehl.report.verdicts import relative_error
-from hpc_mlehl.runs.segments.publishing import Publisher
-from hpc_mlehl.storage.manifest import Manifest
+from hpc_mlehl.segments.manifest import Manifest
+from hpc_mlehl.segments.publishing import Publisher
 
 T = TypeVar("T")
 

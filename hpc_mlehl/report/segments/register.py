@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.learning.segments import seams
-from hpc_mlehl.learning.segments.line import Line
-from hpc_mlehl.learning.segments.state import Outcome
 from hpc_mlehl.report.digest import Ruler
 from hpc_mlehl.report.segments.piece import Piece
 from hpc_mlehl.report.verdicts import is_noisy
+from hpc_mlehl.segments import seams
+from hpc_mlehl.segments.line import Line
+from hpc_mlehl.segments.state import Outcome
 
 NOT_BEGUN, IN_PROGRESS = "not begun", "in progress"
 _MARKS = 6  # places in a core, from its first to its last, whose sites are kept for the axes

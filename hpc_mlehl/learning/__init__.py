@@ -1,1 +1,0 @@
-"""The likelihood, the update rules and the decision to stop."""

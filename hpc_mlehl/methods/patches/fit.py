@@ -1,0 +1,205 @@
+"""One iteration: evaluate, estimate the error, update, refine the accuracy, decide to stop.
+
+Each source of error in the means is carried through the preconditioner to the coefficients, and
+the lengths are added up. Lengths in θ are those of the largest coefficient of a Pauli string.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Generic
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.methods.patches import prior
+from hpc_mlehl.methods.patches.evaluation.accuracy import Accuracy, AccuracyLimits
+from hpc_mlehl.methods.patches.problem import Causes, Linearisation, MomentMatching, Problem
+from hpc_mlehl.methods.patches.rules.rule import LARGEST_THETA, Iterate, Rule
+from hpc_mlehl.methods.patches.start import after_step, next_aims, start_inverse, started
+from hpc_mlehl.methods.patches.state import GibbsState, S
+from hpc_mlehl.methods.state import Progress, Report, Status, default_aim, default_tol
+from hpc_mlehl.model.error_budget import ErrorBudget
+from hpc_mlehl.model.error_norm import ErrorNorm
+
+_SETTLED = 0.05  # the error estimate is linear, so it counts only for Newton steps this short
+_ABSURD_STEP, _ABSURD_STEPS_IN_A_ROW = 200.0, 3
+_MATCHED = 1e-10  # an M − M₀ at which means on the edge are as well matched as they will get
+
+_SAFETY = 1.25
+_SHARE_OF_TOL = 0.2  # for each of the three errors of an evaluation
+_BELOW_FLOOR = 0.01  # how far below an irreducible error the others are driven
+# An irreducible error of this share of the tolerance ends the fit, or is blamed if it stalls.
+_HOPELESS_FLOOR, _BLAMED_FLOOR = 0.9, 0.3
+_FASTEST_CONTRACTION, _SLOWEST_CONTRACTION = 0.05, 0.4  # that the next steps are expected to have
+_FORESEEN_ITERATIONS = 4  # a fit that takes more after a good start is not going as planned
+
+
+@dataclass(frozen=True)
+class Goal:
+    tol: float | None  # None: the default, which follows the shot noise
+    max_iterations: int
+    limits: AccuracyLimits
+    stale: float  # the preconditioner is rebuilt when θ has moved this far
+    auto_prior: bool
+    tilt: Floats | None = None  # see `Task`
+    fixed: int | None = None  # likewise
+
+
+class Fit(Generic[S]):
+    """Maps a state to the next. It keeps nothing of its own that a state cannot rebuild."""
+
+    def __init__(
+        self, problems: Callable[[float | None, bool], Problem], rule: Rule[S], goal: Goal
+    ) -> None:
+        """`problems` takes the width of a prior that the data called for, and whether to fold."""
+        self._problems, self._rule, self._goal = problems, rule, goal
+        self._latest: tuple[Problem, Floats, Linearisation] | None = None
+
+    def begin(self, theta: Floats) -> GibbsState[S]:
+        zeros = np.zeros_like(theta)
+        return GibbsState(
+            trial=theta,
+            accuracy=Accuracy(self._goal.limits.min_cutoff),
+            best=theta,
+            best_means=zeros,
+            anchor=theta,
+            anchor_means=zeros,
+            rule=self._rule.begin(),
+        )
+
+    def advance(self, state: GibbsState[S]) -> GibbsState[S]:
+        accuracy, theta = state.accuracy, state.trial
+        problem = self._problems(state.prior, accuracy.folded)
+        if state.start_due:
+            assert isinstance(problem, MomentMatching)
+            return started(state, problem, self._goal.tol, self._goal.limits, self._goal.auto_prior)
+        point = problem.evaluate(theta, accuracy.precision(self._goal.limits), accuracy.cutoff)
+        if self._goal.tilt is not None:
+            point = replace(point, gradient=point.gradient - self._goal.tilt)
+        unanchored = state.iteration == 0 and state.start_goal is None
+        if unanchored or problem.peak(theta - state.anchor) > self._goal.stale:
+            state = replace(state, anchor=theta, anchor_means=point.found.means, start_goal=None)
+        linearisation = self.linearised(problem, state)
+        moved = linearisation.displacements(point)
+        here = Iterate(problem, linearisation, point, moved.iteration)
+        move = self._rule.move(state, here)
+        errors, tol, enough = self._budget(
+            here, moved, max(linearisation.shortfall, move.shortfall)
+        )
+        bond = point.found.largest_bond
+        report = Report(state.iteration, point.relative_entropy, errors, accuracy, bond, tol)
+
+        absurd = problem.peak(here.newton_step) > _ABSURD_STEP
+        progress = replace(
+            state.progress.after(report, self._rule.improvement),
+            symptoms=state.progress.symptoms + move.accepted if absurd else 0,
+        )
+        status, cause = self._verdict(here, report, progress, problem.peak(move.trial))
+        from_start = state.start_goal is not None and state.prior is None
+        last = state.last_report if from_start and move.accepted and _settled(here) else None
+        if status == "running" and last and (vouched := after_step(report, last)):
+            status, report, theta = "converged", vouched, move.trial
+        ending = status == "stalled" or report.iteration >= self._goal.max_iterations
+        if ending and tol < errors.total <= enough and _settled(here) and not problem.on_edge:
+            status, cause, report = "converged", "", replace(report, tol=enough)
+        if move.accepted or status == "converged":
+            state = replace(state, best=theta, best_means=point.found.means, best_report=report)
+        state = replace(
+            state,
+            iteration=state.iteration + 1,
+            trial=move.trial,
+            accuracy=self._next_accuracy(report, state),
+            rule=move.state,
+            last_report=report,
+            progress=progress,
+            status=status,
+            cause=cause,
+        )
+        folded = accuracy.folding(errors, tol, self._goal.limits, bond)
+        if folded and state.status == "running":
+            afresh = replace(state, rule=self._rule.begin(), progress=Progress(), start_goal=None)
+            state = replace(afresh, accuracy=folded, trial=state.best)
+        elif self._goal.auto_prior:
+            state = prior.adjusted(state, here, self._rule)
+        if state.status == "running" and report.iteration >= self._goal.max_iterations:
+            floor, limit = self._floor(report)
+            return replace(state, status="max_iterations", cause=limit if floor > tol else "")
+        return state
+
+    def linearised(self, problem: Problem, state: GibbsState[S]) -> Linearisation:
+        latest = self._latest
+        if latest is None or latest[0] is not problem or latest[1] is not state.anchor:
+            if isinstance(problem, MomentMatching) and (inverse := start_inverse(state, problem)):
+                latest = problem, state.anchor, problem.linearised_by(inverse, state.anchor_means)
+            else:
+                latest = problem, state.anchor, problem.linearise(state.anchor, state.anchor_means)
+        self._latest = latest
+        return latest[2]
+
+    def _budget(
+        self, here: Iterate, moved: Causes, gain: float
+    ) -> tuple[ErrorBudget, float, float]:
+        """The relative errors, the aim for their sum, and what will do if that is out of reach."""
+        theta, linearisation, problem = here.point.theta, here.linearisation, here.problem
+        coefficients = problem.coefficients
+        norm = ErrorNorm(coefficients(theta if theta.any() else moved.iteration), self._goal.fixed)
+        parts = {name: _SAFETY * gain * norm.of(coefficients(v)) for name, v in vars(moved).items()}
+        # H = 0 fits means that are all zero exactly.
+        rounding = norm.of(coefficients(linearisation.rounding)) if any(parts.values()) else 0.0
+        errors = ErrorBudget(**parts, rounding=rounding, distant=_of_ring(problem, theta, norm))
+        if self._goal.tol:
+            return errors, self._goal.tol, self._goal.tol
+        noise = norm.of(scatter := coefficients(linearisation.scatter))
+        return errors, default_aim(scatter, noise), default_tol(noise)
+
+    def _floor(self, report: Report[Accuracy]) -> tuple[float, str]:
+        """The error that no refinement can lower, and its main cause."""
+        spent = report.accuracy.exhausted(report.errors, self._goal.limits, report.largest_bond)
+        return sum(spent.values()), max(spent, key=spent.__getitem__)
+
+    def _verdict(
+        self, here: Iterate, report: Report[Accuracy], progress: Progress, next_peak: float
+    ) -> tuple[Status, str]:
+        errors, on_edge = report.errors, here.problem.on_edge
+        if errors.total <= report.tol and _settled(here) and not on_edge:
+            return "converged", ""
+        floor, limit = self._floor(report)
+        idle = progress.idle >= self._rule.patience
+        if on_edge and (idle or report.relative_entropy < _MATCHED):
+            return "unbounded", "edge"
+        if floor > _HOPELESS_FLOOR * report.tol and errors.total - floor <= _BELOW_FLOOR * floor:
+            return "stalled", limit
+        if cause := self._rule.failure(errors, limit, next_peak):
+            return "stalled", cause
+        if progress.symptoms >= _ABSURD_STEPS_IN_A_ROW or not next_peak <= LARGEST_THETA:
+            return "unbounded", "runaway"
+        if idle:
+            return "stalled", limit if floor > _BLAMED_FLOOR * report.tol else "no_progress"
+        return "running", ""
+
+    def _next_accuracy(self, report: Report[Accuracy], state: GibbsState[S]) -> Accuracy:
+        """Fine enough that the evaluation's error will not spoil the step after this one."""
+        errors, last = report.errors, state.last_report
+        contraction = errors.iteration / max(last.errors.iteration, 1e-300) if last else 1
+        contraction = min(max(contraction, _FASTEST_CONTRACTION), _SLOWEST_CONTRACTION)
+        expected = min(errors.iteration, 1.0) * contraction**2
+        floor = self._floor(report)[0]
+        foreseeable = report.iteration < _FORESEEN_ITERATIONS and floor < _BELOW_FLOOR * report.tol
+        if state.start_goal is not None and foreseeable:
+            return report.accuracy.refined(errors, next_aims(errors, report.tol), self._goal.limits)
+        wanted = max(report.tol - floor, _BELOW_FLOOR * floor)
+        goal = max(_SHARE_OF_TOL * wanted, expected)
+        return report.accuracy.refined(errors, goal, self._goal.limits)
+
+
+def _of_ring(problem: Problem, theta: Floats, norm: ErrorNorm) -> float:
+    """The fit takes the correlation that runs round a ring for part of each bond's coupling."""
+    if not theta.any() or not len(missed := problem.model.way_round(theta)):
+        return 0.0
+    missed = missed / problem.basis.term_norms.min()
+    # In a cold state it also shifts the temperature, and with that all couplings in proportion.
+    return norm.of_length(float(np.linalg.norm(missed)), float(missed.max())) + float(missed.min())
+
+
+def _settled(here: Iterate) -> bool:
+    return here.problem.peak(here.newton_step) <= _SETTLED

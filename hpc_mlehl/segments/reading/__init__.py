@@ -1,0 +1,1 @@
+"""Cuts the input into segments, and stores them."""

@@ -1,0 +1,162 @@
+"""What both ways of making segments share: storing one, and what the master learns of them all."""
+
+import re
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
+from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.runs.scale import Scale
+from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.segments.line import Line
+from hpc_mlehl.segments.parts import Parts
+from hpc_mlehl.segments.segment import Segment, anchors
+from hpc_mlehl.segments.ties import MOST_LONG_TIES
+
+_FEWEST_TERMS = 2  # in a core
+
+
+class Unsuited(Exception):
+    """These data cannot be cut in this way. The message says why."""
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """For one segment that has been stored."""
+
+    number: int
+    kind: tuple[bool, ...]  # of its statistics, which all must share
+    notes: tuple[str, ...]
+    sites: int
+    terms: int
+    largest_key: int
+    has_ties: bool
+    fix_fault: str | None  # why it does not hold the term in --fix
+
+
+@dataclass(frozen=True)
+class Intake:
+    line: Line
+    long_ties: tuple[str, ...]
+    about: dict[str, Any]  # for the summary
+
+
+@dataclass(frozen=True)
+class Store:
+    parts: Parts
+    line: Line
+    settings: Settings
+
+    def put(
+        self,
+        desk: Desk,
+        number: int,
+        data: Measurements,
+        ansatz: Ansatz | None,
+        tie_names: list[str],
+        keys: Ints,
+        truth: Floats | None,
+    ) -> Receipt:
+        """Also mails where its ties lie, for `finished`."""
+        terms, core, arrangement = (
+            ansatz or data,
+            self.line.core(number),
+            data.operators.arrangement,
+        )
+        places = anchors(terms, self.line.reach)
+        owned = (places >= core.start) & (places < core.stop)
+        if np.count_nonzero(owned) < _FEWEST_TERMS:
+            raise Unsuited("a long stretch of sites has no terms")
+        sites = np.intersect1d(data.operators.sites_in_use, arrangement.sites(np.array(core)))
+        notes = (*(ansatz.notes if ansatz else ()), *data.notes)
+        bare = replace(data, notes=(), readout=None)
+        self.parts.write_segment(
+            number, Segment(bare, ansatz, tie_names, keys, owned, sites, truth)
+        )
+        if ansatz is not None and any(tie_names):
+            places = self.line.places(number)[places[owned]]
+            self._mail_ties(desk, tie_names, ansatz.ties[owned], places, keys[owned])
+        kind = effective_shots(data) is None, data.shots is None, data.stderr is None
+        counts = len(sites), int(owned.sum()), int(keys[owned].max())
+        return Receipt(number, kind, notes, *counts, any(tie_names), self._fix_fault(terms))
+
+    def finished(self, team: Team, receipts: Sequence[Receipt]) -> Intake:
+        receipts = sorted(receipts, key=lambda receipt: receipt.number)
+        if len(receipts) < self.line.count:
+            raise Unsuited("a long stretch of sites has no measurements")
+        if len({receipt.kind for receipt in receipts}) > 1:
+            raise Unsuited("only some of the data have errors")
+        if all(receipt.fix_fault for receipt in receipts):
+            raise InputError(self._fix_message(receipts))
+        long_ties = []
+        if any(receipt.has_ties for receipt in receipts):
+            long_ties = sorted(team.everywhere("io", _long_ties))
+        if len(long_ties) > MOST_LONG_TIES:
+            raise Unsuited(f"more than {MOST_LONG_TIES} ties join distant terms")
+        about = {
+            "sites": sum(receipt.sites for receipt in receipts),
+            "terms": sum(receipt.terms for receipt in receipts),
+            "largest_key": max(receipt.largest_key for receipt in receipts),
+            "notes": _distinct([note for receipt in receipts for note in receipt.notes]),
+            "input": {},
+        }
+        line = self.line
+        if long_ties:  # half of the margin may be set free
+            line = replace(line, first_margin=min(2 * line.first_margin, line.stored_margin))
+        return Intake(line, tuple(name for _, name in long_ties), about)
+
+    def _mail_ties(
+        self, desk: Desk, names: list[str], ties: Ints, places: Ints, keys: Ints
+    ) -> None:
+        figures = np.full((3, len(names)), np.iinfo(np.int64).max)
+        for least, values in zip(figures, (places, -places, keys), strict=True):
+            np.minimum.at(least, ties, values)
+        letters = defaultdict(list)
+        for tie in np.unique(ties).tolist():
+            if name := names[tie]:
+                sorter = desk.holder(zlib.crc32(name.encode()) % self.line.count, self.line.count)
+                letters[sorter].append((name, figures[:, tie].tolist()))
+        for rank, own in letters.items():
+            desk.outbox[rank] += own
+
+    def _fix_fault(self, terms: Terms) -> str | None:
+        try:
+            Scale.of(terms, self.settings)
+        except InputError as error:
+            return str(error)
+        return None
+
+    def _fix_message(self, receipts: Sequence[Receipt]) -> str:
+        """Most segments only lack the term's sites."""
+        faults = [str(receipt.fix_fault) for receipt in receipts]
+        return min(faults, key=lambda fault: "not among those in use" in fault)
+
+
+def _long_ties(desk: Desk) -> list[tuple[int, str]]:
+    """Those whose terms count at more than one place, each with the key of its first term."""
+    found = []
+    for name, reports in desk.sorted_mail().items():
+        first, minus_last, key = map(min, zip(*reports, strict=True))
+        if first != -minus_last:
+            found.append((key, name))
+    return found[: MOST_LONG_TIES + 1]
+
+
+def _distinct(notes: list[str]) -> list[str]:
+    """One of each kind: many segments say the same of their own lines."""
+    kinds = defaultdict(list)
+    for note in dict.fromkeys(notes):
+        kinds[re.sub(r"'[^']*\d[^']*'|-?[\d.]*\d(e[-+]?\d+)?", "", note)].append(note)
+    return [
+        first + (f" Likewise in {len(others)} more segments." if others else "")
+        for first, *others in kinds.values()
+    ]
