@@ -18,7 +18,8 @@ from scipy.sparse.linalg import eigsh
 
 Row = dict[str, Any]
 
-_ENVIRONMENT = Path(__file__).resolve().parents[1] / "environment.sh"
+PROJECT = Path(__file__).resolve().parents[2]
+_ENVIRONMENT = PROJECT / "tools" / "environment.sh"
 _ON_LOOPBACK = ["bash", "-c", 'source "$0" && on_loopback "$@"', _ENVIRONMENT]
 
 
@@ -34,6 +35,12 @@ def command(
 ) -> list[str]:
     launcher = [*_ON_LOOPBACK, "mpiexec", "-n", ranks] if ranks > 1 else []
     return [str(word) for word in (*launcher, sys.executable, *program, *arguments)]
+
+
+def installed(folder: Path, commit: str) -> Path:
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
+    subprocess.run([*pip, folder / commit, f"git+{PROJECT.as_uri()}@{commit}"], check=True)
+    return folder / commit
 
 
 def simulate(case: Path, *options: object, ranks: int = 1) -> Path:

@@ -7,7 +7,6 @@ flops    the floating-point rate of a run, beside that of a large matrix product
 import argparse
 import os
 import subprocess
-import sys
 import tempfile
 import time
 from collections import Counter
@@ -27,7 +26,6 @@ import hpc_mlehl
 from hpc_mlehl.engines.dense import fit, observables, packed
 from hpc_mlehl.engines.purification import pauli_mps, sweep
 
-PROJECT = Path(__file__).resolve().parents[2]
 RELEASE = "4b070ca"
 SOLVABLE = ["--model", "solvable", "--sites"]
 # β, and the options of `simulate` and of `learn`.
@@ -39,15 +37,11 @@ CASES = [
 ]
 
 
-def installed(folder: Path, commit: str) -> Path:
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
-    subprocess.run([*pip, folder / commit, f"git+{PROJECT.as_uri()}@{commit}"], check=True)
-    return folder / commit
-
-
 def commits(folder: Path, options: argparse.Namespace) -> None:
-    head = subprocess.check_output(["git", "-C", PROJECT, "rev-parse", "HEAD"], text=True).strip()
-    before, now = installed(folder, options.against), installed(folder, head)
+    head = subprocess.check_output(
+        ["git", "-C", harness.PROJECT, "rev-parse", "HEAD"], text=True
+    ).strip()
+    before, now = (harness.installed(folder, commit) for commit in (options.against, head))
     versions = {"before": (before, []), "now": (now, []), "native": (now, ["--engine", "native"])}
     rows = []
     for number in options.only:
