@@ -15,11 +15,30 @@ from hpc_mlehl.options.checking import flag
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.simulation.experiment import Experiment
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL)
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+
+
+def links(page):
+    """The file and the anchor of each relative link."""
+    for target in re.findall(r'(?:\]\(|src=")([^)"]+)', prose(page)):
+        if "://" not in target:
+            file, _, anchor = target.partition("#")
+            yield (page.parent / file).resolve() if file else page, anchor
+
+
+def anchors(page):
+    """As GitHub makes them of the headings."""
+    headings = re.findall(r"^#+ (.+)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 def run_in_a_process(*command):
@@ -52,12 +71,19 @@ def test_the_example_files_are_read(tmp_path):
     assert len(set(hpc_mlehl.learn(data, ansatz=tmp_path / "csv").coefficients)) == 3
 
 
-def test_links_lead_to_files():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    link = re.compile(r'(?:\]\(|src=")([^)#"]+)')
-    links = [(page, to) for page in pages for to in link.findall(page.read_text("utf-8"))]
-    assert links
-    assert [to for page, to in links if not (page.parent / to).exists()] == []
+def test_links_lead_to_files_and_headings():
+    found = [(page, *link) for page in PAGES for link in links(page)]
+    assert any(heading for _, _, heading in found)
+    broken = [
+        f"{page.relative_to(ROOT)}: {file.name}#{heading}"
+        for page, file, heading in found
+        if not file.exists() or (heading and heading not in anchors(file))
+    ]
+    assert broken == []
+
+
+def test_every_page_is_linked_from_the_readme():
+    assert set(PAGES[1:]) <= {file for file, _ in links(PAGES[0])}
 
 
 def test_the_reference_names_every_option_and_export():
