@@ -2,7 +2,16 @@
 
 
 class InputError(ValueError):
-    """The data or the settings cannot be used. The message names the cause and the remedy."""
+    """The data or the settings cannot be used.
+
+    It is a `ValueError`. Its message names the cause and the remedy, and the file and the line if
+    the fault lies in a file. The command `mlehl` prints that message, without a traceback.
+
+    Parameters
+    ----------
+    *args : object
+        As for any exception. The package passes one, the message, which `str(error)` gives back.
+    """
 
 
 class StorageError(OSError):
@@ -19,3 +28,7 @@ class OperatorError(InputError):
     def __init__(self, message: str, index: int = 0) -> None:
         super().__init__(message)
         self.index = index
+
+
+class UnusedSiteError(OperatorError):
+    """An operator acts on a site that the given arrangement of the sites leaves out."""

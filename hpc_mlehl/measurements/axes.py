@@ -41,7 +41,7 @@ class Estimates:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _LeastSquares:
     """The least-squares fit of the wanted strings on one set of sites."""
 
     sites: tuple[int, ...]
@@ -92,7 +92,7 @@ class AxisSample:
             errors = np.concatenate([by_shot, excess[:, some]], axis=2)
             yield present, (errors[fit_of] * weights[:, some, None]).reshape(len(present), -1)
 
-    def fits(self, letters: Ints, sites: Ints) -> Iterator[_Fit]:
+    def fits(self, letters: Ints, sites: Ints) -> Iterator[_LeastSquares]:
         """Of the strings with these rows of letters and sites."""
         for support, (strings, columns) in _by_sites(letters, sites, len(self.offset)).items():
             poll()
@@ -109,7 +109,7 @@ class AxisSample:
                     _errors(products, design, solver),
                 )
                 means = weights @ products.mean(axis=1, dtype=float)
-                yield _Fit(
+                yield _LeastSquares(
                     support, strings[determined], weights, means, weights**2 @ variances, errors
                 )
 
@@ -182,7 +182,7 @@ def _by_sites(letters: Ints, sites: Ints, count: int) -> dict[tuple[int, ...], t
 
 
 def _errors(products: Tensor, design: Floats, solver: Floats) -> tuple[Floats, Floats]:
-    """The `errors` of a `_Fit`, and the variance of each setting's mean product.
+    """The `errors` of a `_LeastSquares`, and the variance of each setting's mean product.
 
     The scatter between settings beyond shot noise counts only if it is significant.
     """

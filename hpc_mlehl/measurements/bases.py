@@ -15,7 +15,7 @@ from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators import graphs
 from hpc_mlehl.operators.colouring import colouring
 from hpc_mlehl.operators.lattice import Lattice
-from hpc_mlehl.operators.sparse import Product
+from hpc_mlehl.operators.masks import Product
 from hpc_mlehl.operators.table import Operators
 
 _COLUMNS = 4  # of the orthogonal array of nine bases

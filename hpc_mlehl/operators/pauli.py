@@ -11,6 +11,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, Mask, Tensor, offsets_of, owners_of
+from hpc_mlehl.interruption import poll
 
 MAX_WIDTH = 31  # two bits a site in one signed 64-bit word
 
@@ -151,30 +152,11 @@ def pauli_basis(width: int) -> Tensor:
     return np.array([np.kron(left, right) for left in pauli_basis(width - 1) for right in PAULI])
 
 
-def signed_permutations(letters: Ints) -> tuple[Ints, Tensor]:
-    """For each row of letters, the string as P|s⟩ = phase[s] |target[s]⟩."""
-    bits = 1 << np.arange(letters.shape[1] - 1, -1, -1)
-    states = np.arange(1 << letters.shape[1])
-    flipped = ((letters == 1) | (letters == 2)) @ bits
-    signed = (letters >= 2) @ bits
-    signs = 1.0 - 2.0 * (np.bitwise_count(states & signed[:, None]) & 1)
-    powers_of_i = np.array([1, 1j, -1, -1j])[(letters == 2).sum(axis=1) % 4]
-    return states ^ flipped[:, None], powers_of_i[:, None] * signs
-
-
-def dense_sum(letters: Ints, coefficients: Floats) -> Tensor:
-    """The matrix of Σ c·P; real where it can be, which makes diagonalising it much cheaper."""
-    states = np.arange(1 << letters.shape[1])
-    matrix = np.zeros((len(states), len(states)), dtype=complex)
-    for target, phase, coefficient in zip(*signed_permutations(letters), coefficients, strict=True):
-        matrix[target, states] += coefficient * phase
-    return matrix if matrix.imag.any() else matrix.real.copy()
-
-
 def pauli_components(matrix: Tensor) -> Floats:
     """The coefficients of a Hermitian matrix in `pauli_basis`, without building that basis."""
     rest = matrix[None]
     while (half := rest.shape[1] // 2) > 0:
-        blocks = rest.reshape(len(rest), 2, half, 2, half)
-        rest = np.einsum("pji,kiajb->kpab", PAULI / 2, blocks).reshape(-1, half, half)
-    return np.asarray(rest.real.ravel())
+        poll()
+        quarters = rest.reshape(-1, 2, half, 2, half).swapaxes(2, 3).reshape(len(rest), 4, -1)
+        rest = (PAULI.conj().reshape(4, 4) / 2 @ quarters).reshape(-1, half, half)
+    return rest.real.flatten()

@@ -13,7 +13,8 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor, offsets_of, take_rows
 from hpc_mlehl.errors import OperatorError
-from hpc_mlehl.operators.pauli import PauliStrings, dense_sum, pauli_components
+from hpc_mlehl.operators.masks import PauliMasks
+from hpc_mlehl.operators.pauli import PauliStrings, pauli_components
 from hpc_mlehl.operators.table import Operators
 
 MAX_DIAGONALISED_SITES = 10
@@ -36,7 +37,7 @@ class Composite:
 
     @cached_property
     def _matrix(self) -> Tensor:
-        return dense_sum(self.strings.letters_on(self.support), self.factors)
+        return PauliMasks.of_letters(self.strings.letters_on(self.support)).dense_sum(self.factors)
 
     def extremes(self) -> Floats:
         """The lowest and highest eigenvalue, or bounds on them for a very wide operator."""

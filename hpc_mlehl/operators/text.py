@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_mlehl.arrays import Ints, Mask, offsets_of, owners_of, take_rows
-from hpc_mlehl.errors import OperatorError
+from hpc_mlehl.errors import OperatorError, UnusedSiteError
 from hpc_mlehl.operators import phases
 from hpc_mlehl.operators.arrangement import Arrangement, arrange, unrolled
 from hpc_mlehl.operators.notations import in_own_notation
@@ -97,10 +97,12 @@ def refuse_phases(labels: Sequence[str]) -> None:
 def _parsed(
     labels: Sequence[str], arrangement: Arrangement | None, qiskit_labels: bool
 ) -> tuple[Operators, Mask]:
-    def refuse(faulty: Mask, owners: Ints, cause: str) -> None:
+    def refuse(
+        faulty: Mask, owners: Ints, cause: str, kind: type[OperatorError] = OperatorError
+    ) -> None:
         if faulty.any():
             index = int(owners[faulty.argmax()])
-            raise OperatorError(f"the operator {shown(labels[index])} {cause}", index)
+            raise kind(f"the operator {shown(labels[index])} {cause}", index)
 
     if arrangement is not None:
         qiskit_labels = arrangement.qiskit_labels
@@ -134,7 +136,12 @@ def _parsed(
         arrangement = arrange(sites, sizes[sizes > 0]) if len(sites) else Arrangement()
         arrangement = replace(arrangement, qiskit_labels=qiskit_labels)
     sites = arrangement.positions(sites)
-    refuse(sites < 0, np.repeat(owners, counts), "acts on a site that is not among those in use")
+    refuse(
+        sites < 0,
+        np.repeat(owners, counts),
+        "acts on a site that is not among those in use",
+        UnusedSiteError,
+    )
     if arrangement.ring:
         refuse(sites >= arrangement.ring, np.repeat(owners, counts), "lies outside the ring")
         sites = unrolled(sites, counts, arrangement.ring)

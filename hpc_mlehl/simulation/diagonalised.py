@@ -8,10 +8,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints, Tensor
-from hpc_mlehl.interruption import abandonable, poll
+from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.engines.spectrum import GibbsSpectrum
+from hpc_mlehl.interruption import poll
 from hpc_mlehl.measurements.shots import Bytes
-from hpc_mlehl.operators.pauli import PAULI, dense_sum, signed_permutations
+from hpc_mlehl.operators.masks import PauliMasks
+from hpc_mlehl.operators.pauli import pauli_components
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.simulation.blocks import Appetite, Block
 
@@ -27,43 +29,30 @@ class DiagonalisedState:
 
     def __init__(self, terms: Operators, coefficients: Floats) -> None:
         self._sites = terms.sites_in_use
-        matrix = dense_sum(self._letters(terms)[0], coefficients)
-        energies, vectors = abandonable(lambda: np.linalg.eigh(matrix))
-        weights = np.exp(energies[0] - energies)
-        self._rho = (vectors * (weights / weights.sum())) @ vectors.conj().T
+        matrix = self._masks(terms)[0].dense_sum(coefficients)
+        self._rho = GibbsSpectrum.of(matrix).density_matrix()
 
     def means(self, operators: Operators) -> Floats:
         """Of each of the operators' strings."""
-        letters, inside = self._letters(operators)
-        targets, phases = signed_permutations(letters)
-        traces = (phases * self._rho[np.arange(len(self._rho)), targets]).sum(axis=1)
-        return np.where(inside, traces.real, 0.0)
+        masks, inside = self._masks(operators)
+        return np.where(inside, masks.traces(self._rho), 0.0)
 
     def sampler(self) -> "DenseSampler":
-        rest = self._rho[None]  # (letters so far, row, column)
-        for _ in self._sites:
-            poll()
-            half = rest.shape[1] // 2
-            quarters = rest.reshape(-1, 2, half, 2, half).swapaxes(2, 3).reshape(len(rest), 4, -1)
-            rest = (PAULI.conj().reshape(4, 4) @ quarters).reshape(-1, half, half)
-        return DenseSampler(self._sites, rest.real.flatten())
+        return DenseSampler(self._sites, pauli_components(self._rho))
 
-    def _letters(self, operators: Operators) -> tuple[Ints, Tensor]:
-        """Each string's letters on the state's sites, and whether it has no others."""
-        sites, rows, inside = self._sites.tolist(), [], []
-        for letters, where in operators.products():
-            letter_at = dict(zip(where, letters, strict=True))
-            rows.append(["IXYZ".index(letter_at.pop(site, "I")) for site in sites])
-            inside.append(not letter_at)
-        return np.array(rows), np.array(inside)
+    def _masks(self, operators: Operators) -> tuple[PauliMasks, Mask]:
+        """Each string's part on the state's sites, and whether it has no other."""
+        letters, sites = operators.letters_and_sites()
+        own = (letters[:, :, None] * (sites[:, :, None] == self._sites)).sum(axis=1)
+        return PauliMasks.of_letters(own), own.sum(axis=1) == letters.sum(axis=1)
 
 
 class DenseSampler:
-    """From the means of all Pauli strings on these sites, with the last site's letter fastest."""
+    """From the `pauli_components` of ρ on these sites, which are the means over 2^sites."""
 
-    def __init__(self, sites: Ints, means: Floats) -> None:
-        self._sites, self._means = sites, means
-        self.appetite = Appetite(_SHOTS_AT_ONCE, _MOST_PRODUCTS // len(means), draws_per_bit=1)
+    def __init__(self, sites: Ints, components: Floats) -> None:
+        self._sites, self._components = sites, components
+        self.appetite = Appetite(_SHOTS_AT_ONCE, _MOST_PRODUCTS // len(components), draws_per_bit=1)
 
     def shots(self, blocks: Sequence[Block]) -> Iterator[Bytes]:
         return map(self._bits, blocks)
@@ -83,7 +72,7 @@ class DenseSampler:
     def _chances(self, block: Block) -> Floats:
         """(setting, bitstring)"""
         settings = len(block.settings)
-        rest = self._means.reshape(1, 1, -1)  # (setting, bits so far, letters to come)
+        rest = self._components.reshape(1, 1, -1)  # (setting, bits so far, letters to come)
         for directions in block.directions()[:, self._sites].swapaxes(0, 1):
             projectors = np.ones((settings, 1, 2, 4))
             projectors[:, 0, 0, 1:], projectors[:, 0, 1, 1:] = directions, -directions

@@ -56,7 +56,9 @@ def test_states_and_moments_match_the_matrices(seed, scale, real):
     np.testing.assert_allclose(commutators[0], expected, atol=1e-10)
 
 
-def test_the_response_is_that_of_finite_differences():
+@pytest.mark.parametrize("half_rank_sites", [3, 4])
+def test_the_response_is_that_of_finite_differences(half_rank_sites, monkeypatch):
+    monkeypatch.setattr("hpc_mlehl.engines.dense.observables._HALF_RANK_SITES", half_rank_sites)
     (own, matrices), (others, further) = observables(WORDS[::5]), observables(WORDS[2::9])
     theta, both = np.random.default_rng(0).uniform(-1, 1, len(own)), np.vstack([matrices, further])
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import hamiltonian_of
 
-from hpc_mlehl.engines.dense.fit import Search, fit, minimised
+from hpc_mlehl.engines.dense.fit import TrustRegion, fit, minimised
 from hpc_mlehl.engines.dense.observables import Observables
 from hpc_mlehl.engines.dense.packed import gibbs_states
 from hpc_mlehl.engines.kernels import choice, sources
@@ -150,7 +150,7 @@ def long_calls():
     return [
         lambda: swept(state.values, state.bonds, gates, truncation),
         lambda: state.means(hamiltonian.strings),
-        lambda: minimised(operators, means, 0 * thetas, 1e-8, None, np.float64, Search()),
+        lambda: minimised(operators, means, 0 * thetas, 1e-8, None, np.float64, TrustRegion()),
     ]
 
 

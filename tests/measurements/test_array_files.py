@@ -6,7 +6,7 @@ import pytest
 
 from hpc_mlehl import InputError, read_measurements
 from hpc_mlehl.measurements.formats.registry import read_file
-from hpc_mlehl.measurements.formats.request import Request
+from hpc_mlehl.measurements.formats.request import ReadRequest
 
 LABELS, MEANS = ["X0", "Z0 Z1"], [0.25, -0.5]
 
@@ -110,6 +110,17 @@ def test_means_in_an_archive(tmp_path):
     assert "'config' is not used" in data.notes[0]
 
 
+def test_pickled_arrays_are_told_from_other_unreadable_ones(tmp_path):
+    np.savez(tmp_path / "m.npz", operator=np.array(LABELS, dtype=object), mean=MEANS)
+    with pytest.raises(InputError, match="'operator' holds pickled objects"):
+        read_measurements(tmp_path / "m.npz")
+    # NumPy refuses so long a header, with advice that mentions pickles too.
+    wide = np.zeros(2, [(f"column {k}", float) for k in range(1000)])
+    np.savez(tmp_path / "m.npz", operator=LABELS, mean=wide)
+    with pytest.raises(InputError, match="'mean' cannot be read"):
+        read_measurements(tmp_path / "m.npz")
+
+
 def test_arrays_beside_shots(tmp_path):
     shots = {"bits": [[0], [0], [0], [1]], "recipes": np.full((4, 1), 2)}
     np.savez(tmp_path / "s.npz", **shots, shots=4, beta=1.0, p=0.1, probs=[0.75, 0.25])
@@ -129,6 +140,6 @@ def test_unitaries_from_files(path):
     with h5py.File(path, "w") as file:
         file.update(arrays)
     for name in (path, path.with_suffix(".npz")):
-        shots = read_file(Request(str(name))).shots
+        shots = read_file(ReadRequest(str(name))).shots
         assert (shots.axes == [0, 0, 1]).all()
         assert shots.bits.shape == (3, 5, 2)

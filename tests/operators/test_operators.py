@@ -4,10 +4,11 @@ import reference
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpc_mlehl.errors import OperatorError
+from hpc_mlehl.errors import OperatorError, UnusedSiteError
 from hpc_mlehl.operators import spectra
+from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.dependence import independent_expansion
-from hpc_mlehl.operators.pauli import dense_sum
+from hpc_mlehl.operators.masks import PauliMasks
 from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.operators.text import parse_operators
 
@@ -24,7 +25,7 @@ sums = (
 
 def dense(operators, row, sites=SITES):
     letters = operators.strings.letters_on(np.arange(sites))
-    matrix = dense_sum(letters, operators.factors[[row]].toarray()[0])
+    matrix = PauliMasks.of_letters(letters).dense_sum(operators.factors[[row]].toarray()[0])
     return matrix + operators.constants[row] * np.eye(2**sites)
 
 
@@ -113,3 +114,9 @@ def test_dependence_matches_the_matrix_rank(rows):
     ranks = [np.linalg.matrix_rank(rows[: k + 1]) for k in range(len(rows))]
     assert np.cumsum(independent).tolist() == ranks
     np.testing.assert_allclose(expansion @ np.array(rows)[independent], rows, atol=1e-10)
+
+
+def test_a_site_that_the_arrangement_skips_has_an_error_of_its_own():
+    with pytest.raises(UnusedSiteError, match="'X1' acts on a site that is not among") as raised:
+        parse_operators(["Z0", "X1"], Arrangement(order=np.array([0, 2])))
+    assert raised.value.index == 1

@@ -31,7 +31,7 @@ _BATCH_ENTRIES, _LARGEST_BATCH = 1 << 15, 128  # in NumPy, a batch of states sta
 _Outcome = tuple[Floats, Floats, Floats, Mask]
 
 
-class Search(NamedTuple):
+class TrustRegion(NamedTuple):
     """The tuned constants that the compiled kernel shares."""
 
     single_margin: float = 2.0  # by which the tolerance must exceed single precision's effect on θ
@@ -46,7 +46,7 @@ class Search(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fitted:
+class BatchFit:
     thetas: Floats
     errors: Floats  # signed: what is left of the last step, which has been taken
     rounding: Floats  # the error of each coefficient from that of the means
@@ -59,14 +59,14 @@ def fit(
     start: Floats,
     tolerance: float,
     inverses: Tensor | None = None,
-) -> Fitted:
+) -> BatchFit:
     """Iterate from `start` until the steps are shorter than `tolerance`.
 
     `inverses` are the first inverse Hessians, if good ones are at hand.
     """
-    search, means = Search(), np.ascontiguousarray(means)
+    search, means = TrustRegion(), np.ascontiguousarray(means)
     if operators.sites < _COSTLY_SITES - 2 * (inverses is not None):
-        search = Search(single_margin=_CHEAP_MARGIN * search.single_margin)
+        search = TrustRegion(single_margin=_CHEAP_MARGIN * search.single_margin)
     least = search.single_margin * ROUNDING[np.float32] * np.sqrt(len(operators))
     single = operators.sites >= _SINGLE_SITES and tolerance > least
     minimise = minimised if operators.sites <= _LARGEST_COMPILED else inspect.unwrap(minimised)
@@ -91,7 +91,7 @@ def fit(
         thetas[due] = anchors + steps
         if not failed.any():
             break
-    return Fitted(thetas, errors, rounding, failed)
+    return BatchFit(thetas, errors, rounding, failed)
 
 
 @compiled_in("dense")
@@ -102,7 +102,7 @@ def minimised(
     tolerance: float,
     guesses: Tensor | None,
     dtype: type[np.floating],
-    search: Search,
+    search: TrustRegion,
 ) -> _Outcome:
     """The last θ that was evaluated, the step from there, the rounding, and which fits failed.
 
@@ -133,7 +133,7 @@ def _in_step(
     tolerance: float,
     guess: Tensor | None,
     dtype: type[np.floating],
-    search: Search,
+    search: TrustRegion,
 ) -> _Outcome:
     batch, size = start.shape
     epsilon, failed = ROUNDING[dtype], np.zeros(batch, dtype=bool)
@@ -184,7 +184,7 @@ def _in_step(
 
 
 def _inverse_response(
-    products: Floats, commutators: Floats, means: Floats, epsilon: float, search: Search
+    products: Floats, commutators: Floats, means: Floats, epsilon: float, search: TrustRegion
 ) -> Floats:
     # The ridge keeps directions that are lost in rounding positive, and very soft.
     size = means.shape[1]

@@ -1,7 +1,7 @@
 """Operators on a few sites, and their means and covariances in packed states.
 
-A Pauli string is i^y X^x Z^z, where x and z are masks of bits and y counts the sites in both. Its
-packed matrix has the entries sign(y) · (−1)^(z·s) at [s XOR x, s], where sign(y) = Re i^y + Im i^y.
+A Pauli string is i^y X^x Z^z, as in `operators.masks`. Its packed matrix has the entries
+sign(y) · (−1)^popcount(z & s) at [s XOR x, s], where sign(y) = Re i^y + Im i^y.
 """
 
 from dataclasses import dataclass
@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.engines.dense.packed import positive_inverses, unpacked
 from hpc_mlehl.engines.kernels.choice import compiled_in
+from hpc_mlehl.engines.spectrum import GibbsSpectrum, kubo_mori_kernel
 from hpc_mlehl.interruption import poll
+from hpc_mlehl.operators.masks import PauliMasks, parity_signs, popcount
 
 _SIGNS = np.array([1.0, 1.0, -1.0, -1.0])
 _CACHED_ELEMENTS = 1 << 16
+_HALF_RANK_SITES = 7  # from here on, halving a product pays for picking out its rows
 _SINGLE_RIDGE = 1e-7  # a response that is lost in single precision comes out very soft
 
 
@@ -29,6 +32,11 @@ class Observables:
     x: Ints
     z: Ints
     factors: Floats
+
+    @classmethod
+    def of_strings(cls, masks: PauliMasks) -> "Observables":
+        """One operator for each string."""
+        return cls(masks.sites, masks.x, masks.z, np.eye(len(masks.x)))
 
     def __len__(self) -> int:
         return len(self.factors)
@@ -89,33 +97,43 @@ class Observables:
     def _levels(self, thetas: Floats, dtype: type[np.floating]) -> tuple[Tensor, Tensor, Tensor]:
         """The eigenvectors, their probabilities, and the roots of their logarithmic means."""
         packed = self.hamiltonians(thetas, np.float64)
-        energies, vectors = np.linalg.eigh(packed if self.real else unpacked(packed))
-        weights = np.exp(energies[:, :1] - energies)
-        weights /= weights.sum(axis=1, keepdims=True)
-        gaps = np.maximum(abs(energies[:, :, None] - energies[:, None]), 1e-300)
-        larger = np.maximum(weights[:, :, None], weights[:, None])
-        root = np.sqrt(larger * -np.expm1(-gaps) / gaps)
-        return vectors.astype(np.result_type(dtype, 1j)), weights.astype(dtype), root.astype(dtype)
+        spectrum = GibbsSpectrum.of(packed if self.real else unpacked(packed))
+        root = np.sqrt(kubo_mori_kernel(spectrum.energies, spectrum.weights))
+        vectors = spectrum.vectors.astype(np.result_type(dtype, 1j))
+        return vectors, spectrum.weights.astype(dtype), root.astype(dtype)
 
     def _transitions(self, vectors: Tensor, weights: Tensor, root: Tensor) -> Tensor:
         """(batch, operator, pair of levels): rows whose Gram matrix is the response."""
         poll()
-        # Re and Im of ⟨n|P|m⟩ add up to the product of [Re, Im] of (1 + i)|n⟩ and of P|m⟩.
         parts = np.concatenate([vectors.real, vectors.imag], axis=1)
-        images = np.concatenate([parts, -parts], axis=1).take(self._image_rows, axis=1)
-        bras = np.concatenate([vectors.real - vectors.imag, vectors.real + vectors.imag], axis=1)
-        rows: Tensor = bras.swapaxes(1, 2)[:, None] @ images
+        signed = np.concatenate([parts, -parts], axis=1)
+        if self.sites < _HALF_RANK_SITES:
+            rows: Tensor = _bras(parts)[:, None] @ signed.take(self._image_rows, axis=1)
+        else:
+            rows = self._one_plus_strings(signed)  # the 1 goes with the means
         diagonals = np.einsum("bkii->bki", rows)
         diagonals -= diagonals @ weights[:, :, None]
         rows *= root[:, None]
         rows = rows.reshape(*rows.shape[:2], -1)
         return np.asarray(rows if self.are_plain else self.factors @ rows)
 
+    def _one_plus_strings(self, signed: Tensor) -> Tensor:
+        """1 + P between the levels. It is twice a projector, so half the rows of v + Pv suffice."""
+        batch, _, levels = signed.shape
+        rows = np.empty((batch, len(self.x), levels, levels), signed.dtype)
+        places = np.arange(2 * levels)
+        for k, (x, sources) in enumerate(zip(self.x, self._image_rows, strict=True)):
+            poll()
+            kept = np.flatnonzero(places < places ^ x if x else places == sources)
+            half = signed.take(kept, axis=1) + signed.take(sources[kept], axis=1)
+            np.matmul(_bras(half), half if x else half / 2, out=rows[:, k])
+        return rows
+
     @cached_property
     def _image_rows(self) -> Ints:
         """(string, 2 · 2^sites): where [Re, Im] of Pv stand among [Re, Im, −Re, −Im] of v."""
         sources = self.x[:, None] ^ np.arange(1 << self.sites)
-        turns = self._y[:, None] + 2 * _bits(self.z[:, None] & sources)
+        turns = self._y[:, None] + 2 * popcount(self.z[:, None] & sources)
         return np.hstack([(part - turns) % 4 << self.sites | sources for part in (0, 1)])
 
     @cached_property
@@ -125,13 +143,13 @@ class Observables:
 
     @cached_property
     def _y(self) -> Ints:
-        return _bits(self.x & self.z)
+        return popcount(self.x & self.z)
 
     @cached_property
     def diagonals(self) -> Floats:
         """Each string's nonzero entries, by their column."""
-        parities = _bits(self.z[:, None] & np.arange(1 << self.sites)) % 2
-        return np.asarray(_SIGNS[self._y % 4, None] * (1 - 2 * parities))
+        signs = parity_signs(self.z, np.arange(1 << self.sites))
+        return np.asarray(_SIGNS[self._y % 4, None] * signs)
 
     @cached_property
     def flips(self) -> tuple[Ints, Ints]:
@@ -146,7 +164,7 @@ class Observables:
     @cached_property
     def _turns(self) -> Ints:
         """The power of i in front of X^x Z^z in the product of two strings."""
-        return np.asarray(self._y[:, None] + self._y + 2 * _bits(self.z[:, None] & self.x))
+        return np.asarray(self._y[:, None] + self._y + 2 * popcount(self.z[:, None] & self.x))
 
     @cached_property
     def products(self) -> tuple[Ints, Floats]:
@@ -162,7 +180,7 @@ class Observables:
         p, b = np.nonzero(clash)
         a, pair = np.nonzero((clash[:, p] ^ clash[:, b]) & (np.arange(count)[:, None] <= b))
         p, b = p[pair], b[pair]
-        turns = self._y[a] + self._turns[p, b] + 2 * _bits(self.z[a] & (self.x[p] ^ self.x[b]))
+        turns = self._y[a] + self._turns[p, b] + 2 * popcount(self.z[a] & (self.x[p] ^ self.x[b]))
         values = _SIGNS[turns % 4] * np.where(a == b, 2, 4)  # the diagonal is mirrored too
         places = products[p, b] ^ (self.z[a] << self.sites | self.x[a])
         return np.column_stack([a * count + b, p, places, values]).astype(np.int32)
@@ -179,8 +197,10 @@ def inverted_responses(operators: Observables, thetas: Floats, ridge: float) -> 
     return positive_inverses(found + ridge * np.eye(count))
 
 
-def _bits(masks: Ints) -> Ints:
-    return np.bitwise_count(masks).astype(np.int64)
+def _bras(parts: Tensor) -> Tensor:
+    """Re + Im of ⟨n|m⟩ is the product of [Re, Im] of (1 + i)|n⟩, given here, and of |m⟩."""
+    real, imaginary = parts[:, : parts.shape[1] // 2], parts[:, parts.shape[1] // 2 :]
+    return np.concatenate([real - imaginary, real + imaginary], axis=1).swapaxes(1, 2)
 
 
 @cache

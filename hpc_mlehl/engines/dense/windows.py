@@ -21,6 +21,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.engines.dense.fit import fit
 from hpc_mlehl.engines.dense.observables import Observables
+from hpc_mlehl.operators.masks import PauliMasks
 from hpc_mlehl.operators.pauli import PauliStrings
 
 WIDEST_STRING = 3
@@ -198,8 +199,7 @@ class _Chain:
 def _observables(sites: int, codes: tuple[int, ...], places: tuple[int, ...]) -> Observables:
     site, kind = np.divmod(places, len(codes))
     letters = (np.array(codes)[kind] << 2 * site)[:, None] >> 2 * np.arange(sites) & 3
-    x, z = (np.isin(letters, having) @ (1 << np.arange(sites)) for having in ([1, 2], [2, 3]))
-    return Observables(sites, x, z, np.eye(len(places)))
+    return Observables.of_strings(PauliMasks.of_letters(letters[:, ::-1]))
 
 
 def _block(*rising: Ints) -> tuple[slice, ...] | tuple[Ints, ...]:

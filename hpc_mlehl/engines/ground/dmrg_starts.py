@@ -24,7 +24,8 @@ from hpc_mlehl.engines.ground.matrix_products import (
     second_moments,
     string_elements,
 )
-from hpc_mlehl.operators.sparse import PauliSum, Product
+from hpc_mlehl.operators.masks import Product
+from hpc_mlehl.operators.sparse import PauliSum
 
 _WEIGHT_OF_FIELDS = 1e-9  # they only choose the axis of a spin without couplings
 _ORDERED = 0.3  # a spin that is polarised less than this belongs to no domain

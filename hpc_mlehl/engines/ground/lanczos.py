@@ -17,7 +17,7 @@ from hpc_mlehl.engines.ground.levels import (
     System,
     in_turn,
 )
-from hpc_mlehl.engines.ground.sector_search import Search
+from hpc_mlehl.engines.ground.sector_search import SectorSearch
 from hpc_mlehl.engines.ground.sectors import DistinctSectors
 
 _MOST_LEVELS = 8  # not counting their copies
@@ -40,7 +40,7 @@ class Lanczos:
         # One sector may have got ahead of a level that another has left out.
         searches = [s.below(next_energy + 2 * _CLEARLY_LOWER * s.size) for s in searches]
         searches = [search for search in searches if len(search.energies)]
-        searches = spread(Search.measured, searches, _costs(searches))
+        searches = spread(SectorSearch.measured, searches, _costs(searches))
 
         solved = [(search, level) for search in searches for level in range(len(search.energies))]
         members = sorted(
@@ -68,18 +68,18 @@ class Lanczos:
         error = max(search.error for search in searches) / searches[0].size * len(theta)
         return Levels(energies, elements, next_energy, outer_response, False, error)
 
-    def _searched(self, theta: Floats, request: LevelRequest, spread: Spread) -> list[Search]:
+    def _searched(self, theta: Floats, request: LevelRequest, spread: Spread) -> list[SectorSearch]:
         residual = max(request.threshold * _RESIDUAL_SHARE, _FINEST_RESIDUAL)
         count = len(self._sectors.each)
-        due = searches = [Search.of(self._sectors, k, theta, residual) for k in range(count)]
+        due = searches = [SectorSearch.of(self._sectors, k, theta, residual) for k in range(count)]
         while due:
-            for search in spread(Search.advanced, due, _costs(due)):
+            for search in spread(SectorSearch.advanced, due, _costs(due)):
                 searches[search.number] = search
             due = _worth_advancing(searches, request)
         return searches
 
 
-def _worth_advancing(searches: list[Search], request: LevelRequest) -> list[Search]:
+def _worth_advancing(searches: list[SectorSearch], request: LevelRequest) -> list[SectorSearch]:
     """Those whose next level may be among the wanted ones, while there is room for it."""
     ahead = sorted((s for s in searches if s.next_energy < np.inf), key=lambda s: s.next_energy)
     found = np.concatenate([np.repeat(search.energies, search.copies) for search in searches])
@@ -97,9 +97,9 @@ def _worth_advancing(searches: list[Search], request: LevelRequest) -> list[Sear
     return [search for search in searches if search.number in chosen]
 
 
-def _costs(searches: list[Search]) -> Floats:
+def _costs(searches: list[SectorSearch]) -> Floats:
     return np.array([search.vectors.shape[1] for search in searches], float)
 
 
-def _response(item: tuple[Search, int]) -> Floats:
-    return Search.response(*item)
+def _response(item: tuple[SectorSearch, int]) -> Floats:
+    return SectorSearch.response(*item)

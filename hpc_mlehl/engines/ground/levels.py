@@ -12,8 +12,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Tensor, offsets_of
+from hpc_mlehl.engines.spectrum import boltzmann_weights
 from hpc_mlehl.operators.arrangement import Arrangement
-from hpc_mlehl.operators.sparse import Product
+from hpc_mlehl.operators.masks import Product
 from hpc_mlehl.operators.table import Operators
 
 WINDOW = 14.0  # levels more than this many temperatures up are left out of the ground space
@@ -93,8 +94,7 @@ class Levels:
 
     def weights(self, temperature: float) -> Floats:
         """The Boltzmann weights of the levels."""
-        weights = np.exp((self.energies[0] - self.energies) / temperature)
-        return np.asarray(weights / weights.sum())
+        return boltzmann_weights(self.energies, temperature)
 
 
 class PureEngine(Protocol):

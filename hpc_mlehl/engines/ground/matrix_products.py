@@ -4,8 +4,8 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats, Tensor
 from hpc_mlehl.interruption import poll
+from hpc_mlehl.operators.masks import Product
 from hpc_mlehl.operators.pauli import PAULI
-from hpc_mlehl.operators.sparse import Product
 
 LETTERS = {"X": PAULI[1].real, "Y": PAULI[2], "Z": PAULI[3].real}
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, vstack
 from hpc_mlehl.arrays import Floats, Ints, Tensor, offsets_of
 from hpc_mlehl.engines.ground.krylov import Map, in_single_precision
 from hpc_mlehl.interruption import poll
-from hpc_mlehl.operators.sparse import Masks
+from hpc_mlehl.operators.masks import PauliMasks, parity_signs
 
 _CANCELLED = 1e-14  # what rounding leaves where the strings of a normalised operator cancel
 
@@ -21,19 +21,19 @@ class Stored:
     entries come in few kinds, and a small table has each operator's value for each kind.
     """
 
-    def __init__(self, masks: Masks, factors: csr_array, states: Ints) -> None:
-        diagonal = masks.flipped == 0
-        self._signs, self._diagonal = _signs(states, masks.signed[diagonal]), factors[:, diagonal]
-        flips = np.unique(masks.flipped[~diagonal])
+    def __init__(self, masks: PauliMasks, factors: csr_array, states: Ints) -> None:
+        diagonal = masks.x == 0
+        self._signs, self._diagonal = parity_signs(states, masks.z[diagonal]), factors[:, diagonal]
+        flips = np.unique(masks.x[~diagonal])
         places = np.full(1 << int(states[-1] | flips.max(initial=0)).bit_length(), -1, np.int32)
         places[states] = np.arange(len(states))
         columns, kinds = np.empty((2, len(flips), len(states)), np.int32)
         tables, count = [csr_array((0, factors.shape[0]), dtype=masks.phase.dtype)], 0
         for row, flipped in enumerate(flips):
             poll()
-            strings, sources = np.flatnonzero(masks.flipped == flipped), states ^ flipped
-            settings, kind = _distinct(sources & np.bitwise_or.reduce(masks.signed[strings]))
-            amplitudes = _signs(settings, masks.signed[strings]) * masks.phase[strings]
+            strings, sources = np.flatnonzero(masks.x == flipped), states ^ flipped
+            settings, kind = _distinct(sources & np.bitwise_or.reduce(masks.z[strings]))
+            amplitudes = parity_signs(settings, masks.z[strings]) * masks.phase[strings]
             table = amplitudes @ factors[:, strings].T
             acts = (abs(table) > _CANCELLED).any(axis=1)
             columns[row], kinds[row] = np.where(acts[kind], places[sources], -1), kind + count
@@ -72,12 +72,6 @@ class Stored:
         return images
 
 
-def _signs(states: Ints, signed: Ints) -> Tensor:
-    """(−1)^popcount(state & signed), of shape (state, string)."""
-    odd = np.bitwise_count(states.astype(np.int32)[:, None] & signed.astype(np.int32)) & 1
-    return np.asarray(1 - 2 * odd.astype(np.int8))
-
-
 def _distinct(numbers: Ints) -> tuple[Ints, Tensor]:
     """As `np.unique` with its inverse, but without sorting."""
     seen = np.zeros(numbers.max() + 1, bool)
@@ -90,11 +84,11 @@ def _distinct(numbers: Ints) -> tuple[Ints, Tensor]:
 class MatrixFree:
     """A vector is a matrix between the two halves of the sites, on which a string is A·ψ·Bᵀ."""
 
-    def __init__(self, masks: Masks, factors: csr_array, states: Ints) -> None:
+    def __init__(self, masks: PauliMasks, factors: csr_array, states: Ints) -> None:
         self.states, self._masks, self._factors = states, masks, factors
-        bits = int(states[-1] | np.bitwise_or.reduce(masks.flipped)).bit_length()
-        self._low_bits = bits // 2
-        self._shape = 1 << (bits - self._low_bits), 1 << self._low_bits
+        bits = int(states[-1] | np.bitwise_or.reduce(masks.x)).bit_length()
+        self._high_bits, self._low_bits = bits - bits // 2, bits // 2
+        self._shape = 1 << self._high_bits, 1 << self._low_bits
 
     def hamiltonian(self, theta: Floats, single: bool) -> Map:
         return self._map(np.arange(self._factors.shape[1]), theta @ self._factors)
@@ -107,22 +101,22 @@ class MatrixFree:
         return images.T
 
     def _map(self, strings: Ints, coefficients: Floats) -> Map:
-        masks, low = self._masks[strings], self._shape[1] - 1
-        upper = Masks(masks.flipped >> self._low_bits, masks.signed >> self._low_bits, masks.phase)
-        lower = Masks(masks.flipped & low, masks.signed & low, masks.phase)
-        rows, columns = map(np.arange, self._shape)
-        only_lower = (upper.flipped | upper.signed) == 0
+        masks, shift, low = self._masks[strings], self._low_bits, self._shape[1] - 1
+        upper = PauliMasks(self._high_bits, masks.x >> shift, masks.z >> shift, masks.phase)
+        lower = PauliMasks(shift, masks.x & low, masks.z & low, masks.phase)
+        columns = np.arange(self._shape[1])
+        only_lower = (upper.x | upper.z) == 0
         on_lower = lower[only_lower]
-        within = on_lower.matrix(coefficients[only_lower], columns) if only_lower.any() else None
+        within = on_lower.sparse_sum(coefficients[only_lower]) if only_lower.any() else None
         # The other strings are grouped by what they do to the lower half.
         pairs = []
-        for flipped, signed in np.unique([lower.flipped, lower.signed], axis=1).T:
-            group = (lower.flipped == flipped) & (lower.signed == signed) & ~only_lower
+        for flipped, signed in np.unique([lower.x, lower.z], axis=1).T:
+            group = (lower.x == flipped) & (lower.z == signed) & ~only_lower
             if group.any():
-                signs = 1.0 - 2.0 * (np.bitwise_count((columns ^ flipped) & signed) & 1)
-                on_upper = upper[group].matrix(coefficients[group], rows)
+                signs = parity_signs(signed[None], columns ^ flipped)[0].astype(float)
+                on_upper = upper[group].sparse_sum(coefficients[group])
                 pairs.append((on_upper, columns ^ flipped, signs if flipped | signed else None))
-        whole = len(self.states) == rows.size * columns.size
+        whole = len(self.states) == self._shape[0] * self._shape[1]
 
         def apply(vector: Tensor) -> Tensor:
             if vector.ndim > 1:

@@ -19,7 +19,7 @@ _SINGLE_STATES, _SINGLE_GAP = 2000, 1e-4  # single precision pays from here, and
 
 
 @dataclass(frozen=True)
-class Search:
+class SectorSearch:
     """One sector's levels so far, and a rough idea of its next."""
 
     sectors: DistinctSectors
@@ -36,7 +36,9 @@ class Search:
     next_vector: Tensor | None = None
 
     @classmethod
-    def of(cls, sectors: DistinctSectors, number: int, theta: Floats, residual: float) -> "Search":
+    def of(
+        cls, sectors: DistinctSectors, number: int, theta: Floats, residual: float
+    ) -> "SectorSearch":
         size = max(float(abs(theta @ sectors.system.factors).sum()), 1e-100)
         sector = sectors.each[number]
         vectors = np.empty((0, len(sector.states)), sector.masks.phase.dtype)
@@ -47,7 +49,7 @@ class Search:
     def sector(self) -> Sector:
         return self.sectors.each[self.number]
 
-    def advanced(self) -> "Search":
+    def advanced(self) -> "SectorSearch":
         """With the level that was known roughly converged, if any, and the next known roughly."""
         apply, search = self.sector.hamiltonian(self.theta), self
         if self.next_vector is not None:
@@ -60,7 +62,7 @@ class Search:
         energy, vector = search._lowest(apply, start, _ROUGH)
         return replace(search, next_energy=energy, next_vector=vector)
 
-    def below(self, ceiling: float) -> "Search":
+    def below(self, ceiling: float) -> "SectorSearch":
         """Without the levels above this energy. It cannot be advanced any more."""
         kept = self.energies <= ceiling
         return replace(
@@ -72,7 +74,7 @@ class Search:
             next_vector=None,
         )
 
-    def measured(self) -> "Search":
+    def measured(self) -> "SectorSearch":
         """With the matrix elements among its levels, and their error."""
         columns, error = [], 0.0
         for energy, vector in zip(self.energies, self.vectors, strict=True):
@@ -89,7 +91,7 @@ class Search:
         apply, vector = sector.hamiltonian(self.theta, single), self.vectors[level]
         return block_response(apply, sector.images(vector), self.vectors.T, energy, gap, single)
 
-    def _with(self, apply: Map, vectors: Tensor) -> "Search":
+    def _with(self, apply: Map, vectors: Tensor) -> "SectorSearch":
         """These levels, turned among themselves so that each has one total spin, if that counts."""
         sector, copies = self.sector, np.full(len(vectors), self.sector.copies)
         turn = np.eye(len(vectors), dtype=vectors.dtype)

@@ -19,7 +19,7 @@ from hpc_mlehl.engines.ground.levels import System
 from hpc_mlehl.engines.ground.sector_matrices import MatrixFree, Stored
 from hpc_mlehl.engines.ground.symmetries import Symmetry
 from hpc_mlehl.interruption import poll
-from hpc_mlehl.operators.sparse import Masks
+from hpc_mlehl.operators.masks import PauliMasks
 
 _MOST_STORED_ENTRIES = 3 * 10**7  # of a sector: 22 bytes each while a complex H is in use
 _STORED_SECTORS = 3  # all sectors together may have so many times that, at 6 bytes each
@@ -28,7 +28,7 @@ _STORED_SECTORS = 3  # all sectors together may have so many times that, at 6 by
 @dataclass(frozen=True)
 class Sector:
     sites: int
-    masks: Masks
+    masks: PauliMasks
     factors: csr_array
     states: Ints
     flip: int = 0  # ±1 if the basis is |s⟩ ± ΠX|s⟩, for the states s whose first bit is 0
@@ -66,9 +66,9 @@ class Sector:
     def _operators(self) -> Stored | MatrixFree:
         masks = self.masks
         if self.flip:  # a string that flips the first spin is followed by ΠX, which is ±1 here
-            first = masks.flipped >> (self.sites - 1)
-            flipped = masks.flipped ^ first * ((1 << self.sites) - 1)
-            masks = Masks(flipped, masks.signed, masks.phase * self.flip**first)
+            first = masks.x >> (self.sites - 1)
+            x = masks.x ^ first * ((1 << self.sites) - 1)
+            masks = replace(masks, x=x, phase=masks.phase * self.flip**first)
         fits = self.may_store and _entries(masks, [self]) <= _MOST_STORED_ENTRIES
         return (Stored if fits else MatrixFree)(masks, self.factors, self.states)
 
@@ -120,13 +120,13 @@ def sectors_of(system: System) -> tuple[list[Sector], np.dtype[np.generic]]:
 
 
 def _by_charge(system: System, symmetry: Symmetry) -> list[Sector]:
-    masks = Masks.of(symmetry.products, system.sites)
+    masks = PauliMasks.of_products(symmetry.products, system.sites)
     count = {"none": 1, "parity": 2, "magnetisation": system.sites + 1}[symmetry.charge]
     charges = np.bitwise_count(np.arange(1 << system.sites)) % count
     groups = (np.flatnonzero(charges == charge) for charge in range(count))
     return [Sector(system.sites, masks, system.factors, states) for states in groups]
 
 
-def _entries(masks: Masks, sectors: list[Sector]) -> int:
+def _entries(masks: PauliMasks, sectors: list[Sector]) -> int:
     """At most, in the sectors' matrices."""
-    return len(np.unique(masks.flipped)) * sum(len(sector.states) for sector in sectors)
+    return len(np.unique(masks.x)) * sum(len(sector.states) for sector in sectors)

@@ -7,7 +7,7 @@ from typing import Literal
 from scipy.sparse import csr_array
 
 from hpc_mlehl.engines.ground.levels import System
-from hpc_mlehl.operators.sparse import Product
+from hpc_mlehl.operators.masks import Product
 
 _ROUNDING = 1e-15  # of a commutator of normalised operators
 

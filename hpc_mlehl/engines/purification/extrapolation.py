@@ -24,7 +24,7 @@ _LOCAL_DIRECTIONS = 4
 
 
 @dataclass(frozen=True)
-class Run:
+class TrotterRun:
     """The bonds are counted with those at the two ends."""
 
     means: Floats
@@ -34,7 +34,7 @@ class Run:
 
 
 # Cools from infinite temperature in so many Trotter steps, and measures the strings.
-Runner = Callable[[Staircase, int, Precision, PauliStrings], Run]
+Runner = Callable[[Staircase, int, Precision, PauliStrings], TrotterRun]
 
 
 def extrapolated(

@@ -1,6 +1,6 @@
 """The `native` engine: the fast sweep and its own measurement, without TeNPy."""
 
-from hpc_mlehl.engines.purification.extrapolation import Run, extrapolated
+from hpc_mlehl.engines.purification.extrapolation import TrotterRun, extrapolated
 from hpc_mlehl.engines.purification.sweep import cooled
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.purification.truncation import Truncation
@@ -14,6 +14,6 @@ def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations
 
 def native_run(
     staircase: Staircase, steps: int, precision: Precision, strings: PauliStrings
-) -> Run:
+) -> TrotterRun:
     found = cooled(staircase, steps, Truncation.at(precision.threshold, precision.max_bond))
-    return Run(found.state.means(strings), found.state.bonds, found.discarded)
+    return TrotterRun(found.state.means(strings), found.state.bonds, found.discarded)

@@ -12,13 +12,14 @@ from tenpy.models.model import NearestNeighborModel
 from tenpy.networks.purification_mps import PurificationMPS
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.engines.purification.extrapolation import Run, extrapolated
+from hpc_mlehl.engines.purification.extrapolation import TrotterRun, extrapolated
 from hpc_mlehl.engines.purification.tenpy_states import infinite_temperature, measured, open_chain
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.tenpy_models import SPIN
 from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
 from hpc_mlehl.interruption import poll
-from hpc_mlehl.operators.pauli import PauliStrings, dense_sum
+from hpc_mlehl.operators.masks import PauliMasks
+from hpc_mlehl.operators.pauli import PauliStrings
 
 
 def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations:
@@ -31,14 +32,16 @@ class _InterruptibleTEBD(PurificationTEBD):  # type: ignore[misc]
         return super().update_bond_imag(i, U_bond)
 
 
-def _run(staircase: Staircase, steps: int, precision: Precision, strings: PauliStrings) -> Run:
+def _run(
+    staircase: Staircase, steps: int, precision: Precision, strings: PauliStrings
+) -> TrotterRun:
     psi = infinite_temperature(staircase.sites)
     neighbours = staircase.width == 2 and not len(staircase.wide_strings)
     discarded = (_sweep_neighbours if neighbours else _sweep_wider)(
         psi, staircase, steps, precision
     )
     # Each step passes a bond twice.
-    return Run(measured(psi, strings), np.array([1, *psi.chi, 1]), 2 * discarded)
+    return TrotterRun(measured(psi, strings), np.array([1, *psi.chi, 1]), 2 * discarded)
 
 
 def _sweep_neighbours(
@@ -58,7 +61,7 @@ def _sweep_wider(
     narrow = [(site, _on_sites(gate)) for site, gate in enumerate(staircase.gates(1 / steps))]
     wide = []
     for start, letters, strength in staircase.wide_gates(1 / steps):
-        string = dense_sum(letters[None], np.array([strength]))
+        string = PauliMasks.of_letters(letters[None]).dense_sum(np.array([strength]))
         wide.append((start, _on_sites(np.eye(len(string)) + string)))
     discarded = np.zeros(psi.L + 1)
     for _ in range(steps):

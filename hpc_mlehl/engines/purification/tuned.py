@@ -4,7 +4,7 @@ The finest run is a `PurificationMPS` that `FastPurificationTEBD` cools and TeNP
 coarser runs only correct its Trotter error, and stay in the kernel.
 """
 
-from hpc_mlehl.engines.purification.extrapolation import Run, extrapolated
+from hpc_mlehl.engines.purification.extrapolation import TrotterRun, extrapolated
 from hpc_mlehl.engines.purification.native import native_run
 from hpc_mlehl.engines.purification.sweep import Cooled
 from hpc_mlehl.engines.purification.tebd import FastPurificationTEBD, StaircaseModel
@@ -33,7 +33,7 @@ class _PatchTEBD(FastPurificationTEBD):
 
 def _tenpy_run(
     staircase: Staircase, steps: int, precision: Precision, strings: PauliStrings
-) -> Run:
+) -> TrotterRun:
     truncation = {"chi_max": precision.max_bond, "svd_min": precision.threshold, "trunc_cut": None}
     options = {"dt": 0.5 / steps, "trunc_params": truncation}
     with TENPY_CLOCK.part("tenpy"):
@@ -47,4 +47,4 @@ def _tenpy_run(
             f"TeNPy and the kernel measure one state, and their means differ by {largest:.1e}. "
             "One of the two is faulty; --engine tenpy and --engine native each use only one"
         )
-    return Run(means, kernel.state.bonds, kernel.discarded, disagreement)
+    return TrotterRun(means, kernel.state.bonds, kernel.discarded, disagreement)

@@ -7,7 +7,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints, owners_of, take_rows
 from hpc_mlehl.measurements.data import Measurements, Outcomes
 from hpc_mlehl.measurements.formats import pooling, unused, weights
-from hpc_mlehl.measurements.formats.request import Request
+from hpc_mlehl.measurements.formats.request import ReadRequest
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.measurements.formats.terms import Repeats, measured_terms, without_identities
 from hpc_mlehl.operators import spectra
@@ -19,7 +19,7 @@ _TYPED_EIGENVALUE = 1e-3  # how far an outcome may be from an eigenvalue, relati
 _MARGIN = 4  # and the next nearest eigenvalue must be this many times as far
 
 
-def read(request: Request, table: Table) -> Measurements:
+def read(request: ReadRequest, table: Table) -> Measurements:
     """The counts on every operator's eigenvalues, and the means that follow from them."""
     with table.locating():
         refuse_phases(table.columns["operator"])  # before iZX is taken for a repeat of IZX

@@ -9,7 +9,7 @@ import numpy as np
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats import means_table, names, shot_arrays, unused
-from hpc_mlehl.measurements.formats.request import Content, Request
+from hpc_mlehl.measurements.formats.request import Content, ReadRequest
 from hpc_mlehl.measurements.formats.tables import Column, Table
 
 LAYOUTS = [("bits", "recipes"), ("unitaries", "bits"), ("operator", "mean")]
@@ -48,7 +48,9 @@ def layout_of(written: Iterable[str]) -> dict[str, str]:
     return {name: known[name] for name in layout}
 
 
-def read(request: Request, datasets: dict[str, Dataset], elsewhere: Iterable[str] = ()) -> Content:
+def read(
+    request: ReadRequest, datasets: dict[str, Dataset], elsewhere: Iterable[str] = ()
+) -> Content:
     """`datasets` must fill a layout. `elsewhere` names what else the file holds."""
     source, layout = request.source, layout_of(datasets)
     arrays = {name: datasets[written].load() for name, written in layout.items()}

@@ -19,7 +19,7 @@ from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats import datasets
 from hpc_mlehl.measurements.formats.datasets import Dataset
-from hpc_mlehl.measurements.formats.request import Content, Request
+from hpc_mlehl.measurements.formats.request import Content, ReadRequest
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALLEST_USER_BLOCK = 512  # bytes before the signature; larger ones are powers of two too
@@ -36,7 +36,7 @@ class _Group:
     attributes: dict[str, dict[str, Dataset]]  # by member; those of the group itself under ""
 
 
-def read(request: Request, raw: bytes) -> Content | None:
+def read(request: ReadRequest, raw: bytes) -> Content | None:
     starts = [0, *(_SMALLEST_USER_BLOCK << k for k in range(len(raw).bit_length()))]
     if not any(raw.startswith(_SIGNATURE, start) for start in starts):
         return None

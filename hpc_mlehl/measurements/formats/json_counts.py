@@ -12,7 +12,7 @@ from hpc_mlehl.arrays import Ints
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats import bitstrings, names, unused, weights
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
-from hpc_mlehl.measurements.formats.request import Records, Request
+from hpc_mlehl.measurements.formats.request import ReadRequest, Records
 from hpc_mlehl.measurements.formats.tables import Column, Table
 from hpc_mlehl.operators.text import shown
 
@@ -38,7 +38,7 @@ class _Entry:
     metadata: dict[str, Any]  # of the entry and of the objects around it
 
 
-def read(request: Request, lines: list[str]) -> Records | None:
+def read(request: ReadRequest, lines: list[str]) -> Records | None:
     lines = ["" if line.lstrip().startswith(_COMMENTS) else line for line in lines]
     if next((line.lstrip()[:1] for line in lines if line.strip()), "") not in ("{", "["):
         return None
@@ -123,7 +123,7 @@ def _flattened(pairs: list[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
             yield key, value
 
 
-def _bit_order(request: Request, entries: list[_Entry]) -> BitOrder:
+def _bit_order(request: ReadRequest, entries: list[_Entry]) -> BitOrder:
     source, given = request.source, request.bit_order
     stated = {
         str(value).strip().lower()

@@ -8,7 +8,7 @@ from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.formats import names, pooling, unused, weights
-from hpc_mlehl.measurements.formats.request import Request
+from hpc_mlehl.measurements.formats.request import ReadRequest
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.measurements.formats.terms import Repeats, measured_terms, without_identities
 from hpc_mlehl.operators import spectra
@@ -27,7 +27,7 @@ _SAME = 0.02  # a ratio this close to 1 is no coincidence
 _LIKE_SHOT_NOISE = 3.0  # times the largest standard error that the shots can explain
 
 
-def read(request: Request, table: Table) -> Measurements:
+def read(request: ReadRequest, table: Table) -> Measurements:
     """One mean an operator: repeated rows are pooled, and means are clipped to the spectrum."""
     table, operators, _, notes = without_identities(
         table, request.arrangement, request.qiskit_labels

@@ -2,19 +2,21 @@
 
 import io
 import zipfile
+from typing import IO
 
 import numpy as np
+from numpy.lib import format as npy
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats import datasets
 from hpc_mlehl.measurements.formats.datasets import Dataset
-from hpc_mlehl.measurements.formats.request import Content, Request
+from hpc_mlehl.measurements.formats.request import Content, ReadRequest
 
 _SIGNATURE = b"PK\x03\x04"  # of any zip archive
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}  # Excel's and OpenDocument's
 
 
-def read(request: Request, raw: bytes) -> Content | None:
+def read(request: ReadRequest, raw: bytes) -> Content | None:
     if not raw.startswith(_SIGNATURE):
         return None
     source = request.source
@@ -41,9 +43,16 @@ def read(request: Request, raw: bytes) -> Content | None:
 def _array(source: str, archive: zipfile.ZipFile, name: str) -> Dataset:
     try:
         with archive.open(name) as member:
-            return Dataset.of(np.lib.format.read_array(member, allow_pickle=False))
+            if not _declared_type(member).hasobject:
+                member.seek(0)
+                return Dataset.of(npy.read_array(member, allow_pickle=False))
+        cause = "holds pickled objects, which are unsafe to load; save it as numbers or as str"
     except Exception as error:  # NumPy, zipfile and zlib each have their own
         cause = f"cannot be read: {error}"
-        if "pickle" in str(error):
-            cause = "holds pickled objects, which are unsafe to load; save it as numbers or as str"
-        return Dataset.unreadable(f"{source}: the array '{name.removesuffix('.npy')}' {cause}")
+    return Dataset.unreadable(f"{source}: the array '{name.removesuffix('.npy')}' {cause}")
+
+
+def _declared_type(member: IO[bytes]) -> np.dtype[np.generic]:
+    is_first_version = npy.read_magic(member) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+    return read_header(member)[2]

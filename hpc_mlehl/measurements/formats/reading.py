@@ -14,7 +14,7 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.formats import means_table, shot_arrays
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.registry import read_file, read_table
-from hpc_mlehl.measurements.formats.request import Content, LabelOrder, Records, Request
+from hpc_mlehl.measurements.formats.request import Content, LabelOrder, ReadRequest, Records
 from hpc_mlehl.measurements.formats.tables import Column, Table
 
 _SHOTS = "the shots"
@@ -32,11 +32,11 @@ def read_measurements(
     says so for dense labels such as "IXZ", here and in an ansatz. Warnings are in the result's
     `notes`. Raises `InputError`, naming the file, the line and the cause, if the file is unusable.
     """
-    request = Request(fspath(path), bit_order, label_order)
+    request = ReadRequest(fspath(path), bit_order, label_order)
     return _measurements(request, read_file(request))
 
 
-def measurements_of_table(request: Request, table: Table) -> Measurements:
+def measurements_of_table(request: ReadRequest, table: Table) -> Measurements:
     return _measurements(request, read_table(request, table))
 
 
@@ -52,7 +52,7 @@ def measurements_from_means(
 
     With `label_order="qiskit"`, dense labels such as "IXZ" have site 0 rightmost.
     """
-    request = Request("the means", label_order=label_order)
+    request = ReadRequest("the means", label_order=label_order)
     columns = {"mean": means, "shots": shots, "stderr": stderr}
     table = Table.of_arrays(request.source, operators, columns)
     return _measurements(request, means_table.read(request, table))
@@ -72,7 +72,9 @@ def measurements_from_shots(
         beside["count"] = counts = _as_array("counts", counts)
         if counts.shape != bits.shape[:1] or counts.dtype.kind not in "biufc":
             raise InputError(f"{_SHOTS}: counts should hold one number for each row of bits")
-    return _measurements(Request(_SHOTS), shot_arrays.from_recipes(_SHOTS, bits, recipes, beside))
+    return _measurements(
+        ReadRequest(_SHOTS), shot_arrays.from_recipes(_SHOTS, bits, recipes, beside)
+    )
 
 
 def measurements_from_unitaries(unitaries: ArrayLike, bits: ArrayLike) -> Measurements:
@@ -82,7 +84,7 @@ def measurements_from_unitaries(unitaries: ArrayLike, bits: ArrayLike) -> Measur
     read, so bit 0 is the eigenvalue +1 of U†ZU.
     """
     arrays = _as_array("unitaries", unitaries), _as_array("bits", bits)
-    return _measurements(Request(_SHOTS), shot_arrays.from_unitaries(_SHOTS, *arrays, {}))
+    return _measurements(ReadRequest(_SHOTS), shot_arrays.from_unitaries(_SHOTS, *arrays, {}))
 
 
 def _as_array(name: str, values: ArrayLike) -> Tensor:
@@ -92,7 +94,7 @@ def _as_array(name: str, values: ArrayLike) -> Tensor:
         raise InputError(f"{_SHOTS}: the rows of {name} should all have one length") from None
 
 
-def _measurements(request: Request, content: Content) -> Measurements:
+def _measurements(request: ReadRequest, content: Content) -> Measurements:
     """Reduce raw shots, and settle in which order an ansatz's dense labels are to be read."""
     applied = content.bit_order if isinstance(content, Records) else "qiskit"
     if request.bit_order not in (None, "site0-first", applied):

@@ -16,30 +16,30 @@ from hpc_mlehl.measurements.formats import (
     shots_table,
 )
 from hpc_mlehl.measurements.formats.decoding import decoded_lines, read_bytes
-from hpc_mlehl.measurements.formats.request import Content, Request
+from hpc_mlehl.measurements.formats.request import Content, ReadRequest
 from hpc_mlehl.measurements.formats.tables import NoHeader, Table, parse_table
 
-_OF_BYTES: list[Callable[[Request, bytes], Content | None]] = [
+_OF_BYTES: list[Callable[[ReadRequest, bytes], Content | None]] = [
     hdf5.read,
     npz.read,
     shots_table.read_clean,
 ]
 # By the columns that mark them. The first that a header has is taken.
-_OF_TABLES: dict[tuple[str, ...], Callable[[Request, Table], Content]] = {
+_OF_TABLES: dict[tuple[str, ...], Callable[[ReadRequest, Table], Content]] = {
     (*counts_table.COLUMNS, "count"): counts_table.read,
     means_table.COLUMNS: means_table.read,
     (*shots_table.COLUMNS, "count"): shots_table.read,
     shots_table.COLUMNS: shots_table.read,
     counts_table.COLUMNS: counts_table.read,
 }
-_OF_LINES: list[Callable[[Request, list[str]], Content | None]] = [
+_OF_LINES: list[Callable[[ReadRequest, list[str]], Content | None]] = [
     json_counts.read,
     shadow_text.read,
 ]
 TABLE_LAYOUTS = list(_OF_TABLES)
 
 
-def read_file(request: Request) -> Content:
+def read_file(request: ReadRequest) -> Content:
     """Try the binary formats, then the tables by their header, then other text."""
     raw = read_bytes(Path(request.source))
     for read_binary in _OF_BYTES:
@@ -58,5 +58,5 @@ def read_file(request: Request) -> Content:
     return read_table(request, table)
 
 
-def read_table(request: Request, table: Table) -> Content:
+def read_table(request: ReadRequest, table: Table) -> Content:
     return _OF_TABLES[tuple(table.columns)](request, table)

@@ -14,7 +14,7 @@ LabelOrder = Literal["site0-first", "qiskit"]
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """What to read, and what the user said about the order of the sites."""
 
     source: str  # the file's path, or what messages call the arrays

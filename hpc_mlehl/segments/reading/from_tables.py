@@ -15,7 +15,7 @@ from hpc_mlehl.measurements.formats.chunks import ChunkedTable, joined
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.measurements.formats.reading import measurements_of_table
 from hpc_mlehl.measurements.formats.registry import TABLE_LAYOUTS
-from hpc_mlehl.measurements.formats.request import Request
+from hpc_mlehl.measurements.formats.request import ReadRequest
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.operators import graphs
@@ -98,8 +98,8 @@ def _route(
     return notes
 
 
-def _request(source: str, settings: Settings) -> Request:
-    return Request(source, settings.bit_order, settings.label_order)
+def _request(source: str, settings: Settings) -> ReadRequest:
+    return ReadRequest(source, settings.bit_order, settings.label_order)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, offsets_of
-from hpc_mlehl.engines.dense.fit import Fitted, fit
+from hpc_mlehl.engines.dense.fit import BatchFit, fit
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.methods.clusters.expansion.contents import Contents, Part, Shape, parts_of
 from hpc_mlehl.methods.clusters.expansion.family import LARGEST_CLOSURE
@@ -82,14 +82,16 @@ class Tile:
                     )
         return counts
 
-    def fits(self, means: Floats, tolerance: float) -> dict[Shape, Fitted]:
+    def fits(self, means: Floats, tolerance: float) -> dict[Shape, BatchFit]:
         """Each starts from the sum of the weights inside it, which is wrong only by its own."""
-        found: dict[Shape, Fitted] = {}
+        found: dict[Shape, BatchFit] = {}
         for group in self.groups:
             shape, start = group.shape, np.zeros(group.rows.shape)
             for part, numbers in group.parts:
                 start[:, part.rows] -= part.moebius * found[part.shape].thetas[numbers]
-            fitted = Fitted(start, start, start, np.zeros(1, dtype=bool))  # of sites without terms
+            fitted = BatchFit(
+                start, start, start, np.zeros(1, dtype=bool)
+            )  # for sites with no term
             if shape.supports:
                 finer = 1 if shape.anatomy.order == self._reach.order else _INNER_ACCURACY
                 operators = self.contents.observables(shape)
