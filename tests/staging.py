@@ -61,13 +61,13 @@ Stopwatch.elapsed = lambda self, real=Stopwatch.elapsed: real(self) + 3600 * has
 # Once a fit by clusters has shown its first pass, rank 0 runs out of time at its next tile.
 LATE_IN_A_SECOND_PASS = f"""{LATE}
 from hpc_mlehl.cli import display
-from hpc_mlehl.parallel.batch import Batch
-def held(*arguments, mapped=Batch.mapped):
+from hpc_mlehl.parallel import executor
+def held():
     if has_come("shown"):
         announce("late")
         await_stop()
-    return mapped(*arguments)
-display._line, Batch.mapped = lambda _: announce("shown"), held
+    poll()
+display._line, executor.poll = lambda _: announce("shown"), held
 """
 
 # Under a short --silence, a rank that is only waiting for a core would pass for frozen. So would

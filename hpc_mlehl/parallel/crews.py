@@ -17,8 +17,8 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.interruption import poll
-from hpc_mlehl.parallel import orders
-from hpc_mlehl.stopwatch import Stopwatch
+from hpc_mlehl.parallel.executor import Executor
+from hpc_mlehl.parallel.failures import portable
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -42,21 +42,26 @@ def crew_count(ranks: int, tasks: int) -> int:
 
 
 @dataclass(frozen=True)
-class News:
+class TaskFarm:
+    work: Callable[[Any, int, Callable[[Any], None]], None]
+    first_tasks: Sequence[int]  # one for each crew
+    more: bool  # whether others wait
+
+
+@dataclass(frozen=True)
+class TaskNews:
     task: int
     content: object
 
 
 @dataclass(frozen=True)
-class Idle:
-    """A master asks for a task."""
-
-    rank: int
+class TaskRequest:
+    rank: int  # of a crew's master
 
 
 @dataclass(frozen=True)
-class Leaving:
-    """A master's last word."""
+class CrewReport:
+    """A master's last message."""
 
     rank: int
     busy_seconds: dict[str, Floats]  # of its crew's ranks
@@ -67,109 +72,109 @@ class Dispatcher:
     """Rank 0's side."""
 
     def __init__(
-        self, link: "Link | None", waiting: Sequence[int], crews: int, listener: Listener
+        self,
+        link: "Link | None",
+        waiting: Sequence[int],
+        crews: int,
+        listener: Listener,
+        stop_wanted: Callable[[], bool],
     ) -> None:
         self._link, self._waiting, self._listener = link, deque(waiting), listener
-        self._crews, self._next_look = crews, 0.0
-        self.left: list[Leaving] = []
+        self._crews, self._stop_wanted, self._next_look = crews, stop_wanted, 0.0
+        self.reports: list[CrewReport] = []
         self.failure: BaseException | None = None  # the listener's
 
     def next_task(self) -> int | None:
         return self._waiting.popleft() if self._waiting else None
 
-    def take(self, letter: News | Idle | Leaving) -> None:
-        if isinstance(letter, Leaving):
-            self.left.append(letter)
-        elif isinstance(letter, Idle):
+    def take(self, message: TaskNews | TaskRequest | CrewReport) -> None:
+        if isinstance(message, CrewReport):
+            self.reports.append(message)
+        elif isinstance(message, TaskRequest):
             assert self._link is not None
-            self._link.post(letter.rank, self.next_task())
+            self._link.isend(message.rank, self.next_task())
         elif self.failure is None:
             try:
-                self._listener(letter.task, letter.content)
+                self._listener(message.task, message.content)
             except BaseException as error:  # raised here, it could break a collective in two
                 self.failure = error
 
     def look(self) -> bool:
-        """Deals with the letters that have come; whether the listener has failed."""
+        """Deals with the messages that have come; whether rank 0 wants the job to stop."""
         if self._link is not None and time.monotonic() >= self._next_look:
-            for letter in self._link.letters():
-                self.take(letter)
+            for message in self._link.arrived():
+                self.take(message)
             self._next_look = time.monotonic() + _LOOK_INTERVAL
-        return self.failure is not None
+        return self.failure is not None or self._stop_wanted()
 
     def await_crews(self) -> None:
-        while self._link is not None and len(self.left) < self._crews:
+        while self._link is not None and len(self.reports) < self._crews:
             if self.look():
                 self._link.raise_alarm()
             self._link.alarmed()
             time.sleep(_NAP)
 
 
-@dataclass(frozen=True)
-class Member:
+class CrewMember:
     """Any rank's side. Only rank 0 has the dispatcher."""
 
-    order: orders.Farm
-    link: "Link | None"  # of the whole job
-    stopwatch: Stopwatch
-    dispatcher: Dispatcher | None
-    signalled: Callable[[], bool]
+    def __init__(self, executor: Executor, farm: TaskFarm, dispatcher: Dispatcher | None) -> None:
+        """The executor is that of the whole job."""
+        self._rank, self._farm, self._dispatcher = executor.rank, farm, dispatcher
+        self._link, self._stopwatch = executor.link, executor.stopwatch
+        self._crew = executor.rank * len(farm.first_tasks) // executor.size
 
     def stop_wanted(self) -> bool:
-        failed = self.dispatcher is not None and self.dispatcher.look()
-        return (self.link.alarmed() if self.link else self.signalled()) or failed
+        wanted_here = self._dispatcher is not None and self._dispatcher.look()
+        return (self._link is not None and self._link.alarmed()) or wanted_here
 
     @contextmanager
     def joined(self) -> Iterator["Intracomm | None"]:
         """The crew's communicator; None if every rank works alone."""
-        link = self.link
-        comm = link.split(self._crew) if link and len(self.order.first_tasks) < link.size else None
+        link = self._link
+        comm = link.split(self._crew) if link and len(self._farm.first_tasks) < link.size else None
         yield comm
         if comm is not None:
             comm.Free()
         if link is not None:
-            with self.stopwatch.part("waiting"):
-                if self.dispatcher is not None:
-                    self.dispatcher.await_crews()
-                link.deliver_post()
+            with self._stopwatch.part("waiting"):
+                if self._dispatcher is not None:
+                    self._dispatcher.await_crews()
+                link.wait_for_sends()
 
     def lead(self, crew: Any) -> None:
         """Through one task after another, as the master of this `Team`."""
-        rank, failure = self.link.rank if self.link else 0, None
-        task: int | None = self.order.first_tasks[self._crew]
+        rank, failure = self._rank, None
+        task: int | None = self._farm.first_tasks[self._crew]
         while task is not None:
             try:
-                with self.stopwatch.part("serial"):
+                with self._stopwatch.part("serial"):
                     poll()
-                    self.order.work(crew, task, partial(self._tell, task))
+                    self._farm.work(crew, task, partial(self._tell, task))
             except BaseException as error:
-                failure = task, orders.portable(error, rank, f"on task {task}")
-                if self.link is not None:
-                    self.link.raise_alarm()
+                failure = task, portable(error, rank, f"on task {task}")
+                if self._link is not None:
+                    self._link.raise_alarm()
                 break
             if (task := self._next_task()) is not None:
                 gc.collect()  # a few objects in a cycle can hold all the last task's arrays
-        self._send(Leaving(rank, dict(crew.busy_seconds), failure))
-
-    @property
-    def _crew(self) -> int:
-        return self.link.rank * len(self.order.first_tasks) // self.link.size if self.link else 0
+        self._send(CrewReport(rank, dict(crew.busy_seconds), failure))
 
     def _next_task(self) -> int | None:
-        if self.dispatcher is not None:
-            return self.dispatcher.next_task()
-        if self.link is None or not self.order.more:
+        if self._dispatcher is not None:
+            return self._dispatcher.next_task()
+        if self._link is None or not self._farm.more:
             return None
-        with self.stopwatch.part("waiting"):
-            self._send(Idle(self.link.rank))
-            task: int | None = self.link.next_letter()
+        with self._stopwatch.part("waiting"):
+            self._send(TaskRequest(self._link.rank))
+            task: int | None = self._link.receive()
         return task
 
     def _tell(self, task: int, content: object) -> None:
-        self._send(News(task, content))
+        self._send(TaskNews(task, content))
 
-    def _send(self, letter: News | Idle | Leaving) -> None:
-        if self.dispatcher is not None:
-            self.dispatcher.take(letter)
-        elif self.link is not None:
-            self.link.post(0, letter)
+    def _send(self, message: TaskNews | TaskRequest | CrewReport) -> None:
+        if self._dispatcher is not None:
+            self._dispatcher.take(message)
+        elif self._link is not None:
+            self._link.isend(0, message)

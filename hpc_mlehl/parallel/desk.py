@@ -5,7 +5,7 @@ from typing import Any
 
 
 class Desk:
-    """Letters that are sent in one step are in the addressee's `inbox` in the next."""
+    """Messages that are sent in one step are in the addressee's `inbox` in the next."""
 
     def __init__(self, rank: int, size: int) -> None:
         self.rank, self.size = rank, size
@@ -24,11 +24,11 @@ class Desk:
         first, end = (-(-rank * count // self.size) for rank in (self.rank, self.rank + 1))
         return range(first, end)
 
-    def send(self, number: int, count: int, letter: object) -> None:
-        self.outbox[self.holder(number, count)].append(letter)
+    def send(self, number: int, count: int, message: object) -> None:
+        self.outbox[self.holder(number, count)].append(message)
 
     def sorted_mail(self) -> dict[Any, list[Any]]:
-        """Empties the inbox of letters (subject, content), and gives each subject's contents."""
+        """Empties the inbox of messages (subject, content), and gives each subject's contents."""
         piles = defaultdict(list)
         while self.inbox:
             subject, content = self.inbox.pop()

@@ -22,7 +22,7 @@ from hpc_mlehl.parallel.pair import Pair
 _LOOK_INTERVAL = 0.05  # seconds between two looks at the alarm while computing
 _LONGEST_NAP = 0.002  # seconds; a shorter wait sleeps for a hundredth of its length so far
 _LOOKS = 8  # at a barrier, since each may move it on by one message only
-_MAIL, _POST = 3, 4  # tags; a `Pair` has the lower ones
+_EXCHANGE, _DIRECT = 3, 4  # tags; a `Pair` has the lower ones
 
 
 class Link:
@@ -38,7 +38,7 @@ class Link:
         self._alarmed = False
         self._token = np.zeros(1, dtype=np.int8)
         self._stop_request: MPI.Request | None = None  # a worker asks the master for the alarm
-        self._posted: list[Any] = []
+        self._sending: list[Any] = []
         # The alarm is a broadcast that the workers await from the start.
         self._alarm = self._alarms.Ibcast(self._token) if self.rank else None
 
@@ -60,20 +60,20 @@ class Link:
                 self.raise_alarm()
         return self._alarmed
 
-    def meet(self, chores: Iterable[Callable[[], None]] = ()) -> None:
-        """A barrier that watches the alarm. It does the chores that it has time for, and sleeps."""
+    def barrier(self, idle_work: Iterable[Callable[[], None]] = ()) -> None:
+        """Watches the alarm meanwhile, does the idle work that it has time for, and sleeps."""
         barrier = self._comm.Ibarrier()
-        for chore in chores:
+        for work in idle_work:
             if any(barrier.Test() for _ in range(_LOOKS)) or self.alarmed():
                 break
-            chore()
+            work()
         self._await(barrier.Test)
 
     def _await(self, has_come: Callable[[], bool]) -> None:
-        arrived = time.monotonic()
+        started = time.monotonic()
         while not has_come():
             self.alarmed()
-            time.sleep(min((time.monotonic() - arrived) / 100, _LONGEST_NAP))
+            time.sleep(min((time.monotonic() - started) / 100, _LONGEST_NAP))
 
     def pair(self) -> Pair:
         return Pair(self._comm)
@@ -84,9 +84,9 @@ class Link:
         self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.MAX)
         return bool(flags[0])
 
-    def order(self, message: object, chores: Iterable[Callable[[], None]] = ()) -> Any:
+    def broadcast(self, message: object, idle_work: Iterable[Callable[[], None]] = ()) -> Any:
         """Wait for all ranks, then give each the master's message."""
-        self.meet(chores)
+        self.barrier(idle_work)
         return self._objects.bcast(message)
 
     def scatter(self, messages: list[Any] | None) -> Any:
@@ -101,31 +101,31 @@ class Link:
         addressed, senders = np.zeros(self.size, np.int32), np.zeros(1, np.int32)
         addressed[others] = 1
         self._await(self._comm.Ireduce_scatter_block(addressed, senders).Test)
-        requests = [self._objects.isend(outbox[rank], rank, _MAIL) for rank in others]
+        requests = [self._objects.isend(outbox[rank], rank, _EXCHANGE) for rank in others]
         inbox = list(outbox.get(self.rank, ()))
         for _ in range(senders[0]):
-            self._await(lambda: self._comm.Iprobe(tag=_MAIL))
-            inbox += self._objects.recv(tag=_MAIL)
+            self._await(lambda: self._comm.Iprobe(tag=_EXCHANGE))
+            inbox += self._objects.recv(tag=_EXCHANGE)
         self._await(lambda: pkl5.Request.testall(requests)[0])
         return inbox
 
-    def post(self, rank: int, letter: object) -> None:
-        """Send without waiting. `deliver_post` must follow."""
-        self._posted = [request for request in self._posted if not request.test()[0]]
-        self._posted.append(self._objects.isend(letter, rank, _POST))
+    def isend(self, rank: int, message: object) -> None:
+        """Send without waiting. `wait_for_sends` must follow."""
+        self._sending = [request for request in self._sending if not request.test()[0]]
+        self._sending.append(self._objects.isend(message, rank, _DIRECT))
 
-    def letters(self) -> Iterator[Any]:
-        """Those that have been posted to this rank so far."""
-        while any(self._comm.Iprobe(tag=_POST) for _ in range(2)):  # see `Pair`
-            yield self._objects.recv(tag=_POST)
+    def arrived(self) -> Iterator[Any]:
+        """The messages that `isend` has brought to this rank so far."""
+        while any(self._comm.Iprobe(tag=_DIRECT) for _ in range(2)):  # see `Pair`
+            yield self._objects.recv(tag=_DIRECT)
 
-    def next_letter(self) -> Any:
-        self._await(lambda: self._comm.Iprobe(tag=_POST))
-        return self._objects.recv(tag=_POST)
+    def receive(self) -> Any:
+        self._await(lambda: self._comm.Iprobe(tag=_DIRECT))
+        return self._objects.recv(tag=_DIRECT)
 
-    def deliver_post(self) -> None:
-        self._await(lambda: pkl5.Request.testall(self._posted)[0])
-        self._posted = []
+    def wait_for_sends(self) -> None:
+        self._await(lambda: pkl5.Request.testall(self._sending)[0])
+        self._sending = []
 
     def split(self, colour: int) -> MPI.Intracomm:
         """A communicator of the ranks with the same colour, for the caller to free."""
@@ -135,9 +135,9 @@ class Link:
         for row in rows:
             self._comm.Bcast(np.ascontiguousarray(row))
 
-    def receive_rows(self, count: int, length: int, kept: slice) -> Floats:
+    def receive_rows(self, shape: tuple[int, ...], kept: slice) -> Floats:
         """The other side of `broadcast_rows`. Only one row is ever held whole."""
-        row, rows = np.empty(length), np.empty((count, kept.stop - kept.start))
+        row, rows = np.empty(shape[1]), np.empty((shape[0], kept.stop - kept.start))
         for stretch in rows:
             self._comm.Bcast(row)
             stretch[:] = row[kept]

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Tenant:
+class RankResources:
     """One rank's claims on its node, and its limits there."""
 
     threads: int
@@ -27,7 +27,7 @@ class Tenant:
     own_bytes: float
 
     @classmethod
-    def this_process(cls) -> "Tenant":
+    def this_process(cls) -> "RankResources":
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         own = address_space if address_space > 0 else float("inf")
@@ -35,53 +35,53 @@ class Tenant:
 
 
 @dataclass(frozen=True)
-class Room:
+class NodeShare:
     """Of one node; or of a job, where the tightest node counts, since work may go to any rank."""
 
     rank_bytes: float
     crowding: str | None  # a warning, if the threads outnumber the cores
 
     @classmethod
-    def of_job(cls, comm: "Intracomm | None") -> "Room":
+    def of_job(cls, comm: "Intracomm | None") -> "NodeShare":
         """Called by all ranks together."""
-        own, host = Tenant.this_process(), socket.gethostname()
+        own, host = RankResources.this_process(), socket.gethostname()
         if comm is None or comm.size == 1:
             return cls.of_node(host, [own])
         from mpi4py import MPI
 
         node = MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED))
-        tenants = node.allgather(own)
+        ranks = node.allgather(own)
         node.Free()
-        room: Room = comm.allreduce(cls.of_node(host, tenants), cls._tighter)
-        return room
+        share: NodeShare = comm.allreduce(cls.of_node(host, ranks), cls._tighter)
+        return share
 
     @classmethod
-    def of_node(cls, host: str, tenants: Sequence[Tenant]) -> "Room":
-        members = Counter(group for tenant in tenants for group in tenant.group_bytes)
-        shares = [min(tenant.node_bytes / len(tenants), tenant.own_bytes) for tenant in tenants]
-        for tenant in tenants:
-            shares += [limit / members[group] for group, limit in tenant.group_bytes.items()]
-        return cls(min(shares), _crowding(host, tenants))
+    def of_node(cls, host: str, ranks: Sequence[RankResources]) -> "NodeShare":
+        members = Counter(group for rank in ranks for group in rank.group_bytes)
+        shares = [min(rank.node_bytes / len(ranks), rank.own_bytes) for rank in ranks]
+        for rank in ranks:
+            shares += [limit / members[group] for group, limit in rank.group_bytes.items()]
+        return cls(min(shares), _crowding(host, ranks))
 
     def warn_if_crowded(self) -> None:
         if self.crowding:
             logging.getLogger(__name__).warning(self.crowding)
 
-    def _tighter(self, other: "Room") -> "Room":
-        return Room(min(self.rank_bytes, other.rank_bytes), self.crowding or other.crowding)
+    def _tighter(self, other: "NodeShare") -> "NodeShare":
+        return NodeShare(min(self.rank_bytes, other.rank_bytes), self.crowding or other.crowding)
 
 
-def _crowding(host: str, tenants: Sequence[Tenant]) -> str | None:
-    running = sum(tenant.threads for tenant in tenants)
-    cores = len({core for tenant in tenants for core in tenant.cores})
+def _crowding(host: str, ranks: Sequence[RankResources]) -> str | None:
+    running = sum(rank.threads for rank in ranks)
+    cores = len({core for rank in ranks for core in rank.cores})
     if running <= cores:
         return None
     remedy = "Start fewer ranks on each node"
-    if running > len(tenants):
+    if running > len(ranks):
         remedy = "Set OMP_NUM_THREADS=1, or the BLAS library's own variable; in PBS, ompthreads=1"
     return (
         f"the job runs more threads than it has cores on {host}, which is slow "
-        f"(ranks: {len(tenants)}, threads: {running}, cores: {cores}). {remedy}"
+        f"(ranks: {len(ranks)}, threads: {running}, cores: {cores}). {remedy}"
     )
 
 

@@ -26,14 +26,14 @@ class Pair:
             self._claims.append(self._comm.Isend(_NOTHING, self._partner, _CLAIM))
             yield len(self._claims) - 1 if self._lower else pieces - len(self._claims)
 
-    def settle(self) -> int:
-        """Once both have stopped: how many pieces the lower rank has. Leaves nothing pending."""
+    def settle(self, pieces: int) -> range:
+        """Once both have stopped: the places that count for this rank. Leaves nothing pending."""
         ours, partner = len(self._claims), self._partner
         theirs = int(self._comm.sendrecv(ours, partner, _COUNT, source=partner, recvtag=_COUNT))
         for _ in range(theirs - self._heard):
             self._comm.Recv(_NOTHING, partner, _CLAIM)
         MPI.Request.Waitall(self._claims)
-        return ours if self._lower else theirs
+        return range(ours) if self._lower else range(theirs, pieces)
 
     def _partners_claims(self) -> int:
         # A probe that fails may be what fetches the message, so it takes two to be sure.

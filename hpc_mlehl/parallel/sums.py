@@ -13,10 +13,14 @@ rank's stretch (···) is its overhang, which the master adds last, again in th
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.arrays import Floats, Ints, offsets_of
+
+if TYPE_CHECKING:
+    from hpc_mlehl.parallel.link import Link
 
 
 def edges_of(rows: Ints, entries: int) -> Ints:
@@ -69,3 +73,16 @@ class PartialSum:
     @property
     def overhangs(self) -> Floats:
         return np.concatenate(self._overhangs)
+
+    def gathered(self, link: "Link", rows: Ints | None, counts: Ints, entries: int) -> Floats:
+        """The whole sum, on the master. Only it has the pieces' rows, and each rank's count."""
+        if rows is None:
+            for array in (*self.stretch, self.overhangs):
+                link.gather_array(array, None)
+            return self.stretch
+        stretches = Stretches.of(rows, offsets_of(counts), entries)
+        total = np.empty((len(self.stretch), entries))
+        for row, into in zip(self.stretch, total, strict=True):
+            link.gather_array(row, np.diff(stretches.edges), into)
+        stretches.add_overhangs(total, link.gather_array(self.overhangs, stretches.overhang_counts))
+        return total

@@ -23,7 +23,7 @@ class Piece(Protocol):
         """Which of its rows a job sees."""
 
 
-class Share(Protocol):
+class PieceSequence(Protocol):
     """Consecutive pieces, in a form that is cheap to send."""
 
     @property

@@ -1,24 +1,22 @@
-"""The pieces that one rank holds, and what it remembers of them between jobs."""
+"""How pieces are dealt out to the ranks, and what each remembers of them between jobs."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
-from hpc_mlehl.errors import RankError
-from hpc_mlehl.interruption import Interrupted, poll
 from hpc_mlehl.parallel.sums import PartialSum, edges_of
-from hpc_mlehl.parallel.work import Job, Kept, Piece, Share
+from hpc_mlehl.parallel.work import Job, Kept, Piece, PieceSequence
 
-_FEWEST_TO_POOL = 6  # with fewer pieces, a pair of ranks would seldom move one
+_FEWEST_TO_SHARE = 6  # with fewer pieces, a pair of ranks would seldom move one
 
-Blocks = dict[int, tuple[Floats, float]]  # a job's results, by the piece's place in the share
+Blocks = dict[int, tuple[Floats, float]]  # a job's results, by the piece's place in the partition
 
 
-def shares(costs: Tensor, ranks: int) -> Ints:
+def balanced_bounds(costs: Tensor, ranks: int) -> Ints:
     """Bounds of one run of consecutive pieces for each rank, of nearly equal cost."""
     if ranks >= len(costs):
         return np.minimum(np.arange(ranks + 1), len(costs))
@@ -26,64 +24,81 @@ def shares(costs: Tensor, ranks: int) -> Ints:
     return np.asarray(np.searchsorted(middles, np.arange(ranks + 1) * (costs.sum() / ranks)))
 
 
-def spans_of(costs: Tensor, ranks: int, fewest_to_pool: int) -> list[tuple[int, int, bool]]:
-    """For each rank its first piece, the end of its pieces, and whether its pair shares them."""
-    bounds = shares(costs, ranks).tolist()
+class Span(NamedTuple):
+    """One rank's run of pieces or items."""
 
-    spans: list[tuple[int, int, bool]] = []
+    first: int
+    end: int
+    shared: bool  # with its partner, which then has the same span
+
+
+def spans_of(costs: Tensor, ranks: int, fewest_to_share: int) -> list[Span]:
+    """One for each rank. Ranks 2k and 2k + 1 share theirs if they have enough between them."""
+    bounds = balanced_bounds(costs, ranks).tolist()
+    spans: list[Span] = []
     for rank in range(0, ranks, 2):
         own = bounds[rank : rank + 3]
-        if len(own) == 3 and own[2] - own[0] >= fewest_to_pool:
-            spans += [(own[0], own[2], True)] * 2
+        if len(own) == 3 and own[2] - own[0] >= fewest_to_share:
+            spans += [Span(own[0], own[2], shared=True)] * 2
         else:
-            spans += [(first, end, False) for first, end in pairwise(own)]
+            spans += [Span(first, end, shared=False) for first, end in pairwise(own)]
     return spans
 
 
 @dataclass(frozen=True)
-class Allotment:
-    """What a rank is sent: its own pieces, or those of the pair of ranks that it belongs to."""
+class Partition:
+    """What a rank is sent: the pieces of its span."""
 
-    share: Share
+    pieces: PieceSequence
     edges: Ints  # of the stretches that the pieces would add up, each on a rank of its own
-    pooled: bool
+    shared: bool
 
     @classmethod
-    def for_each(cls, whole: Share, ranks: int) -> list["Allotment"]:
-        """One for each rank. Ranks 2k and 2k + 1 pool their pieces if there are enough."""
+    def for_each(cls, whole: PieceSequence, ranks: int) -> list["Partition"]:
         edges = edges_of(whole.rows, whole.length)
-        spans = spans_of(np.diff(whole.rows).ravel(), ranks, _FEWEST_TO_POOL)
+        spans = spans_of(np.diff(whole.rows).ravel(), ranks, _FEWEST_TO_SHARE)
         # The master holds the whole anyway, so it needs no copy of its own.
-        parts = [whole.head(spans[0][1])]
-        parts += [whole.part(first, end) for first, end, _ in spans[1:]]
+        parts = [
+            whole.head(spans[0].end),
+            *(whole.part(span.first, span.end) for span in spans[1:]),
+        ]
         return [
-            cls(part, edges[first : end + 1], pooled)
-            for part, (first, end, pooled) in zip(parts, spans, strict=True)
+            cls(part, edges[span.first : span.end + 1], span.shared)
+            for part, span in zip(parts, spans, strict=True)
         ]
 
 
 class Workload:
-    """One rank's allotment at work. `own` are the pieces that it adds up."""
+    """One rank's partition at work. `own` are the places of the pieces that it adds up."""
 
-    def __init__(self, rank: int, allotment: Allotment) -> None:
-        self._rank, self._share, self._edges = rank, allotment.share, allotment.edges
-        rows = allotment.share.rows
-        self.pooled, self.pieces = allotment.pooled, len(rows)
-        self.own = range(self.pieces)
+    def __init__(self, partition: Partition) -> None:
+        self._sequence, self._edges = partition.pieces, partition.edges
+        rows = partition.pieces.rows
+        self.shared, self.count = partition.shared, len(rows)
+        self.own = range(self.count)
         self.needed = slice(int(rows[0, 0]), int(rows[-1, 1])) if len(rows) else slice(0, 0)
+        self.kept: dict[int, Kept] = defaultdict(dict)
         self._pieces: dict[int, Piece] = {}
-        self._kept: dict[int, Kept] = defaultdict(dict)
 
-    def split_at(self, lower: int) -> None:
-        """The pair's lower rank now has so many pieces, and the other one the rest."""
-        self.own = range(lower, self.pieces) if self._rank % 2 else range(lower)
-        self._pieces = {place: self._pieces[place] for place in self.own if place in self._pieces}
+    def piece(self, place: int) -> Piece:
+        if place not in self._pieces:
+            self._pieces[place] = self._sequence.piece(place)
+        return self._pieces[place]
 
-    def carry_out(self, job: Job, vectors: Floats, places: Iterable[int]) -> Blocks:
-        """The vectors hold only the `needed` rows."""
-        if job.movable:
-            self._kept.clear()
-        return {place: self._block(job, vectors, place) for place in places}
+    def block(self, job: Job, vectors: Floats, place: int) -> tuple[Floats, float]:
+        """The job's rows over one piece, and its figure. The vectors hold the `needed` rows."""
+        piece, first = self.piece(place), self.needed.start
+        block, figure = np.zeros((job.outputs, len(piece.inside))), 0.0
+        if piece.inside.any():
+            own = vectors[:, piece.rows.start - first : piece.rows.stop - first]
+            block[:, piece.inside], figure = job(piece, own[:, piece.inside], self.kept[place])
+        if not np.isfinite(block).all():
+            raise FloatingPointError("the result is not finite")
+        return block, figure
+
+    def take_over(self, own: range) -> None:
+        """The other pieces are now the partner's."""
+        self.own, self._pieces = own, {place: self._pieces[place] for place in own}
 
     def added_up(self, job: Job, blocks: Blocks) -> tuple[PartialSum, float]:
         """The sum over the `own` pieces, and the largest of their figures."""
@@ -93,22 +108,3 @@ class Workload:
             sums.add(self._pieces[place].rows, block)
             top = max(top, figure)
         return sums, top
-
-    def _block(self, job: Job, vectors: Floats, place: int) -> tuple[Floats, float]:
-        poll()
-        if place not in self._pieces:
-            self._pieces[place] = self._share.piece(place)
-        piece, first = self._pieces[place], self.needed.start
-        block, figure = np.zeros((job.outputs, len(piece.inside))), 0.0
-        try:
-            if piece.inside.any():
-                own = vectors[:, piece.rows.start - first : piece.rows.stop - first]
-                block[:, piece.inside], figure = job(piece, own[:, piece.inside], self._kept[place])
-            if not np.isfinite(block).all():
-                raise FloatingPointError("the result is not finite")
-        except Interrupted:
-            raise
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise RankError(f"rank {self._rank} failed on {piece}: {cause}") from error
-        return block, figure

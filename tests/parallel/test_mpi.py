@@ -280,7 +280,7 @@ class Small(pkl5._BigMPI):
         self.longest = max(self.longest, memoryview(buffer).nbytes)
         return super().__call__(buffer)
 link, sent = Link(MPI.COMM_WORLD, lambda: False), np.arange(50_000.0)
-moves = [link.order, lambda x: link.scatter([x, x]), lambda x: (link.gather(x) or [x])[-1]]
+moves = [link.broadcast, lambda x: link.scatter([x, x]), lambda x: (link.gather(x) or [x])[-1]]
 for move in moves:
     pkl5._bigmpi = Small()
     assert np.array_equal(move(sent), sent)

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from hpc_mlehl import learn
 from hpc_mlehl.parallel import cgroups, nodes
-from hpc_mlehl.parallel.nodes import Room, Tenant
+from hpc_mlehl.parallel.nodes import NodeShare, RankResources
 
 GB = 10**9
 STEP = "slurm/job_7/step_0"
@@ -45,7 +45,7 @@ def limited_job(folder, layout, job_bytes):
 
 
 def tenant(threads=1, cores=range(4), groups=None, own_bytes=math.inf):
-    return Tenant(threads, frozenset(cores), 64 * GB, groups or {}, own_bytes)
+    return RankResources(threads, frozenset(cores), 64 * GB, groups or {}, own_bytes)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -63,7 +63,7 @@ def test_a_system_without_cgroups_has_no_such_limits(tmp_path, monkeypatch):
 
 def test_each_limit_is_shared_by_the_ranks_below_it():
     def share(*tenants):
-        return Room.of_node("node", tenants).rank_bytes / GB
+        return NodeShare.of_node("node", tenants).rank_bytes / GB
 
     job = {(0, 1): 12 * GB}
     assert share(*[tenant()] * 8) == 8
@@ -74,7 +74,7 @@ def test_each_limit_is_shared_by_the_ranks_below_it():
 
 def test_threads_are_counted_against_the_cores_of_all_ranks_on_the_node():
     def warning(*tenants):
-        return Room.of_node("node", tenants).crowding
+        return NodeShare.of_node("node", tenants).crowding
 
     assert warning(*[tenant()] * 4) is None
     assert warning(tenant(2, [0, 1]), tenant(2, [2, 3])) is None

@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpc_mlehl.parallel.sums import PartialSum, Stretches
-from hpc_mlehl.parallel.workload import shares
+from hpc_mlehl.parallel.workload import balanced_bounds
 
 
 @given(st.integers(1, 200), st.integers(1, 40))
 def test_equal_patches_are_shared_evenly(patches, ranks):
-    loads = np.diff(shares(np.full(patches, 7), ranks))
+    loads = np.diff(balanced_bounds(np.full(patches, 7), ranks))
     assert loads.sum() == patches
     assert loads.max() - loads.min() <= 1
 
@@ -25,7 +25,7 @@ def test_sums_over_ranks_equal_the_plain_sum_bit_for_bit(patches, ranks, seed):
     for (first, end), block in zip(rows, blocks, strict=True):
         plain[:, first:end] += block
 
-    bounds = shares(np.diff(rows).ravel(), ranks)
+    bounds = balanced_bounds(np.diff(rows).ravel(), ranks)
     stretches = Stretches.of(rows, bounds, plain.shape[1])
     sums = [PartialSum(2, *stretches.edges[rank : rank + 2]) for rank in range(ranks)]
     for k, block in enumerate(blocks):

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_mlehl.measurements.formats.chunks import CHUNK_BYTES
 from hpc_mlehl.parallel.crews import crew_count
-from hpc_mlehl.parallel.workload import shares
+from hpc_mlehl.parallel.workload import balanced_bounds
 from hpc_mlehl.segments.shared_table import BLOCK_KEYS, STRIPE_BYTES
 
 # Assumed of the machine: a hop of a collective, one message at rank 0, and each rank's link.
@@ -120,7 +120,7 @@ def _crew_seconds(segment: dict[str, Any], ranks: int) -> np.ndarray:
     pieces = network = 0.0
     for stage in segment["stages"]:
         if times := stage["pieces"]:
-            bounds = shares(np.ones(len(times)), ranks)
+            bounds = balanced_bounds(np.ones(len(times)), ranks)
             loads = [sum(times[first:end]) for first, end in pairwise(bounds)]
             if len(times) >= 3 * ranks > 3:  # partners even out their pieces
                 loads = [np.mean(loads[k : k + 2]) + np.mean(times) / 2 for k in range(0, ranks, 2)]

@@ -11,6 +11,7 @@ import tempfile
 import time
 from collections import Counter
 from dataclasses import replace
+from functools import wraps
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -20,6 +21,7 @@ import numpy as np  # noqa: E402
 
 from hpc_mlehl.cli.main import main  # noqa: E402
 from hpc_mlehl.engines.thermal import load_engine  # noqa: E402
+from hpc_mlehl.parallel.executor import Executor  # noqa: E402
 from hpc_mlehl.parallel.link import Link  # noqa: E402
 from hpc_mlehl.parallel.team import Team  # noqa: E402
 from hpc_mlehl.parallel.watchdog import Watchdog  # noqa: E402
@@ -46,7 +48,12 @@ def size(thing) -> int:
 def around(owner, name):
     def install(wrapper):
         inner = getattr(owner, name)
-        setattr(owner, name, lambda *arguments: wrapper(inner, *arguments))
+
+        @wraps(inner)  # a command is pickled by its name
+        def wrapped(*arguments, **keywords):
+            return wrapper(inner, *arguments, **keywords)
+
+        setattr(owner, name, wrapped)
 
     return install
 
@@ -59,7 +66,7 @@ def counted(name, kind, measure):
 
 
 counted("exchange", "mail", lambda k, box: sum(size(box[r]) for r in box if r != k.rank))
-counted("post", "news", lambda _, rank, letter: size(letter))
+counted("isend", "news", lambda _, rank, message: size(message))
 counted("scatter", "crews", lambda _, shares: sum(map(size, shares[1:])) if shares else 0)
 counted("broadcast_rows", "crews", lambda k, rows: rows.nbytes * (k.size - 1))
 counted("gather_array", "crews", lambda k, array, *_: array.nbytes * bool(k.rank))
@@ -71,7 +78,7 @@ def unwatched(inner, watchdog, _):
     return inner(watchdog, None)
 
 
-@around(Workload, "_block")
+@around(Workload, "block")
 def piece(inner, *arguments):
     started, result = clock(), inner(*arguments)
     pieces.append(clock() - started)
@@ -111,20 +118,18 @@ def segment(inner, fitter, crew, number, tell):
         tell(content)
 
 
-@around(Team, "_step")
-def step(inner, team, order):
-    function = getattr(order.function, "func", order.function)
-    timed = {"name": function.__name__}
+@around(Executor, "everywhere")
+def step(inner, executor, part, function):
+    timed = {"name": getattr(function, "func", function).__name__}
 
     def measured(desk):
-        started, found = clock(), order.function(desk)
+        started, found = clock(), function(desk)
         timed.update(seconds=clock() - started, mail=size(dict(desk.outbox)), answers=size(found))
         timed["answered"] = bool(found)
         return found
 
-    answers = inner(team, replace(order, function=measured))
     trace["steps"].append(timed)
-    return answers
+    return inner(executor, part, measured)
 
 
 @around(Session, "run")
