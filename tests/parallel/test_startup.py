@@ -1,7 +1,9 @@
 """What a process makes of its environment: the launcher's variables, and those for threads."""
 
 import os
+import platform
 import subprocess
+import sys
 
 import pytest
 import support
@@ -94,3 +96,20 @@ def test_a_variable_frees_only_the_libraries_that_read_it(environment, chosen):
     others = [] if chosen == "OMP_NUM_THREADS" else THREADS
     counts = {name: text for name, text in environment.items() if name.endswith("_THREADS")}
     assert counts == {**dict.fromkeys([*others, ACCELERATE], "1"), chosen: "2"}
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="tunes glibc only")
+@pytest.mark.parametrize(("own", "kept"), [({}, True), ({"MALLOC_MMAP_THRESHOLD_": "4096"}, False)])
+def test_freed_memory_is_kept_unless_the_user_has_tuned_glibc(own, kept):
+    program = """
+import resource
+from hpc_mlehl.parallel.allocator import keep_freed_memory
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    [b"x" * 2**20 for _ in range(8)]
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+keep_freed_memory()
+print(faults() > 10 * faults())
+"""
+    found = subprocess.check_output([sys.executable, "-c", program], env=os.environ | own)
+    assert found.decode().strip() == str(kept)
