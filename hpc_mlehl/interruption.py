@@ -1,4 +1,4 @@
-"""Lets long computations be abandoned: they call `poll`, which raises once a stop is wanted."""
+"""What long computations owe the job: they `poll` for a stop, or say that they cannot."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
@@ -10,6 +10,10 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _watcher: ContextVar[Callable[[], bool]] = ContextVar("watcher", default=lambda: False)
+_SECONDS_PER_OPERATION = 2e-8  # 40 times what a real SVD takes on one core
+
+# They are told how long the process may be silent. Like the GIL, they belong to all its threads.
+announcers: list[Callable[[float], None]] = []
 
 
 class Interrupted(Exception):
@@ -26,6 +30,7 @@ def watched_by(stop_wanted: Callable[[], bool]) -> Iterator[None]:
 
 
 def poll() -> None:
+    """Raises once a stop is wanted."""
     if _watcher.get()():
         raise Interrupted
 
@@ -44,3 +49,21 @@ def abandonable(call: Callable[[], T]) -> T:
     while not wait([outcome], timeout=0.1).done:
         poll()
     return outcome.result()
+
+
+@contextmanager
+def long_call(rows: int, columns: int) -> Iterator[None]:
+    """Announces the decomposition of such a matrix, or other hosts might take the rank for dead.
+
+    SciPy's and TeNPy's eigensolvers and SVDs need it, since they hold the GIL. NumPy's do not.
+    """
+    _announce(_SECONDS_PER_OPERATION * rows * columns * min(rows, columns))
+    try:
+        yield
+    finally:
+        _announce(0.0)
+
+
+def _announce(seconds: float) -> None:
+    for announcer in announcers:
+        announcer(seconds)

@@ -13,7 +13,7 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, NoReturn
 
-from hpc_mlehl.cli.typed_limits import typed_limits
+from hpc_mlehl.cli.typed_timeouts import typed_timeouts
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.parallel import allocator, launch, threads
 from hpc_mlehl.parallel.watchdog import Watchdog
@@ -34,7 +34,7 @@ def main() -> NoReturn:
     gc.set_threshold(200_000)  # frequent collections cost a fifth of the imports' time
     threads.limit_before_loading()
     allocator.keep_freed_memory()
-    with Watchdog(_signal_arrived(), cache(lambda: typed_limits(sys.argv, started))) as watchdog:
+    with Watchdog(_signal_arrived(), cache(lambda: typed_timeouts(sys.argv, started))) as watchdog:
         if launch.launched_as()[1] != 1:
             watchdog.expect_start()
         try:

@@ -5,8 +5,11 @@ it no longer hears. The guard sends nothing, and covers the times without a hear
 starts, while the job closes, when the listener is itself stuck, and under an MPI without threads.
 """
 
+import faulthandler
 import logging
+import math
 import os
+import signal
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,8 +17,8 @@ from threading import Event, Thread
 from time import perf_counter, sleep
 from typing import TYPE_CHECKING, NoReturn, Self
 
-from hpc_mlehl.parallel.limits import AwakeClock, Limits
-from hpc_mlehl.parallel.timers import kill_this_process_in
+from hpc_mlehl import interruption
+from hpc_mlehl.parallel.timeouts import AwakeClock, Timeouts
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -27,9 +30,10 @@ _TICK_SECONDS = 0.2
 _CLOSING_TICK_SECONDS = 0.0005
 _LOOKS_TO_CONFIRM = 5  # MPI may need several calls to fetch a message that has long arrived
 _LEAST_STALL_SECONDS = 45.0  # a stall cannot be told from slowness, so it gets most of the minute
-_SUSPICIOUS_SECONDS = 5.0  # after which a rank reads the limits that rank 0 may never have sent
+_SUSPICIOUS_SECONDS = 5.0  # after which a rank reads the timeouts that rank 0 may never have sent
 _OUTPUT_SECONDS = 0.2  # launchers drop output that is still on its way
 _ABORT_SECONDS = 5.0
+_LONGEST_ALARM = 2**31 - 1  # the seconds that a C int holds
 _FAILED = 1
 
 
@@ -39,11 +43,11 @@ class Watchdog:
     def __init__(
         self,
         signalled: Callable[[], bool] = lambda: False,
-        typed_limits: Callable[[], Limits] = Limits,
+        typed_timeouts: Callable[[], Timeouts] = Timeouts,
     ) -> None:
         """Other threads call both functions. The second may be slow, and is seldom needed."""
-        self._signalled, self._typed_limits = signalled, typed_limits
-        self._heard = self._typed = Limits()
+        self._signalled, self._typed_timeouts = signalled, typed_timeouts
+        self._heard = self._typed = Timeouts()
         self._master: Team | None = None
         self._stall: str | None = None  # what the guard would report; None if it has to wait
         self._progress = 0  # the guard takes any change for the end of a stall
@@ -68,10 +72,11 @@ class Watchdog:
             return
         heartbeat = _heartbeat_on(comm)
         if heartbeat is None:
-            self._typed, self._has_heartbeat = self._typed_limits(), False
+            self._typed, self._has_heartbeat = self._typed_timeouts(), False
             self._stall = "the ranks have not all stopped"
         else:
             self._stall = f"{heartbeat.name} is still stuck in MPI"
+            interruption.announcers.append(heartbeat.announce)
             self._listener = Thread(target=self._listen, args=[heartbeat], daemon=True)
             self._listener.start()
         if self._guard.ident is None:
@@ -89,30 +94,33 @@ class Watchdog:
         self._stop_guard()
         if not self._has_heartbeat and self._master and self._master.silence is not None:
             logging.getLogger(__name__).warning(
-                "--silence had no effect: it needs Linux, and an MPI with MPI_THREAD_MULTIPLE"
+                "--silence had no effect: it needs an MPI with MPI_THREAD_MULTIPLE"
             )
 
     def limit_exit(self) -> None:
         """No thread outlives Python, so the kernel ends a process that hangs in `MPI_Finalize`."""
         if self._stall is not None:
-            limits = self._limits()
-            until_deadline = max(limits.deadline - perf_counter(), 0)
-            seconds = max(limits.allowed_silence(), _LEAST_STALL_SECONDS)
-            kill_this_process_in(min(seconds, until_deadline + _LEAST_STALL_SECONDS))
+            timeouts = self._timeouts()
+            until_deadline = max(timeouts.deadline - perf_counter(), 0)
+            seconds = max(timeouts.allowed_silence(), _LEAST_STALL_SECONDS)
+            seconds = min(seconds, until_deadline + _LEAST_STALL_SECONDS, _LONGEST_ALARM)
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(math.ceil(seconds))
 
-    def _limits(self) -> Limits:
-        limits = self._heard
+    def _timeouts(self) -> Timeouts:
+        timeouts = self._heard
         if master := self._master:
-            limits = Limits(master.silence, master.stopwatch.started + master.deadline).joined(
-                limits
+            timeouts = Timeouts(master.silence, master.stopwatch.started + master.deadline).joined(
+                timeouts
             )
         if self._signalled():
-            limits = limits.joined(Limits(deadline=perf_counter()))
-        return limits.joined(self._typed)
+            timeouts = timeouts.joined(Timeouts(deadline=perf_counter()))
+        return timeouts.joined(self._typed)
 
     def _listen(self, heartbeat: "Heartbeat") -> None:
         try:
             self._beat_until_all_are_done(heartbeat)
+            interruption.announcers.remove(heartbeat.announce)
             self._stall = "the ranks have not all ended"
             heartbeat.close()
         except Exception as error:  # MPI may learn of a lost connection before the silence is up
@@ -123,15 +131,15 @@ class Watchdog:
         while not (self._work_ended.is_set() and heartbeat.all_done()):
             if self._error is None:  # one that the others do not share leaves them waiting
                 self._progress += 1
-            self._heard = limits = self._limits()
-            heartbeat.beat(limits)
+            self._heard = timeouts = self._timeouts()
+            heartbeat.beat(timeouts)
             if news := heartbeat.listen():
-                self._heard = limits.joined(news)
+                self._heard = timeouts.joined(news)
                 continue
             overdue = heartbeat.overdue()
             if overdue > _SUSPICIOUS_SECONDS:
-                self._typed = self._typed_limits()
-            vain_looks = vain_looks + 1 if overdue > limits.allowed_silence() else 0
+                self._typed = self._typed_timeouts()
+            vain_looks = vain_looks + 1 if overdue > timeouts.allowed_silence() else 0
             if vain_looks > _LOOKS_TO_CONFIRM:
                 _end_job(
                     f"{heartbeat.watched_name} has given no sign of life for {overdue:.0f} s: "
@@ -144,15 +152,15 @@ class Watchdog:
         clock, progress, since = AwakeClock(), self._progress, 0.0
         while not self._closed.wait(_TICK_SECONDS):
             now = clock.waited()
-            unwatched = not self._has_heartbeat and not self._limits().stopping()
+            unwatched = not self._has_heartbeat and not self._timeouts().stopping()
             if progress != self._progress or unwatched:
                 progress, since = self._progress, now
             if now - since > _LEAST_STALL_SECONDS / 2:
-                self._typed = self._typed_limits()
+                self._typed = self._typed_timeouts()
             if self._error is not None and now - since > _LEAST_STALL_SECONDS:
                 traceback.print_exception(self._error)
                 _end_job("one rank has failed, and the others wait for it")
-            if now - since > max(self._limits().allowed_silence(), _LEAST_STALL_SECONDS):
+            if now - since > max(self._timeouts().allowed_silence(), _LEAST_STALL_SECONDS):
                 _end_job(f"{self._stall} after {now - since:.0f} s")
 
     def _stop_guard(self) -> None:
@@ -168,14 +176,15 @@ def _heartbeat_on(comm: "Intracomm") -> "Heartbeat | None":
     from hpc_mlehl.parallel.heartbeat import Heartbeat
 
     if comm.allreduce(MPI.Query_thread(), MPI.MIN) == MPI.THREAD_MULTIPLE:
-        with suppress(OSError):
-            return Heartbeat(comm)
+        return Heartbeat(comm)
     return None
 
 
 def _end_job(reason: str) -> NoReturn:
     """The launcher then kills the other ranks that it can reach, frozen ones too."""
-    kill_this_process_in(_ABORT_SECONDS)  # on a silent host, even the message may block
+    with suppress(OSError):  # on a silent host even the message may block, so set a time limit
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        faulthandler.dump_traceback_later(_ABORT_SECONDS, exit=True, file=nowhere)
     advice = "The job ends; `mlehl resume` carries a run on from its last checkpoint. See --silence"
     with suppress(OSError):
         os.write(2, f"error: {reason}. {advice}\n".encode())

@@ -27,10 +27,6 @@ int MPI_Init_thread(void *count, void *words, int wanted, int *given) {
     int (*start)(void *, void *, int, int *) = real("PMPI_Init_thread");
     return start(count, words, wanted, given);
 }
-int MPI_Start(void *request) {
-    int (*start)(void *) = real("PMPI_Start");
-    return start(request);
-}
 """
 UCX = """
 struct attributes { unsigned long long mask; int level; };
@@ -48,16 +44,13 @@ def compiled(library, source):
     return str(library)
 
 
-def test_a_preloaded_profiler_sees_mpi_start_and_gets_the_spare_beats(tmp_path):
+def test_a_preloaded_profiler_sees_mpi_start(tmp_path):
     profiler = compiled(tmp_path / "profiler.so", PROFILER)
-    changes = f"""
-import ctypes, mpi4py
+    changes = """
+import mpi4py
 mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
 from mpi4py import MPI
-from hpc_mlehl.parallel import spare_beats
 os.environ["MPI_MODULE"] = MPI.__file__
-wrapper = ctypes.cast(ctypes.CDLL({profiler!r}).MPI_Start, ctypes.c_void_p).value
-assert spare_beats._address_of_start() == wrapper
 """
     script = Stage(tmp_path, changes).script
     job = support.launch("--version", ranks=2, script=script, env={"LD_PRELOAD": profiler})

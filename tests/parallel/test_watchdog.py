@@ -15,16 +15,17 @@ from staging import Stage
 from support import launch, started
 
 from hpc_mlehl import learn
-from hpc_mlehl.cli.typed_limits import typed_limits
-from hpc_mlehl.parallel.limits import Limits
+from hpc_mlehl.cli.typed_timeouts import typed_timeouts
+from hpc_mlehl.parallel.timeouts import Timeouts
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the heartbeat needs Linux")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 # The command with shorter waits, and with `lead` in place of a fit.
 WITHOUT_A_FIT = """
 import ctypes
-from hpc_mlehl.parallel import limits, watchdog
-limits._SILENCE_WHEN_STOPPING, watchdog._LEAST_STALL_SECONDS = 1, 600
+from hpc_mlehl.interruption import long_call
+from hpc_mlehl.parallel import processes, timeouts, watchdog
+timeouts._SILENCE_WHEN_STOPPING, watchdog._LEAST_STALL_SECONDS = 1, 600
 watchdogs = []
 def follow(self, team, follow=watchdog.Watchdog.follow):
     watchdogs.append(self)
@@ -33,7 +34,7 @@ watchdog.Watchdog.follow = follow
 
 def await_silence_on_all_ranks():
     from mpi4py import MPI
-    while watchdogs[0]._limits().silence is None:
+    while watchdogs[0]._timeouts().silence is None:
         time.sleep(0.01)
     barrier = MPI.COMM_WORLD.Ibarrier()
     while not barrier.Test():
@@ -74,7 +75,8 @@ def serve():
         [],
         """
 def lead(team):
-    freeze(0)
+    with long_call(10**5, 10**5):  # which buys no time on one host
+        freeze(0)
 def serve():
     if rank == 2:
         signal.signal(signal.SIGUSR1, lambda *_: None)  # as if stuck in MPI, where none runs
@@ -133,6 +135,22 @@ def serve():
         hold_the_gil(7)
 """,
     ),
+    "two hosts": (
+        2,
+        [],
+        """
+processes.Process.current = lambda: processes.Process(("a boot", rank), str(os.getpid()))
+def lead(team):
+    team.silence = 1
+    await_silence_on_all_ranks()
+    with long_call(10**5, 10**5):
+        hold_the_gil(6)
+    print("outlived a long call", file=sys.stderr, flush=True)
+    with long_call(500, 500):
+        freeze(0)
+serve = await_silence_on_all_ranks
+""",
+    ),
     "suspended": (
         2,
         [],
@@ -183,6 +201,7 @@ def test_frozen_ranks_end_a_job_and_slow_or_suspended_ones_do_not(tmp_path):
         "wall time": f"rank 2 on {host} has given no sign of life",
         "signalled": f"rank 0 on {host} has given no sign of life",
         "untold wall time": f"rank 0 on {host} has given no sign of life",
+        "two hosts": f"outlived a long call\nerror: rank 0 on {host} has given no sign of life",
         "start": "the ranks have not all started",
         "no threads": "the ranks have not all stopped",
         "lone error": "MemoryError: no room",
@@ -216,22 +235,23 @@ display._line = lambda row: row["iteration"] == 1 and os.kill(os.getpid(), signa
 
 
 @pytest.mark.mpi
-def test_a_watch_leaves_no_thread_timer_or_message_behind(tmp_path):
+def test_a_watch_leaves_no_thread_announcer_or_message_behind(tmp_path):
     program = """
 import threading
-from pathlib import Path
 from mpi4py import MPI
+from hpc_mlehl import interruption
 from hpc_mlehl.parallel.watchdog import Watchdog
 for _ in range(20):
     with Watchdog(signalled=lambda: MPI.COMM_WORLD.rank == 1) as watchdog:
         watchdog.watch(MPI.COMM_WORLD)
+        with interruption.long_call(10**4, 10**4):
+            pass
     later = MPI.COMM_WORLD.Dup()
     later.Barrier()
     assert not later.Iprobe()
     later.Free()
 assert threading.active_count() == 1
-timers = Path("/proc/self/timers")
-assert not timers.exists() or not timers.read_text()
+assert not interruption.announcers
 """
     (tmp_path / "program.py").write_text(program)
     job = launch(ranks=3, script=tmp_path / "program.py")
@@ -240,14 +260,14 @@ assert not timers.exists() or not timers.read_text()
 
 def test_a_stop_shortens_the_silence_but_never_lengthens_it():
     past = time.perf_counter() - 1
-    assert Limits().allowed_silence() == 300
-    assert Limits(3600).allowed_silence() == 3600
-    assert Limits(3600).joined(Limits(deadline=past)).allowed_silence() == 30
-    assert Limits(5, past).allowed_silence() == 5
+    assert Timeouts().allowed_silence() == 300
+    assert Timeouts(3600).allowed_silence() == 3600
+    assert Timeouts(3600).joined(Timeouts(deadline=past)).allowed_silence() == 30
+    assert Timeouts(5, past).allowed_silence() == 5
 
 
-def test_limits_are_read_from_a_command_line():
-    assert typed_limits(["learn", "--walltime", "2m", "--silence=1h"], 7) == Limits(3600, 127)
-    assert typed_limits(["--silence", "soon", "--walltime"], 7) == Limits(None, math.inf)
-    assert typed_limits(["--silence", "1m", "--silence=60"], 7) == Limits(60, math.inf)
-    assert typed_limits(["--silence", "1m", "--silence=1s"], 7) == Limits(None, math.inf)
+def test_timeouts_are_read_from_a_command_line():
+    assert typed_timeouts(["learn", "--walltime", "2m", "--silence=1h"], 7) == Timeouts(3600, 127)
+    assert typed_timeouts(["--silence", "soon", "--walltime"], 7) == Timeouts(None, math.inf)
+    assert typed_timeouts(["--silence", "1m", "--silence=60"], 7) == Timeouts(60, math.inf)
+    assert typed_timeouts(["--silence", "1m", "--silence=1s"], 7) == Timeouts(None, math.inf)

@@ -1,16 +1,16 @@
-"""The job's limits as its command line gives them, for a rank that rank 0 could not tell."""
+"""The job's timeouts as its command line gives them, for a rank that rank 0 could not tell."""
 
 import math
 from itertools import pairwise
 
-from hpc_mlehl.parallel.limits import Limits
+from hpc_mlehl.parallel.timeouts import Timeouts
 
 
-def typed_limits(arguments: list[str], started: float) -> Limits:
+def typed_timeouts(arguments: list[str], started: float) -> Timeouts:
     """`started` is the process's start, by `perf_counter`."""
     walltime = _seconds_of("--walltime", arguments)
     deadline = math.inf if walltime is None else started + walltime
-    return Limits(_seconds_of("--silence", arguments), deadline)
+    return Timeouts(_seconds_of("--silence", arguments), deadline)
 
 
 def _seconds_of(option: str, arguments: list[str]) -> float | None:

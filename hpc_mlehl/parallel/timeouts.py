@@ -10,15 +10,15 @@ _LONGEST_STEP = 0.5  # seconds; a longer one between two readings of a clock may
 
 
 @dataclass(frozen=True)
-class Limits:
-    """What a rank knows of the job's limits."""
+class Timeouts:
+    """What a rank knows of the job's timeouts."""
 
     silence: float | None = None  # the user's choice, in seconds
     deadline: float = math.inf  # of the wall time, or the moment of a signal, by `perf_counter`
 
-    def joined(self, other: "Limits") -> "Limits":
+    def joined(self, other: "Timeouts") -> "Timeouts":
         silence = other.silence if self.silence is None else self.silence
-        return Limits(silence, min(self.deadline, other.deadline))
+        return Timeouts(silence, min(self.deadline, other.deadline))
 
     def stopping(self) -> bool:
         return perf_counter() >= self.deadline
