@@ -9,7 +9,7 @@ import os
 import platform
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
-_LARGEST_KEPT_BYTES = 32 << 20  # where glibc's own, rising threshold ends
+_LARGEST_KEPT_BYTES = 16 << 20  # twice as much spares no more faults, and raises the peak
 
 
 def keep_freed_memory() -> None:
