@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # Of a usual task: the share that its master does alone, and the pieces that the rest comes in.
 _SERIAL_SHARE, _PIECES = 0.03, 16
 _LOOK_INTERVAL, _NAP = 0.002, 0.001  # seconds between rank 0's looks, at work and when idle
+_LISTENER = -1  # in place of a task's number, so that its failure comes first
 
 Listener = Callable[[int, Any], None]  # takes a task's number and its news
 
@@ -48,70 +49,54 @@ class TaskFarm:
     more: bool  # whether others wait
 
 
-@dataclass(frozen=True)
-class TaskNews:
-    task: int
-    content: object
-
-
-@dataclass(frozen=True)
-class TaskRequest:
-    rank: int  # of a crew's master
-
-
-@dataclass(frozen=True)
-class CrewReport:
-    """A master's last message."""
-
-    rank: int
-    busy_seconds: dict[str, Floats]  # of its crew's ranks
-    failure: tuple[int, BaseException] | None  # with the number of the task
-
-
+@dataclass
 class Dispatcher:
-    """Rank 0's side."""
+    """Rank 0's side. A crew's master sends it calls of `hear`, `hand_out` and `sign_off`."""
 
-    def __init__(
-        self,
-        link: "Link | None",
-        waiting: Sequence[int],
-        crews: int,
-        listener: Listener,
-        stop_wanted: Callable[[], bool],
-    ) -> None:
-        self._link, self._waiting, self._listener = link, deque(waiting), listener
-        self._crews, self._stop_wanted, self._next_look = crews, stop_wanted, 0.0
-        self.reports: list[CrewReport] = []
-        self.failure: BaseException | None = None  # the listener's
+    executor: Executor
+    waiting: deque[int]  # the tasks
+    crews: int  # that have not signed off
+    listener: Listener
+    stop_wanted: Callable[[], bool]
+    failures: dict[int, BaseException] = field(default_factory=dict)  # by task
+    _next_look: float = 0.0
 
     def next_task(self) -> int | None:
-        return self._waiting.popleft() if self._waiting else None
+        return self.waiting.popleft() if self.waiting else None
 
-    def take(self, message: TaskNews | TaskRequest | CrewReport) -> None:
-        if isinstance(message, CrewReport):
-            self.reports.append(message)
-        elif isinstance(message, TaskRequest):
-            assert self._link is not None
-            self._link.isend(message.rank, self.next_task())
-        elif self.failure is None:
+    def hear(self, task: int, news: object) -> None:
+        if _LISTENER not in self.failures:
             try:
-                self._listener(message.task, message.content)
+                self.listener(task, news)
             except BaseException as error:  # raised here, it could break a collective in two
-                self.failure = error
+                self.failures[_LISTENER] = error
+
+    def hand_out(self, rank: int) -> None:
+        assert self.executor.link is not None
+        self.executor.link.isend(rank, self.next_task())
+
+    def sign_off(
+        self, rank: int, busy_seconds: dict[str, Floats], failures: dict[int, BaseException]
+    ) -> None:
+        """The seconds are those of the crew's ranks, from this one on."""
+        for part, seconds in busy_seconds.items():
+            self.executor.busy_seconds[part][rank : rank + len(seconds)] += seconds
+        self.failures |= failures
+        self.crews -= 1
 
     def look(self) -> bool:
-        """Deals with the messages that have come; whether rank 0 wants the job to stop."""
-        if self._link is not None and time.monotonic() >= self._next_look:
-            for message in self._link.arrived():
-                self.take(message)
+        """Makes the calls that have come; whether rank 0 wants the job to stop."""
+        if self.executor.link is not None and time.monotonic() >= self._next_look:
+            for call in self.executor.link.arrived():
+                call(self)
             self._next_look = time.monotonic() + _LOOK_INTERVAL
-        return self.failure is not None or self._stop_wanted()
+        return _LISTENER in self.failures or self.stop_wanted()
 
-    def await_crews(self) -> None:
-        while self._link is not None and len(self.reports) < self._crews:
+    def await_crews(self, link: "Link") -> None:
+        while self.crews:
             if self.look():
-                self._link.raise_alarm()
-            self._link.alarmed()
+                link.raise_alarm()
+            link.alarmed()
             time.sleep(_NAP)
 
 
@@ -139,12 +124,12 @@ class CrewMember:
         if link is not None:
             with self._stopwatch.part("waiting"):
                 if self._dispatcher is not None:
-                    self._dispatcher.await_crews()
+                    self._dispatcher.await_crews(link)
                 link.wait_for_sends()
 
     def lead(self, crew: Any) -> None:
         """Through one task after another, as the master of this `Team`."""
-        rank, failure = self._rank, None
+        failures = {}
         task: int | None = self._farm.first_tasks[self._crew]
         while task is not None:
             try:
@@ -152,13 +137,14 @@ class CrewMember:
                     poll()
                     self._farm.work(crew, task, partial(self._tell, task))
             except BaseException as error:
-                failure = task, portable(error, rank, f"on task {task}")
+                failures[task] = portable(error, self._rank, f"on task {task}")
                 if self._link is not None:
                     self._link.raise_alarm()
                 break
             if (task := self._next_task()) is not None:
                 gc.collect()  # a few objects in a cycle can hold all the last task's arrays
-        self._send(CrewReport(rank, dict(crew.busy_seconds), failure))
+        busy = dict(crew.busy_seconds)
+        self._call(Dispatcher.sign_off, rank=self._rank, busy_seconds=busy, failures=failures)
 
     def _next_task(self) -> int | None:
         if self._dispatcher is not None:
@@ -166,15 +152,15 @@ class CrewMember:
         if self._link is None or not self._farm.more:
             return None
         with self._stopwatch.part("waiting"):
-            self._send(TaskRequest(self._link.rank))
+            self._call(Dispatcher.hand_out, rank=self._rank)
             task: int | None = self._link.receive()
         return task
 
-    def _tell(self, task: int, content: object) -> None:
-        self._send(TaskNews(task, content))
+    def _tell(self, task: int, news: object) -> None:
+        self._call(Dispatcher.hear, task=task, news=news)
 
-    def _send(self, message: TaskNews | TaskRequest | CrewReport) -> None:
+    def _call(self, method: Callable[..., None], **arguments: object) -> None:
         if self._dispatcher is not None:
-            self._dispatcher.take(message)
+            method(self._dispatcher, **arguments)
         elif self._link is not None:
-            self._link.isend(0, message)
+            self._link.isend(0, partial(method, **arguments))

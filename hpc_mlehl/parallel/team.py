@@ -1,5 +1,6 @@
 """What the layers above can ask of the ranks. Each rank's `Executor` carries it out."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -126,15 +127,10 @@ class Team:
         poll()
         count = crews.crew_count(self.size, len(tasks))
         farm = crews.TaskFarm(work, tasks[:count], more=len(tasks) > count)
-        dispatcher = crews.Dispatcher(
-            self._executor.link, tasks[count:], count, listener, self.stop_wanted
-        )
+        waiting = deque(tasks[count:])
+        dispatcher = crews.Dispatcher(self._executor, waiting, count, listener, self.stop_wanted)
         self._executor.lead(partial(_join_crew, farm, self.room), dispatcher=dispatcher)
-        for report in dispatcher.reports:
-            for part, seconds in report.busy_seconds.items():
-                self.busy_seconds[part][report.rank : report.rank + len(seconds)] += seconds
-        by_task = sorted(report.failure for report in dispatcher.reports if report.failure)
-        if error := first_cause([dispatcher.failure, *(error for _, error in by_task)]):
+        if error := first_cause(error for _, error in sorted(dispatcher.failures.items())):
             raise error
 
 
