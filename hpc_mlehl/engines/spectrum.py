@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.interruption import abandonable, poll
+from hpc_mlehl.interruption import abandonable, long_call, poll
 
 T = TypeVar("T")
 
@@ -64,7 +64,8 @@ def _diagonalised(matrix: Tensor) -> tuple[Floats, Tensor]:
         energies, vectors = np.linalg.eigh(matrix)
     except np.linalg.LinAlgError:  # QR iteration converges where divide and conquer does not
         by_qr = np.vectorize(partial(scipy.linalg.eigh, driver="ev"), signature="(n,n)->(n),(n,n)")
-        energies, vectors = by_qr(matrix)
+        with long_call(*matrix.shape[-2:]):
+            energies, vectors = by_qr(matrix)
     return energies, vectors
 
 

@@ -19,7 +19,7 @@ from hpc_mlehl.engines.ground import matrix_products
 from hpc_mlehl.engines.ground.levels import System
 from hpc_mlehl.engines.ground.matrix_products import Operator, State, overlap, string_elements
 from hpc_mlehl.engines.tenpy_models import SPIN, PauliModel
-from hpc_mlehl.interruption import poll
+from hpc_mlehl.interruption import long_call, poll
 from hpc_mlehl.operators.sparse import PauliSum
 
 ROUGH = 1e-2  # the error of the means in a run that only looks for the next level
@@ -42,7 +42,8 @@ class _InterruptibleDmrg(TwoSiteDMRGEngine):  # type: ignore[misc]
 
     def update_local(self, theta: Array, optimize: bool = True) -> Any:
         poll()
-        return super().update_local(theta, optimize)
+        with long_call(*theta.shape):
+            return super().update_local(theta, optimize)
 
     def make_eff_H(self) -> None:
         """Lift the levels below by a penalty, where TeNPy would project them out.

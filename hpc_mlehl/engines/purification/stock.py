@@ -17,7 +17,7 @@ from hpc_mlehl.engines.purification.tenpy_states import infinite_temperature, me
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.tenpy_models import SPIN
 from hpc_mlehl.engines.thermal import Expectations, Hamiltonian, Precision
-from hpc_mlehl.interruption import poll
+from hpc_mlehl.interruption import long_call, poll
 from hpc_mlehl.operators.masks import PauliMasks
 from hpc_mlehl.operators.pauli import PauliStrings
 
@@ -29,7 +29,8 @@ def expectations(hamiltonian: Hamiltonian, precision: Precision) -> Expectations
 class _InterruptibleTEBD(PurificationTEBD):  # type: ignore[misc]
     def update_bond_imag(self, i: int, U_bond: npc.Array) -> TruncationError:
         poll()
-        return super().update_bond_imag(i, U_bond)
+        with long_call(4 * len(self.psi.get_SL(i - 1)), 4 * len(self.psi.get_SR(i))):
+            return super().update_bond_imag(i, U_bond)
 
 
 def _run(
@@ -90,7 +91,8 @@ def _apply_gate(
         left = ["vL", f"p{k}", f"q{k}"]
         right = [label for label in theta.get_leg_labels() if label not in left]
         matrix = theta.combine_legs([left, right], new_axes=[0, 1], qconj=[+1, -1])
-        u, values, rest, error, _ = svd_theta(matrix, truncation, inner_labels=["vR", "vL"])
+        with long_call(*matrix.shape):
+            u, values, rest, error, _ = svd_theta(matrix, truncation, inner_labels=["vR", "vL"])
         psi.set_B(first + k, u.split_legs().ireplace_labels(left[1:], ["p", "q"]), form="A")
         psi.set_SR(first + k, values)
         discarded[first + k + 1] += error.eps

@@ -14,6 +14,7 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf, dpstrf
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.interruption import long_call
 
 # A Gram matrix squares the condition number. Its rows are graded by the Schmidt values, so it
 # resolves somewhat more than √ε, but not this much. What it leaves is then factorised in turn.
@@ -69,10 +70,13 @@ def split(matrix: Floats, truncation: Truncation) -> tuple[Floats, Floats, float
 
 def basis_from_svd(matrix: ArrayLike, threshold: float) -> Floats:
     """Qᵀ by the slower singular value decomposition, for where the factor is ill-conditioned."""
-    try:
-        vectors, values, _ = scipy.linalg.svd(matrix, full_matrices=False)
-    except np.linalg.LinAlgError:
-        vectors, values, _ = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    with long_call(*np.shape(matrix)):
+        try:
+            vectors, values, _ = scipy.linalg.svd(matrix, full_matrices=False)
+        except np.linalg.LinAlgError:
+            vectors, values, _ = scipy.linalg.svd(
+                matrix, full_matrices=False, lapack_driver="gesvd"
+            )
     return np.ascontiguousarray(vectors.T[: max(np.count_nonzero(values > threshold), 1)])
 
 

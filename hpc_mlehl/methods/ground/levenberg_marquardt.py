@@ -18,6 +18,7 @@ import scipy.linalg
 from numpy.linalg import norm
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.interruption import long_call
 from hpc_mlehl.methods.ground.linearisation import FREE, GroundLinearisation
 from hpc_mlehl.methods.ground.state import GroundState, LevenbergMarquardtState
 
@@ -68,7 +69,8 @@ def _damped_step(
     """(C + λ D⁻²)⁻¹ g, where λ is at least `damping` times the root mean square of D g."""
     scales = np.maximum(scales, _SMALLEST_SCALE * scales.max())
     scaled = here.tangent / scales[:, None]
-    values, vectors = scipy.linalg.eigh(curvature, scaled.T @ scaled)
+    with long_call(*curvature.shape):
+        values, vectors = scipy.linalg.eigh(curvature, scaled.T @ scaled)
     directions = here.tangent @ vectors
     slopes, values = here.gradient @ directions, np.where(values < FREE, _FREE_CURVATURE, values)
     damping *= float(norm(slopes) / np.sqrt(len(scales)))

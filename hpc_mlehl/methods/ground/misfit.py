@@ -20,6 +20,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import factorized
 
 from hpc_mlehl.arrays import Floats, owners_of
+from hpc_mlehl.interruption import long_call
 from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.noise import effective_shots
@@ -175,7 +176,8 @@ class Misfit:
         values, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
         roots = np.sqrt(np.maximum(values, _LEAST_SHARE))
         whitening, colouring = (axes / roots).T / errors, axes * roots
-        movable = scipy.linalg.orth(whitening @ response @ self.here.inverse, 1e-8)
+        with long_call(len(whitening), len(self.here.inverse)):
+            movable = scipy.linalg.orth(whitening @ response @ self.here.inverse, 1e-8)
         left = whitening @ residuals
         left -= movable @ (left @ movable)
         shares = (colouring**2).sum(axis=1) - ((colouring @ movable) ** 2).sum(axis=1)
