@@ -1,10 +1,12 @@
-"""Array types, and index arithmetic for ragged rows."""
+"""Array types, and index arithmetic for ragged rows and for groups of equal rows."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+Bytes: TypeAlias = NDArray[np.uint8]
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
@@ -26,6 +28,17 @@ def take_rows(offsets: Ints, rows: Ints) -> tuple[Ints, Ints]:
     counts = offsets[rows + 1] - offsets[rows]
     taken = offsets_of(counts)
     return taken, np.arange(taken[-1]) + np.repeat(offsets[rows] - taken[:-1], counts)
+
+
+def numbered(keys: Sequence[Hashable]) -> Ints:
+    """The same number for equal keys, counted from 0 in the order of their first rows."""
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return np.fromiter(map(numbers.__getitem__, keys), np.int64, len(keys))
+
+
+def first_rows(values: Tensor) -> Ints:
+    """Where each distinct value first stands, from the least value up."""
+    return np.unique(values, return_index=True)[1]
 
 
 def row_labels(offsets: Ints, values: Ints) -> Ints:

@@ -1,4 +1,6 @@
-"""Failures that are reported as one message, without a traceback."""
+"""Failures that are reported as one message, without a traceback, and words for such messages."""
+
+from collections.abc import Sequence
 
 
 class InputError(ValueError):
@@ -32,3 +34,13 @@ class OperatorError(InputError):
 
 class UnusedSiteError(OperatorError):
     """An operator acts on a site that the given arrangement of the sites leaves out."""
+
+
+def more(count: int, wording: str = " and {} more", named: int = 1) -> str:
+    """What a message adds about the rest of `count` cases, of which it has `named` some."""
+    return wording.format(count - named) if count > named else ""
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """As in "a, b, c and 7 more"."""
+    return ", ".join(names[:most]) + more(len(names), named=most)

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from hpc_mlehl.arrays import Ints
-from hpc_mlehl.errors import InputError
+from hpc_mlehl.errors import InputError, more
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.subsystem import sites_text
 from hpc_mlehl.operators import graphs
@@ -22,12 +22,12 @@ def require_same_sites(lattice: Lattice, present: Ints, chosen: Ints | None) -> 
     listed = sites_text(present)[:_LONGEST_LIST]
     if len(absent := np.setdiff1d(lattice.sites, present)):
         raise InputError(
-            f"--lattice has the site {absent[0]}{_more(len(absent))}, but the data have only the "
+            f"--lattice has the site {absent[0]}{more(len(absent))}, but the data have only the "
             f"sites {listed}; {_REMEDY}"
         )
     if len(absent := np.setdiff1d(present if chosen is None else chosen, lattice.sites)):
         raise InputError(
-            f"--lattice lacks the data's site {absent[0]}{_more(len(absent))}; give the whole "
+            f"--lattice lacks the data's site {absent[0]}{more(len(absent))}; give the whole "
             "lattice, or choose its sites with --sites"
         )
 
@@ -39,7 +39,7 @@ def require_measured_edges(lattice: Lattice, measured: Operators) -> None:
     joined = Lattice.of(sites[:, places].reshape(-1, 2), lattice.sites)
     if len(absent := lattice.edges[~graphs.are_edges(joined, lattice.edges)]):
         raise InputError(
-            f"--lattice has the edge {absent[0, 0]},{absent[0, 1]}{_more(len(absent))} on which "
+            f"--lattice has the edge {absent[0, 0]},{absent[0, 1]}{more(len(absent))} on which "
             f"nothing is measured; {_REMEDY}, and list only their bonds"
         )
 
@@ -53,12 +53,8 @@ def check_pairs(lattice: Lattice, terms: Terms, refuse: bool) -> tuple[str, ...]
     rows = np.flatnonzero(np.diff(terms.operators.factors[:, strays].indptr))
     fault = (
         f"{terms.place(rows[0])}: no edge of --lattice joins the sites of "
-        f"{shown(terms.labels[rows[0]])}{_more(len(rows))}"
+        f"{shown(terms.labels[rows[0]])}{more(len(rows))}"
     )
     if refuse:
         raise InputError(f"{fault}; add the edges, or choose the terms with --ansatz")
     return (f"{fault}; check that it is the data's lattice",)
-
-
-def _more(count: int) -> str:
-    return f" and {count - 1} more" if count > 1 else ""

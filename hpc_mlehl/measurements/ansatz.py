@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_mlehl.arrays import Ints
-from hpc_mlehl.errors import InputError
+from hpc_mlehl.errors import InputError, more
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.operators import crystals, graphs, spectra
 from hpc_mlehl.operators.arrangement import Arrangement
@@ -118,10 +118,10 @@ def spanned_by(data: Measurements, ansatz: Ansatz, relabel: bool) -> Ansatz:
     """Check that the data measure every term; `relabel` names terms as the data do."""
     independent, expansion = independent_expansion(data.operators.followed_by(ansatz.operators))
     if len(lacking := np.flatnonzero(independent[len(data) :])):
-        more = f", nor are {len(lacking) - 1} more" if len(lacking) > 1 else ""
+        others = more(len(lacking), ", nor are {} more")
         raise InputError(
             f"{ansatz.place(lacking[0])}: the term {shown(ansatz.labels[lacking[0]])} is not "
-            f"measured{more}; measure it, or leave it out of the ansatz"
+            f"measured{others}; measure it, or leave it out of the ansatz"
         )
     if not relabel:
         return ansatz

@@ -16,11 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.arrays import Bytes, Floats, Ints, Tensor
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.measurements.covariance import ENTRIES_AT_ONCE, Covariance, Recorded, Root
 from hpc_mlehl.measurements.readout import Readout
-from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.table import Operators
 

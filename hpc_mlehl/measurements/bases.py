@@ -9,9 +9,8 @@ from itertools import product
 
 import numpy as np
 
-from hpc_mlehl.arrays import Ints
+from hpc_mlehl.arrays import Bytes, Ints
 from hpc_mlehl.measurements.ansatz import require_few_terms
-from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators import graphs
 from hpc_mlehl.operators.colouring import colouring
 from hpc_mlehl.operators.lattice import Lattice

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hpc_mlehl.measurements.shots import Bytes
+from hpc_mlehl.arrays import Bytes
 from hpc_mlehl.operators import graphs
 from hpc_mlehl.operators.families import sites_along, strings_on
 from hpc_mlehl.operators.graphs import Support

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve
 
 from hpc_mlehl.arrays import Floats, Ints, Mask
-from hpc_mlehl.errors import InputError
+from hpc_mlehl.errors import InputError, first_few
 from hpc_mlehl.measurements import noise
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.readout import Readout
@@ -167,10 +167,9 @@ def _require_one_basis_each(data: Measurements) -> None:
 def _what_is_lacking(data: Measurements, wanted: Operators, rows: Ints) -> str:
     needed = Operators.of_strings(wanted.take(rows).strings, wanted.arrangement)
     missing = np.flatnonzero(expressed_in(data.operators, needed)[1])
-    names = ", ".join(needed.take(missing[:_NAMED_OPERATORS]).string_labels())
-    more = f" and {len(missing) - _NAMED_OPERATORS} more" if len(missing) > _NAMED_OPERATORS else ""
+    names = first_few(needed.take(missing).string_labels(), _NAMED_OPERATORS)
     return (
         f"{data.place(rows[0])}: these --readout rates mix other operators into "
-        f"{shown(data.labels[rows[0]])}. The correction needs the means of {names}{more}, which "
+        f"{shown(data.labels[rows[0]])}. The correction needs the means of {names}, which "
         "are missing; add them, or give the raw shots"
     )

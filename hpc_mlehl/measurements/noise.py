@@ -19,13 +19,17 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.operators import spectra
 
 
+def largest_variance(means: Floats, ends: Floats) -> Floats:
+    """(high − mean)(mean − low), where `ends` has these two eigenvalues as its columns."""
+    return np.asarray(np.maximum((ends[:, 1] - means) * (means - ends[:, 0]), 0))
+
+
 def effective_shots(data: Measurements) -> Floats | None:
     """N_i: as given, or the number of two-outcome shots that would give the standard error."""
     if data.outcomes is not None or data.stderr is None or not data.stderr.any():
         return data.shots
-    low, high = spectra.extremes(data.operators).T
-    errors = _positive(data.stderr)
-    variances = np.maximum((high - data.means) * (data.means - low), errors * (high - low))
+    ends, errors = spectra.extremes(data.operators), _positive(data.stderr)
+    variances = np.maximum(largest_variance(data.means, ends), errors * (ends[:, 1] - ends[:, 0]))
     return np.asarray(variances / errors**2)
 
 
@@ -56,13 +60,13 @@ def standard_errors(data: Measurements) -> Floats:
         return _positive(data.stderr)
     if data.shots is None:
         return np.zeros(len(data))
-    low, high = spectra.extremes(data.operators).T
-    variances = (high - data.means) * (data.means - low)
+    ends = spectra.extremes(data.operators)
+    variances = largest_variance(data.means, ends)
     if (seen := data.outcomes) is not None:
         deviations = seen.values - data.means[owners_of(seen.offsets)]
         variances = np.add.reduceat(seen.counts * deviations**2, seen.offsets[:-1]) / data.shots
     # A floor on the variance: N equal outcomes do not show that a mean is exact.
-    variances = np.maximum(variances, (high - low) ** 2 / (data.shots + 1))
+    variances = np.maximum(variances, (ends[:, 1] - ends[:, 0]) ** 2 / (data.shots + 1))
     return np.asarray(np.sqrt(variances / data.shots))
 
 

@@ -13,9 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.shots import Bytes
+from hpc_mlehl.arrays import Bytes, Floats, Ints
+from hpc_mlehl.errors import InputError, more
 
 
 @dataclass(frozen=True)
@@ -82,10 +81,10 @@ class Readout:
     def on(self, sites: Ints) -> "Readout":
         """The rates of just these sites, given in ascending order."""
         if len(lacking := np.setdiff1d(sites, self.sites)):
-            more = f" and {len(lacking) - 1} more" if len(lacking) > 1 else ""
             raise InputError(
-                f"--readout has no rates for the site {lacking[0]}{more}; it lists the sites "
-                f"{self.sites[0]} to {self.sites[-1]}, and should number them as the data do"
+                f"--readout has no rates for the site {lacking[0]}{more(len(lacking))}; it lists "
+                f"the sites {self.sites[0]} to {self.sites[-1]}, and should number them as the "
+                "data do"
             )
         rows = np.searchsorted(self.sites, sites)
         shots = None if self.shots is None else self.shots[rows]

@@ -9,15 +9,15 @@ from typing import Literal
 
 import numpy as np
 
-from hpc_mlehl.arrays import Mask
-from hpc_mlehl.errors import InputError
+from hpc_mlehl.arrays import Bytes, Mask
+from hpc_mlehl.errors import InputError, more
 from hpc_mlehl.measurements import beyond, correction, noise
 from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.bases import for_locality
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shot_sample import ShotSample
-from hpc_mlehl.measurements.shots import Bytes, Shots
+from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.families import patterns, sites_along, translates
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
@@ -134,7 +134,7 @@ def _beside(
 
 
 def _unmeasured(records: Records, ansatz: Ansatz, rows: list[int]) -> str:
-    term = shown(ansatz.labels[rows[0]]) + (f", nor {len(rows) - 1} more" if rows[1:] else "")
+    term = shown(ansatz.labels[rows[0]]) + more(len(rows), ", nor {} more")
     if (last := ansatz.operators.take(np.array(rows[:1])).sites_in_use[-1]) >= records.sites:
         return f"no basis measures the term {term}: the shots have no site {last}"
     if isinstance(records, AxisShots):

@@ -11,10 +11,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.arrays import Bytes, Floats, Ints, Tensor
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.measurements.covariance import ENTRIES_AT_ONCE, Covariance, Recorded, Root
-from hpc_mlehl.measurements.shots import Bytes, Shots, Words
+from hpc_mlehl.measurements.shots import Shots, Words
 from hpc_mlehl.operators.table import Operators
 
 # So many rows give an error bar to 1%. A small system keeps more, for the sake of rare outcomes.

@@ -14,12 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.arrays import Bytes, Floats, Ints
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.table import Operators
 
 Words = NDArray[np.uint64]
-Bytes = NDArray[np.uint8]
 
 _WORDS_AT_ONCE = 1 << 17  # keeps the temporaries in cache
 _FRACTION_DIGITS = 52  # of the largest weight, which is all that a float holds

@@ -17,14 +17,12 @@ _REPAIRS_PER_SITE, _LEAST_REPAIRS = 100, 50_000
 _RANDOM_MOVES = 0.02  # their share; they lead out of local minima
 _SWEEPS = 4  # that tell second neighbours apart
 
-_Neighbours = list[list[int]]
-
 
 def colouring(lattice: Lattice, palette: int) -> Ints | None:
     """A colour below `palette` for each of the lattice's sites, if such a colouring is found."""
     import networkx
 
-    first, second = _neighbours(lattice), _neighbours(second_neighbours(lattice))
+    first, second = lattice.neighbours(), second_neighbours(lattice).neighbours()
     colours = [palette] * len(first)  # one past the last: not coloured yet
 
     def uses(sites: list[int]) -> list[int]:
@@ -65,8 +63,3 @@ def colouring(lattice: Lattice, palette: int) -> Ints | None:
     for site in [*range(len(first))] * _SWEEPS:
         recolour(site)
     return np.array(colours)
-
-
-def _neighbours(lattice: Lattice) -> _Neighbours:
-    matrix = lattice.adjacency
-    return [row.tolist() for row in np.split(matrix.indices, matrix.indptr[1:-1])]

@@ -84,10 +84,8 @@ def second_neighbours(lattice: Lattice, onward: Lattice | None = None) -> Lattic
 
 def local_supports(lattice: Lattice, size: int) -> list[Support]:
     """Every part of a connected set of up to `size` sites; those of the smaller sets first."""
-    around: dict[int, set[int]] = {site: set() for site in lattice.sites.tolist()}
-    for a, b in lattice.edges.tolist():
-        around[a].add(b)
-        around[b].add(a)
+    sites = lattice.sites.tolist()
+    around = {sites[k]: {sites[n] for n in own} for k, own in enumerate(lattice.neighbours())}
     connected: set[Support] = {(site,) for site in around}
     found = dict.fromkeys(sorted(connected))
     for count in range(2, size + 1):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -32,6 +33,11 @@ class Lattice:
         a, b = np.searchsorted(self.sites, self.edges).T
         entries = np.ones(2 * len(a)), (np.append(a, b), np.append(b, a))
         return csr_array(entries, shape=(len(self.sites),) * 2)
+
+    def neighbours(self) -> list[list[int]]:
+        """Those of each site, rising, and all as places in `sites`."""
+        places, offsets = self.adjacency.indices.tolist(), self.adjacency.indptr.tolist()
+        return [places[first:end] for first, end in pairwise(offsets)]
 
     def induced(self, sites: Ints) -> "Lattice":
         """These sites and the edges among them. Only the whole lattice keeps its name."""

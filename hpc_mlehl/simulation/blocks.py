@@ -13,15 +13,14 @@ from typing import Protocol
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.measurements.shots import Bytes
+from hpc_mlehl.arrays import Bytes, Floats, Tensor
 from hpc_mlehl.operators.pauli import PAULI
 
 _MOST_JOINED_BITS = 2**21  # in a block of several settings
 
 
 @dataclass(frozen=True)
-class Appetite:
+class BlockLimits:
     """How a sampler takes its work. All but `startup_bits` decide which shots a seed gives."""
 
     shots: int  # the most in a block
@@ -63,24 +62,24 @@ class Sampler(Protocol):
     """A state in the form that is sent to the ranks."""
 
     @property
-    def appetite(self) -> Appetite: ...
+    def limits(self) -> BlockLimits: ...
 
     def shots(self, blocks: Sequence[Block]) -> Iterator[Bytes]:
         """Each block's bits: the column of its setting's matrix that a site is found in."""
 
 
-def cut(settings: Tensor, shots: int, appetite: Appetite, rng: np.random.Generator) -> list[Block]:
+def cut(settings: Tensor, shots: int, limits: BlockLimits, rng: np.random.Generator) -> list[Block]:
     """The blocks in order. Moves `rng` past their stretches."""
     stream, sites = rng.bit_generator, settings.shape[1]
     assert isinstance(stream, np.random.PCG64)
-    fitting = min(appetite.settings, appetite.shots // shots, _MOST_JOINED_BITS // (shots * sites))
-    joined, parts = max(fitting, 1), -(-shots // appetite.shots)
+    fitting = min(limits.settings, limits.shots // shots, _MOST_JOINED_BITS // (shots * sites))
+    joined, parts = max(fitting, 1), -(-shots // limits.shots)
     sizes = [shots // parts + (part < shots % parts) for part in range(parts)]
     blocks, origin, offset = [], deepcopy(stream), 0
     for first in range(0, len(settings), joined):
         own = settings[first : first + joined]
         for size in sizes:
             blocks.append(Block(first, own, size, origin, offset))
-            offset += len(own) * size * sites * appetite.draws_per_bit
+            offset += len(own) * size * sites * limits.draws_per_bit
     stream.advance(offset)
     return blocks

@@ -8,14 +8,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.arrays import Bytes, Floats, Ints, Mask
 from hpc_mlehl.engines.spectrum import GibbsSpectrum
 from hpc_mlehl.interruption import poll
-from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators.masks import PauliMasks
 from hpc_mlehl.operators.pauli import pauli_components
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.simulation.blocks import Appetite, Block
+from hpc_mlehl.simulation.blocks import Block, BlockLimits
 
 _ROUNDING = 1e-14
 _SHOTS_AT_ONCE = 2**18  # many, since each block computes its chances anew
@@ -52,7 +51,9 @@ class DenseSampler:
 
     def __init__(self, sites: Ints, components: Floats) -> None:
         self._sites, self._components = sites, components
-        self.appetite = Appetite(_SHOTS_AT_ONCE, _MOST_PRODUCTS // len(components), draws_per_bit=1)
+        self.limits = BlockLimits(
+            _SHOTS_AT_ONCE, _MOST_PRODUCTS // len(components), draws_per_bit=1
+        )
 
     def shots(self, blocks: Sequence[Block]) -> Iterator[Bytes]:
         return map(self._bits, blocks)

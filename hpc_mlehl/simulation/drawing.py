@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from hpc_mlehl.arrays import Bytes
 from hpc_mlehl.measurements.readout import Readout
-from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.simulation.blocks import Block, Sampler
 
@@ -27,7 +27,7 @@ def draw(
 ) -> list[T]:
     """For each block, what `condense` makes of its recorded bits on the rank that drew them."""
     count = len(blocks)
-    if startup := sampler.appetite.startup_bits:
+    if startup := sampler.limits.startup_bits:
         # One call a rank, and only on as many as have more to draw than to prepare.
         count = min(count, team.size, max(_bits_in(blocks) // startup, 1))
     bounds = [len(blocks) * k // count for k in range(count + 1)]

@@ -18,10 +18,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from hpc_mlehl.arrays import Floats, Mask, Tensor
+from hpc_mlehl.arrays import Bytes, Floats, Mask, Tensor
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.interruption import poll
-from hpc_mlehl.measurements.shots import Bytes
 
 Scope = tuple[int, ...]
 Factor = tuple[Scope, Floats]

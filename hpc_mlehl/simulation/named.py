@@ -1,26 +1,22 @@
 """Every model that `mlehl simulate` knows by name."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.operators.families import translates
 from hpc_mlehl.operators.lattice import Lattice
-from hpc_mlehl.simulation.chains import Model, random_chain, solvable_chain
-from hpc_mlehl.simulation.lattices import random_lattice, solvable_lattice
+from hpc_mlehl.simulation.models import (
+    Chain,
+    Graph,
+    Model,
+    random_model,
+    solvable_chain,
+    solvable_lattice,
+)
 
 Values = dict[str, float]
-
-
-@dataclass(frozen=True)
-class Chain:
-    sites: int
-    ring: bool
-
-
-Graph = Chain | Lattice
 
 
 def _repeated(graph: Graph, couplings: Values) -> Values:
@@ -112,14 +108,14 @@ def named_model(name: str, graph: Graph, given: Values, rng: np.random.Generator
         if name in _WITH_OWN_GRAPH:
             others = ", ".join(other for other in NAMES if other not in _WITH_OWN_GRAPH)
             raise InputError(f"--model {name} has a graph of its own; a --lattice takes {others}")
-        if name not in _UNIFORM:
-            return (random_lattice if name == "random" else solvable_lattice)(graph, rng)
     elif graph.ring and (name in ("solvable", "majorana") or graph.sites < 3):
         raise InputError(f"--model {name} on {graph.sites} sites cannot be closed into a --ring")
-    elif name == "random":
-        return random_chain(graph.sites, graph.ring, rng)
-    elif name == "solvable":
-        return solvable_chain(graph.sites, rng)
+    if name == "random":
+        return random_model(graph, rng)
+    if name == "solvable":
+        if isinstance(graph, Chain):
+            return solvable_chain(graph.sites, rng)
+        return solvable_lattice(graph, rng)
     values = known | given
     terms = _UNIFORM[name][0](graph, values)
     disorder = 1 + values["disorder"] * rng.uniform(-1, 1, len(terms))

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Bytes, Floats
 from hpc_mlehl.engines.purification import sampling
 from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, Hamiltonian
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
-from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.pauli import MAX_WIDTH
 from hpc_mlehl.operators.text import parse_operators
-from hpc_mlehl.simulation.blocks import Appetite, Block
+from hpc_mlehl.simulation.blocks import Block, BlockLimits
 
 _SHOTS_AT_ONCE = 4096  # any other number would change the shots that a seed has given so far
 _MOST_AMPLITUDES = 2**18  # of one site, in all the settings of a block
@@ -32,7 +31,7 @@ class PurifiedState:
         hamiltonian = Hamiltonian(sites, operators.strings, theta @ operators.factors)
         self._tensors, self.error = sampling.purification(hamiltonian, wanted, DEFAULT_MAX_BOND)
         largest = max(tensor.size for tensor in self._tensors)
-        self.appetite = Appetite(_SHOTS_AT_ONCE, _MOST_AMPLITUDES // largest, draws_per_bit=1)
+        self.limits = BlockLimits(_SHOTS_AT_ONCE, _MOST_AMPLITUDES // largest, draws_per_bit=1)
 
     def shots(self, blocks: Sequence[Block]) -> Iterator[Bytes]:
         for block in blocks:

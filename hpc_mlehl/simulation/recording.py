@@ -10,11 +10,10 @@ from pathlib import Path
 import numpy as np
 from numpy.random import Generator
 
-from hpc_mlehl.arrays import Floats, Ints, Tensor, owners_of
+from hpc_mlehl.arrays import Bytes, Floats, Ints, Tensor, owners_of
 from hpc_mlehl.engines.purification.sampling import PAULI_EIGENVECTORS
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import bases
-from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.methods.patches.evaluation.cutting import PatchOptions, choose_geometry
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.pauli import PAULI
@@ -79,10 +78,10 @@ def _raw_shots(team: Team, state: MeasuredState, rng: Generator) -> tuple[Writer
     sampler, error = _sampler(state)
     if experiment.unitaries:
         unitaries = _haar_unitaries((experiment.unitaries, sites), rng)
-        blocks = cut(unitaries.conj().swapaxes(2, 3), shots, sampler.appetite, rng)
+        blocks = cut(unitaries.conj().swapaxes(2, 3), shots, sampler.limits, rng)
         bits = draw(team, sampler, blocks, state.readout, shot_files.packed)
         return partial(shot_files.write_archive, unitaries, shots, bits), error
-    blocks = cut(PAULI_EIGENVECTORS[settings], shots, sampler.appetite, rng)
+    blocks = cut(PAULI_EIGENVECTORS[settings], shots, sampler.limits, rng)
     drawn = draw(team, sampler, blocks, state.readout, shot_files.tallied)
     by_basis: list[list[shot_files.Tally]] = [[] for _ in settings]
     for block, tallies in zip(blocks, drawn, strict=True):

@@ -15,11 +15,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Bytes, Floats
 from hpc_mlehl.interruption import poll
-from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.simulation.blocks import Appetite, Block
+from hpc_mlehl.simulation.blocks import Block, BlockLimits
 from hpc_mlehl.simulation.elimination import Draws, Elimination, Factor, Scope, spread
 
 _SIGNS = np.array([1.0, -1.0])
@@ -103,7 +102,7 @@ class SeparableSampler:
         self._state = state
         self._elimination = Elimination(scope for scope, _ in state.factors)
         widest = max((len(scope) for scope, _ in state.bloch.values()), default=0)
-        self.appetite = Appetite(
+        self.limits = BlockLimits(
             _SHOTS_AT_ONCE,
             _MOST_CHANCES >> widest,
             draws_per_bit=2,

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy
 
-from hpc_mlehl.arrays import Ints, Tensor
-from hpc_mlehl.measurements.shots import Bytes
+from hpc_mlehl.arrays import Bytes, Ints, Tensor
 from hpc_mlehl.storage.atomic import replacing
 
 _BITS_AT_ONCE = 2**18  # of a table, so that their text stays in the cache

@@ -33,10 +33,10 @@ from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.simulation.chains import Model
 from hpc_mlehl.simulation.diagonalised import DiagonalisedState
 from hpc_mlehl.simulation.experiment import Experiment
-from hpc_mlehl.simulation.named import Chain, named_model
+from hpc_mlehl.simulation.models import Chain, Model
+from hpc_mlehl.simulation.named import named_model
 from hpc_mlehl.simulation.separable import SeparableState
 
 _EXACT_SITES = 10  # up to here, a Gibbs state is found by exact diagonalisation

@@ -12,7 +12,7 @@ import support
 from scipy.stats import chi2
 
 from hpc_mlehl.simulation import shot_files
-from hpc_mlehl.simulation.blocks import Appetite, cut
+from hpc_mlehl.simulation.blocks import BlockLimits, cut
 
 STATES = {
     "purified": ["--sites", 4],
@@ -80,7 +80,7 @@ def test_sites_without_a_term_give_fair_bits(tmp_path, model):
 @pytest.mark.parametrize("shots", [3, 25])
 def test_blocks_cover_the_shots_and_share_no_random_number(shots):
     rng, covered, numbers = np.random.default_rng(0), np.zeros(7), []
-    for block in cut(np.zeros((7, 5, 2, 2)), shots, Appetite(10, 4, draws_per_bit=2), rng):
+    for block in cut(np.zeros((7, 5, 2, 2)), shots, BlockLimits(10, 4, draws_per_bit=2), rng):
         covered[block.first : block.first + len(block.settings)] += block.shots
         for generator in (block.generator(), block.readout_generator()):
             numbers += generator.random(2 * np.prod(block.shape)).tolist()

@@ -33,13 +33,15 @@ import hpc_mlehl
 from hpc_mlehl.engines.ground.levels import LevelRequest, System
 from hpc_mlehl.engines.ground.registry import load_pure_engine
 from hpc_mlehl.engines.ground.sectors import sectors_of
+from hpc_mlehl.engines.ground.symmetries import Symmetry
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.thermal import Hamiltonian, Precision, load_engine
 from hpc_mlehl.measurements import bases
 from hpc_mlehl.methods.patches.evaluation.accuracy import Accuracy
 from hpc_mlehl.operators.pauli import pauli_basis
 from hpc_mlehl.operators.text import parse_operators
-from hpc_mlehl.simulation.named import Chain, named_model
+from hpc_mlehl.simulation.models import Chain
+from hpc_mlehl.simulation.named import named_model
 
 ERROR = 1e-6
 
@@ -215,7 +217,7 @@ def lanczos(_: Path) -> None:
     checks = {"check_symm": False, "check_herm": False, "check_pcon": False}
     theta = model.coefficients * rng.uniform(0.9, 1.1, len(model.labels))
     values = {str(row): value for row, value in enumerate(theta)}
-    sector = sectors_of(system)[0][8]
+    sector = sectors_of(system, Symmetry.of(system))[8]
 
     def lowest(matrix: Any) -> float:
         return float(harness.lowest_levels(matrix, 1, tol=1e-10)[0][0])

@@ -83,7 +83,7 @@ class DistinctSectors:
     @cached_property
     def each(self) -> list[Sector]:
         symmetry = Symmetry.of(self.system)
-        whole, sectors = _by_charge(self.system, symmetry), []
+        whole, sectors = sectors_of(self.system, symmetry), []
         everything = (1 << self.system.sites) - 1
         for charge, sector in enumerate(whole):
             if symmetry.scalar and charge != self.system.sites // 2:
@@ -113,13 +113,8 @@ def _first_received(sectors: DistinctSectors) -> DistinctSectors:
     return sectors
 
 
-def sectors_of(system: System) -> tuple[list[Sector], np.dtype[np.generic]]:
-    """One for each value of the charge, rising; and the type of their amplitudes."""
-    sectors = _by_charge(system, Symmetry.of(system))
-    return sectors, sectors[0].masks.phase.dtype
-
-
-def _by_charge(system: System, symmetry: Symmetry) -> list[Sector]:
+def sectors_of(system: System, symmetry: Symmetry) -> list[Sector]:
+    """One for each value of the charge, rising."""
     masks = PauliMasks.of_products(symmetry.products, system.sites)
     count = {"none": 1, "parity": 2, "magnetisation": system.sites + 1}[symmetry.charge]
     charges = np.bitwise_count(np.arange(1 << system.sites)) % count

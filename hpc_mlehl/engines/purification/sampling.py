@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_mlehl.arrays import Floats, Tensor
+from hpc_mlehl.arrays import Bytes, Floats, Tensor
 from hpc_mlehl.engines.purification.sweep import cooled
 from hpc_mlehl.engines.purification.trotter import Staircase
 from hpc_mlehl.engines.purification.truncation import Truncation
@@ -43,7 +43,7 @@ def purification(
 
 def sample(
     tensors: list[Floats], eigenvectors: Tensor, shots: int, rng: np.random.Generator
-) -> NDArray[np.uint8]:
+) -> Bytes:
     """Bits (setting, shot, site): the column of `eigenvectors[setting, site]` that is found.
 
     The ancillas are measured too, which leaves each shot a vector rather than a matrix. All shots
@@ -82,7 +82,7 @@ def _amplitudes(tensor: Floats, eigenvectors: Tensor) -> NDArray[np.complex64]:
     return np.ascontiguousarray(turned.swapaxes(1, 2), np.complex64).reshape(-1, left, 4 * right)
 
 
-def _chosen(weights: NDArray[np.float32], uniforms: Floats) -> NDArray[np.uint8]:
+def _chosen(weights: NDArray[np.float32], uniforms: Floats) -> Bytes:
     """For each row, a column with a chance in proportion to its weight."""
     bounds = weights.T.astype(float, order="C")
     for column in range(1, len(bounds)):  # far faster than cumsum along so short an axis

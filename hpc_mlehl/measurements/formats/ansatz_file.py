@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hpc_mlehl.arrays import first_rows, numbered
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Ansatz
-from hpc_mlehl.measurements.formats import unused
 from hpc_mlehl.measurements.formats.decoding import read_lines
 from hpc_mlehl.measurements.formats.tables import (
     NoHeader,
@@ -42,9 +42,8 @@ def of_table(
     """Also the name of each tie, which is empty for a term without one."""
     table, terms = independent_terms(table, arrangement, qiskit_labels)
     names = list(map(name_key, table.columns.get(TIE, [""] * len(terms))))
-    ties = unused.numbered([name or row for row, name in enumerate(names)])
-    firsts = np.unique(ties, return_index=True)[1].tolist()
-    return Ansatz(**vars(terms), ties=ties), [names[row] for row in firsts]
+    ties = numbered([name or row for row, name in enumerate(names)])
+    return Ansatz(**vars(terms), ties=ties), [names[row] for row in first_rows(ties).tolist()]
 
 
 def _ansatz_table(source: str, lines: list[str]) -> Table:

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.arrays import Bytes, Floats, Ints, Mask
 from hpc_mlehl.measurements.formats.tables import Table
-from hpc_mlehl.measurements.shots import Bytes, Shots
+from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.text import MAX_SITES, plain_text, shown
 
 # Which of the basis and the bitstring have site 0 at their right end: neither, both, the bits.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints, owners_of, take_rows
+from hpc_mlehl.arrays import Floats, Ints, first_rows, numbered, owners_of, take_rows
 from hpc_mlehl.measurements.data import Measurements, Outcomes
 from hpc_mlehl.measurements.formats import pooling, unused, weights
 from hpc_mlehl.measurements.formats.request import ReadRequest
@@ -24,13 +24,12 @@ def read(request: ReadRequest, table: Table) -> Measurements:
     with table.locating():
         refuse_phases(table.columns["operator"])  # before iZX is taken for a repeat of IZX
     cells = [" ".join(cell.upper().split()) for cell in table.columns["operator"]]
-    label_of = unused.numbered(cells)
-    first_rows = np.unique(label_of, return_index=True)[1]
-    labels = replace(table, unused={}).take(first_rows)
+    label_of = numbered(cells)
+    labels = replace(table, unused={}).take(first_rows(label_of))
     labels, operators, kept, notes = without_identities(
         labels, request.arrangement, request.qiskit_labels
     )
-    if len(kept) < len(first_rows):
+    if len(kept) <= label_of.max():
         rows = np.flatnonzero(np.isin(label_of, kept))
         table, label_of = table.take(rows), np.searchsorted(kept, label_of[rows])
     terms, spellings = measured_terms(labels, operators)
@@ -77,8 +76,7 @@ def _repeated_outcomes(
     order = np.argsort(outcome_of, kind="stable")
     run = np.empty_like(order)
     run[order] = np.arange(len(order)) - np.searchsorted(outcome_of[order], outcome_of[order])
-    first_rows = np.unique(operator_of, return_index=True)[1]
-    uneven = np.bincount(operator_of, times != times[first_rows][operator_of])
+    uneven = np.bincount(operator_of, times != times[first_rows(operator_of)][operator_of])
     run[uneven[operator_of] > 0] = 0
     _, firsts, run_of = np.unique(run * len(ends) + operator_of, True, True)
     shots = np.bincount(run_of, seen.values).astype(float)

@@ -10,7 +10,6 @@ from hpc_mlehl.measurements.formats.decoding import read_lines
 from hpc_mlehl.measurements.formats.tables import parse_table
 from hpc_mlehl.operators import crystals
 from hpc_mlehl.operators.lattice import Lattice
-from hpc_mlehl.operators.text import MAX_SITES
 
 COLUMNS = ("a", "b")
 
@@ -22,8 +21,6 @@ def read_lattice(choice: str) -> tuple[Lattice, tuple[str, ...]]:
     if not Path(choice).exists():
         raise InputError(f"--lattice {choice} is neither a file nor a name: {crystals.NAMES}")
     table = parse_table(choice, read_lines(Path(choice)), [COLUMNS])
-    pairs = np.column_stack([table.numbers(column, counting=True) for column in COLUMNS])
-    for column, sites in zip(COLUMNS, pairs.T, strict=True):
-        table.refuse((sites < 0) | (sites >= MAX_SITES) | (sites % 1 != 0), column, "is no site")
+    pairs = np.column_stack([table.sites(column, counting=True) for column in COLUMNS])
     table.refuse(pairs[:, 0] == pairs[:, 1], "b", "is the same site as a; an edge joins two sites")
-    return Lattice.of(pairs.astype(np.int64)), unused.note_on(table.source, "column", table.unused)
+    return Lattice.of(pairs), unused.note_on(table.source, "column", table.unused)

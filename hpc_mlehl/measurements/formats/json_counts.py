@@ -8,11 +8,11 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from hpc_mlehl.arrays import Ints
+from hpc_mlehl.arrays import Ints, numbered
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats import bitstrings, names, unused, weights
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
-from hpc_mlehl.measurements.formats.request import ReadRequest, Records
+from hpc_mlehl.measurements.formats.request import RawShots, ReadRequest
 from hpc_mlehl.measurements.formats.tables import Column, Table
 from hpc_mlehl.operators.text import shown
 
@@ -38,7 +38,7 @@ class _Entry:
     metadata: dict[str, Any]  # of the entry and of the objects around it
 
 
-def read(request: ReadRequest, lines: list[str]) -> Records | None:
+def read(request: ReadRequest, lines: list[str]) -> RawShots | None:
     lines = ["" if line.lstrip().startswith(_COMMENTS) else line for line in lines]
     if next((line.lstrip()[:1] for line in lines if line.strip()), "") not in ("{", "["):
         return None
@@ -59,12 +59,12 @@ def read(request: ReadRequest, lines: list[str]) -> Records | None:
     bits, notes = bitstrings.bits_of(table, letters.shape[1], entry_of)
     table, metadata = _with_shots(table, _metadata_table(source, entries), entry_of)
     counts = weights.of_shots(table, lambda: entry_of)
-    bases = unused.numbered([bitstrings.bare(entry.basis).upper() for entry in entries])
+    bases = numbered([bitstrings.bare(entry.basis).upper() for entry in entries])
     unused.refuse_sweeps(metadata, lambda: bases, rows_are_outcomes=False, one_pool=True)
     for entry in np.flatnonzero(np.bincount(bases)[bases] > 1)[:1]:
         notes += (f"{source}: the basis {shown(entries[entry].basis)} comes again, and is pooled.",)
     shots = bitstrings.ordered(letters, bits, counts.values, order, counts.counted)
-    return Records(shots, (*notes, *counts.notes, *unused.notes_on(metadata)), order)
+    return RawShots(shots, (*notes, *counts.notes, *unused.notes_on(metadata)), order)
 
 
 def _entries(source: str, node: Any, basis: Any, outer: dict[str, Any]) -> Iterator[_Entry]:

@@ -11,6 +11,7 @@ from hpc_mlehl.measurements.formats import names, pooling, unused, weights
 from hpc_mlehl.measurements.formats.request import ReadRequest
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.measurements.formats.terms import Repeats, measured_terms, without_identities
+from hpc_mlehl.measurements.noise import largest_variance
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.text import shown
 
@@ -34,7 +35,7 @@ def read(request: ReadRequest, table: Table) -> Measurements:
     )
     terms, repeats = measured_terms(table, operators)
     means, ends = table.numbers("mean"), spectra.extremes(operators)
-    spread = np.sqrt(pooling.largest_variance(means, ends))
+    spread = np.sqrt(largest_variance(means, ends))
     is_string = np.diff(operators.factors.indptr) == 1
     table, shots, shot_notes = _with_shots(table)
     table, stderr, error_notes = _with_stderr(table, shots, spread, is_string)
@@ -88,7 +89,7 @@ def _pooled(
     firsts = repeats.firsts
     given = [column for column in (means, shots, stderr) if column is not None]
     equal = all(np.array_equal(column, column[firsts][repeats.term]) for column in given)
-    noisy = np.unique(repeats.term[pooling.largest_variance(means, ends[repeats.term]) > 0])
+    noisy = np.unique(repeats.term[largest_variance(means, ends[repeats.term]) > 0])
     if equal and np.count_nonzero(np.bincount(repeats.term)[noisy] > 1) >= _FEWEST_COPIES:
         # As in a whole symmetric matrix of correlations, which comes from one set of shots.
         shots, stderr = (None if column is None else column[firsts] for column in (shots, stderr))

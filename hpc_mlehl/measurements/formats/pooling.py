@@ -11,7 +11,9 @@ A χ² test, Bonferroni-corrected for the number of operators, refuses runs that
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.errors import more
 from hpc_mlehl.measurements.formats.tables import Table
+from hpc_mlehl.measurements.noise import largest_variance
 from hpc_mlehl.operators.text import shown
 
 # Relative to the width of the spectrum.
@@ -19,11 +21,6 @@ DOUBLE_ROUNDING = 1e-12
 SINGLE_ROUNDING = 1e-6
 
 _FALSE_ALARM = 1e-6  # the chance that a file of honest repeats is refused
-
-
-def largest_variance(means: Floats, ends: Floats) -> Floats:
-    """(high − mean)(mean − low) bounds the variance of one shot, and equals it for two outcomes."""
-    return np.asarray(np.maximum((ends[:, 1] - means) * (means - ends[:, 0]), 0))
 
 
 def pooled(
@@ -78,10 +75,10 @@ def note_on(table: Table, group_of: Ints, action: str) -> str:
     """Names the first row that repeats an earlier one of its group."""
     _, firsts, group_of = np.unique(group_of, return_index=True, return_inverse=True)
     rows = np.flatnonzero(firsts[group_of] != np.arange(len(table)))
-    more = f", and {len(rows) - 1} more rows repeat others" if len(rows) > 1 else ""
+    others = more(len(rows), ", and {} more rows repeat others")
     return (
         f"{table.place(rows[0])}: {shown(table.columns['operator'][rows[0]])} repeats "
-        f"{table.unit} {table.lines[firsts[group_of[rows[0]]]]}{more}; {action}."
+        f"{table.unit} {table.lines[firsts[group_of[rows[0]]]]}{others}; {action}."
     )
 
 
@@ -89,9 +86,9 @@ def clipped(table: Table, means: Floats, ends: Floats) -> tuple[Floats, tuple[st
     """The means within the `ends` of their spectra, and a note if that moves any."""
     inside = np.clip(means, *ends.T)
     rows = np.flatnonzero(abs(means - inside) > DOUBLE_ROUNDING * (ends[:, 1] - ends[:, 0]))
-    more = f", as are {len(rows) - 1} more" if len(rows) > 1 else ""
+    others = more(len(rows), ", as are {} more")
     return inside, tuple(
         f"{table.place(row)}: the mean {means[row]:.9g} of {shown(table.columns['operator'][row])} "
-        f"lies outside its spectrum and is clipped to {inside[row]:.6g}{more}."
+        f"lies outside its spectrum and is clipped to {inside[row]:.6g}{others}."
         for row in rows[:1]
     )

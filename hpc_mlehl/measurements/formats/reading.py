@@ -14,7 +14,7 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.formats import means_table, shot_arrays
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.registry import read_file, read_table
-from hpc_mlehl.measurements.formats.request import Content, LabelOrder, ReadRequest, Records
+from hpc_mlehl.measurements.formats.request import Content, LabelOrder, RawShots, ReadRequest
 from hpc_mlehl.measurements.formats.tables import Column, Table
 
 _SHOTS = "the shots"
@@ -96,7 +96,7 @@ def _as_array(name: str, values: ArrayLike) -> Tensor:
 
 def _measurements(request: ReadRequest, content: Content) -> Measurements:
     """Reduce raw shots, and settle in which order an ansatz's dense labels are to be read."""
-    applied = content.bit_order if isinstance(content, Records) else "qiskit"
+    applied = content.bit_order if isinstance(content, RawShots) else "qiskit"
     if request.bit_order not in (None, "site0-first", applied):
         raise InputError(
             f"--bit-order {request.bit_order} is for bitstrings, and {request.source} has none"

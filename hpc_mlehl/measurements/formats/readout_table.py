@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.arrays import Floats, Ints, first_rows
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats import unused, weights
 from hpc_mlehl.measurements.formats.decoding import read_lines
 from hpc_mlehl.measurements.formats.tables import Table, parse_table
 from hpc_mlehl.measurements.readout import Readout
-from hpc_mlehl.operators.text import MAX_SITES
 
 COLUMNS = ("site", "flip_0_to_1", "flip_1_to_0")
 
@@ -30,14 +29,13 @@ def read_readout(
         table = parse_table(str(given), read_lines(given), [COLUMNS], optional=["shots"])
     else:
         table = _of_columns({"site": sites, **given})
-    listed = table.numbers("site")
-    table.refuse((listed < 0) | (listed >= MAX_SITES) | (listed % 1 != 0), "site", "is no site")
-    first = np.unique(listed, return_index=True)[1]
+    listed = table.sites("site")
+    first = first_rows(listed)
     table.refuse(~np.isin(np.arange(len(listed)), first), "site", "stands twice")
     shots = weights.shots_of(table)[first] if "shots" in table else None
     up, down = (_rates(table, column)[first] for column in COLUMNS[1:])
     notes = unused.note_on(table.source, "column", table.unused)
-    return Readout(listed[first].astype(np.int64), up, down, shots), notes
+    return Readout(listed[first], up, down, shots), notes
 
 
 def _rates(table: Table, column: str) -> Floats:

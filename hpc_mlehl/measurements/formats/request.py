@@ -40,7 +40,7 @@ class ReadRequest:
 
 
 @dataclass(frozen=True)
-class Records:
+class RawShots:
     """Raw shots, before their reduction to means."""
 
     shots: Shots | AxisShots
@@ -48,4 +48,4 @@ class Records:
     bit_order: BitOrder | None = None  # the one applied; None for a format without bitstrings
 
 
-Content = Measurements | Records
+Content = Measurements | RawShots

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats.bitstrings import INVALID, LETTERS, codes_of
-from hpc_mlehl.measurements.formats.request import ReadRequest, Records
+from hpc_mlehl.measurements.formats.request import RawShots, ReadRequest
 from hpc_mlehl.measurements.formats.tables import Table, is_comment
 from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.text import MAX_SITES, plain_text
@@ -14,7 +14,7 @@ from hpc_mlehl.operators.text import MAX_SITES, plain_text
 _EIGENVALUES = codes_of({"P": 0, "M": 1})
 
 
-def read(request: ReadRequest, lines: list[str]) -> Records | None:
+def read(request: ReadRequest, lines: list[str]) -> RawShots | None:
     top = [line for line in lines[:1000] if line.strip() and not is_comment(line)]
     if not any(re.match(r"\s*[XYZxyz]\s+[-+−]?1(\s|$)", line) for line in top[:3]):
         return None
@@ -42,4 +42,4 @@ def read(request: ReadRequest, lines: list[str]) -> Records | None:
         for k, codes in enumerate([LETTERS, _EIGENVALUES])
     )
     table.refuse((np.maximum(letters, bits) == INVALID).any(axis=1), "shot", form)
-    return Records(Shots.of(letters, bits, np.ones(len(shots), dtype=np.int64)))
+    return RawShots(Shots.of(letters, bits, np.ones(len(shots), dtype=np.int64)))

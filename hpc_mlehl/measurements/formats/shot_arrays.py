@@ -8,7 +8,7 @@ from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.formats import unused, weights
-from hpc_mlehl.measurements.formats.request import Records
+from hpc_mlehl.measurements.formats.request import RawShots
 from hpc_mlehl.measurements.formats.tables import Column, Table
 from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.text import MAX_SITES
@@ -17,7 +17,7 @@ _UNITARITY = 1e-3  # the largest error in U†U; entries rounded to four decimal
 _BIT = "0 for the eigenvalue +1, or 1 for -1"
 
 
-def from_recipes(source: str, bits: Tensor, recipes: Tensor, beside: dict[str, Column]) -> Records:
+def from_recipes(source: str, bits: Tensor, recipes: Tensor, beside: dict[str, Column]) -> RawShots:
     """Arrays (shot, site), where the recipes 0, 1, 2 are X, Y, Z; `beside` has an entry a shot."""
     if bits.ndim != 2 or bits.shape != recipes.shape or not bits.size or bits.shape[1] > MAX_SITES:
         raise InputError(
@@ -33,12 +33,12 @@ def from_recipes(source: str, bits: Tensor, recipes: Tensor, beside: dict[str, C
     table = weights.with_counts(table, bases, outcomes)
     counts = weights.of_shots(table, bases)
     shots = Shots.of(letters, bits.astype(np.uint8), counts.values, counts.counted)
-    return Records(shots, (*counts.notes, *_notes_on_pooled(table)))
+    return RawShots(shots, (*counts.notes, *_notes_on_pooled(table)))
 
 
 def from_unitaries(
     source: str, unitaries: Tensor, bits: Tensor, beside: dict[str, Column]
-) -> Records:
+) -> RawShots:
     """A site's unitary is applied and then Z is read; `beside` has an entry a setting."""
     expected = (*bits.shape[::2], 2, 2)
     if bits.ndim != 3 or unitaries.shape != expected or not bits.size:
@@ -59,7 +59,7 @@ def from_unitaries(
         )
     settings = np.arange(len(bits))
     table = Table(source, {}, settings, unit="setting", unused=beside, column_word="array")
-    return Records(AxisShots.of(unitaries, bits.astype(np.uint8)), _notes_on_pooled(table))
+    return RawShots(AxisShots.of(unitaries, bits.astype(np.uint8)), _notes_on_pooled(table))
 
 
 def _notes_on_pooled(table: Table) -> tuple[str, ...]:

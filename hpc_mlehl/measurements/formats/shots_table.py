@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hpc_mlehl.measurements.formats import bitstrings, unused, weights
-from hpc_mlehl.measurements.formats.request import ReadRequest, Records
+from hpc_mlehl.measurements.formats.request import RawShots, ReadRequest
 from hpc_mlehl.measurements.formats.tables import Table
 
 COLUMNS = ("basis", "bitstring")
@@ -15,7 +15,7 @@ COLUMNS = ("basis", "bitstring")
 _COUNT_DIGITS = 15  # a float holds every whole number of this length
 
 
-def read(request: ReadRequest, table: Table) -> Records:
+def read(request: ReadRequest, table: Table) -> RawShots:
     letters = bitstrings.letters_of(table)
     bits, key_notes = bitstrings.bits_of(table, letters.shape[1])
     bases = cache(lambda: weights.numbered_rows(letters))
@@ -27,10 +27,10 @@ def read(request: ReadRequest, table: Table) -> Records:
     unused.refuse_sweeps(table, bases, rows_are_outcomes=True, one_pool=True)
     shots = bitstrings.ordered(letters, bits, counts.values, request.bit_order, counts.counted)
     notes = (*key_notes, *counts.notes, *unused.notes_on(table))
-    return Records(shots, notes, request.bit_order or "site0-first")
+    return RawShots(shots, notes, request.bit_order or "site0-first")
 
 
-def read_clean(request: ReadRequest, raw: bytes) -> Records | None:
+def read_clean(request: ReadRequest, raw: bytes) -> RawShots | None:
     """A shortcut for a large table as a program writes it; None at the first irregularity."""
     first = re.match(rb"basis,bitstring,count(\r?\n)([XYZ]+),", raw)
     if first is None or not raw.endswith(first[1]):
@@ -50,4 +50,4 @@ def read_clean(request: ReadRequest, raw: bytes) -> Records | None:
         return None
     letters += 1
     shots = bitstrings.ordered(letters, bits, digits @ 10**places, request.bit_order)
-    return Records(shots, (), request.bit_order or "site0-first")
+    return RawShots(shots, (), request.bit_order or "site0-first")

@@ -13,7 +13,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints, Mask, Tensor
 from hpc_mlehl.errors import InputError, OperatorError
 from hpc_mlehl.operators.notations import IMAGINARY_ROUNDING
-from hpc_mlehl.operators.text import plain_text, shown
+from hpc_mlehl.operators.text import MAX_SITES, plain_text, shown
 
 Column = list[str] | Tensor
 Layouts = Sequence[Sequence[str]]  # each lists the columns that one kind of table must have
@@ -136,6 +136,12 @@ class Table:
             unreal = abs(values.imag) > IMAGINARY_ROUNDING * scale
             self.refuse(unreal, column, "is not real: its imaginary part is more than rounding")
         return np.array(values.real, dtype=float)
+
+    def sites(self, column: str, counting: bool = False) -> Ints:
+        """A column of site numbers."""
+        sites = self.numbers(column, counting)
+        self.refuse((sites < 0) | (sites >= MAX_SITES) | (sites % 1 != 0), column, "is no site")
+        return sites.astype(np.int64)
 
     def _parsed(self, column: str, counting: bool) -> Tensor:
         """Numbers as people, spreadsheets and programs write them; NaN where a cell is none."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.errors import InputError
+from hpc_mlehl.arrays import Floats, Ints, first_rows
+from hpc_mlehl.errors import InputError, first_few, more
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats import unused
 from hpc_mlehl.measurements.formats.tables import Table
@@ -28,7 +28,7 @@ class Repeats:
 
     @property
     def firsts(self) -> Ints:
-        return np.unique(self.term, return_index=True)[1]
+        return first_rows(self.term)
 
     def take(self, rows: Ints) -> "Repeats":
         return Repeats(self.term[rows], self.scale[rows], self.shift[rows])
@@ -48,9 +48,9 @@ def without_identities(
         raise InputError(
             f"{table.source} lists only the identity, which has no coefficient to learn"
         )
-    more = f", as are {len(skipped) - 1} more" if len(skipped) > 1 else ""
+    rest = more(len(skipped), ", as are {} more")
     notes = [
-        f"{table.place(skipped[0])}: the identity {shown(labels[skipped[0]])} is skipped{more}, "
+        f"{table.place(skipped[0])}: the identity {shown(labels[skipped[0]])} is skipped{rest}, "
         "since a constant does not change the state."
     ]
     if "mean" in table:
@@ -98,11 +98,9 @@ def _terms(table: Table, operators: Operators, notes: tuple[str, ...] = ()) -> T
 def _dependence(table: Table, row: int, weights: dict[int, float]) -> InputError:
     labels = table.columns["operator"]
     others = [f"{shown(labels[k])} ({table.unit} {table.lines[k]})" for k in sorted(weights)]
+    cause = f"is linearly dependent on {first_few(others, _MOST_NAMED)}"
     if len(others) == 1:
         cause = f"is a duplicate of {others[0]}, up to a factor"
-    else:
-        more = f" and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
-        cause = f"is linearly dependent on {', '.join(others[:_MOST_NAMED])}{more}"
     return table.error(
         row,
         f"the operator {shown(labels[row])} {cause}, so their coefficients cannot be told apart; "

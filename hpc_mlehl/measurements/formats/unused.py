@@ -5,11 +5,12 @@ A sweep is a column such as `beta` whose values mean different states, which mus
 
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from hpc_mlehl.arrays import Ints
+from hpc_mlehl.arrays import Ints, first_rows, numbered
+from hpc_mlehl.errors import first_few
 from hpc_mlehl.measurements.formats import names
 from hpc_mlehl.measurements.formats.tables import Column, Table
 from hpc_mlehl.operators.text import shown
@@ -42,8 +43,7 @@ def note_on(source: str, word: str, unused: Iterable[str], ending: str = "") -> 
     quoted = [shown(name) for name in unused]
     if not quoted:
         return ()
-    more = f" and {len(quoted) - _MOST_NAMED} more" if len(quoted) > _MOST_NAMED else ""
-    listed = ", ".join(quoted[:_MOST_NAMED]) + more
+    listed = first_few(quoted, _MOST_NAMED)
     subject = f"the {word} {listed} is" if len(quoted) == 1 else f"the {word}s {listed} are"
     return (f"{source}: {subject} not used{ending}.",)
 
@@ -73,7 +73,7 @@ def refuse_sweeps(
             continue
         values = _numbered_values(cells)
         pool_of = np.zeros_like(values) if sets_state and one_pool else pools()
-        firsts = np.unique(pool_of, return_index=True)[1][pool_of]
+        firsts = first_rows(pool_of)[pool_of]
         differs = values != values[firsts]
         if not differs.any():
             continue
@@ -108,12 +108,6 @@ def is_bookkeeping(name: str, cells: Column) -> bool:
     if texts:
         return "" in texts and any(texts)  # remarks on some rows
     return numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
-
-
-def numbered(cells: Sequence[Hashable]) -> Ints:
-    """The same number for equal cells, counted from 0 in the order of their first rows."""
-    numbers = {cell: number for number, cell in enumerate(dict.fromkeys(cells))}
-    return np.fromiter(map(numbers.__getitem__, cells), np.int64, len(cells))
 
 
 def _follows_the_counts(name: str) -> bool:

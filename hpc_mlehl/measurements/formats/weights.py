@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.arrays import Bytes, Floats, Ints, Mask, first_rows, numbered
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats import names, unused
 from hpc_mlehl.measurements.formats.tables import Table
-from hpc_mlehl.measurements.shots import Bytes
 from hpc_mlehl.operators.text import shown
 
 _WEIGHT_OR_PARAMETER = "p|freq|frequency"
@@ -33,7 +32,7 @@ class Weights:
 
 def numbered_rows(grid: Bytes) -> Ints:
     """The same number for equal rows, counted from 0."""
-    return unused.numbered(list(map(bytes, np.ascontiguousarray(grid))))
+    return numbered(list(map(bytes, np.ascontiguousarray(grid))))
 
 
 def with_counts(table: Table, settings: Settings, outcomes: Callable[[], Ints]) -> Table:
@@ -178,7 +177,7 @@ def _scaled_to_shots(table: Table, counts: Floats, totals: Floats, setting_of: I
         largest = np.zeros(len(table))
         np.maximum.at(largest, setting_of, abs(counts))
         several_runs &= (largest[setting_of] <= 1) & (totals.round() < shots)
-    firsts = np.unique(setting_of, return_index=True)[1][setting_of]
+    firsts = first_rows(setting_of)[setting_of]
     differs = (shots != shots[firsts]) & ~several_runs
     table.refuse(differs, "shots", "differs from that beside the other outcomes of this setting")
     return counts * shots / np.where(several_runs | (totals == 0), 1, totals)
