@@ -55,12 +55,31 @@ class Terms:
 
 @dataclass(frozen=True)
 class Measurements(Terms):
-    """What `read_measurements` returns, one entry an operator.
+    """Measured expectation values, with one entry for each of `len(data)` operators.
 
-    `labels` holds the operators as the user wrote them and `means` their expectation values.
-    `shots` and `stderr` are None unless the data give them. For raw shots, the operators are
-    those of the 2-local ansatz that were measured. `notes` holds the warnings from reading. The
-    other fields are internal.
+    Make it with `read_measurements` or a `measurements_from_…` function, and pass it to `learn`.
+
+    Attributes
+    ----------
+    labels : list of str
+        The operators as the user wrote them, without identities and with repeats pooled. For raw
+        shots, the Pauli strings on one site and on two consecutive ones that the shots determine.
+        The shots themselves are kept too, so `learn` may take any other ansatz that they measure.
+    means : ndarray of float, shape (operators,)
+        The expectation values, each within its operator's spectrum. X, Y, Z have the eigenvalues
+        ±1, and Sx, Sy, Sz have ±1/2.
+    shots : ndarray of float, shape (operators,), or None
+        The shots behind each mean; None if the data do not tell. For shots along any axes, as many
+        in the string's own basis as would be as informative.
+    stderr : ndarray of float, shape (operators,), or None
+        The standard error of each mean, in its units, if the data give it or are shots along any
+        axes. Otherwise the errors follow from `shots`. If both are None, the data count as exact.
+    notes : tuple of str
+        The warnings from reading.
+
+    Notes
+    -----
+    The other fields, and so the constructor, are internal.
     """
 
     means: Floats

@@ -68,11 +68,28 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
     All else goes to the parent class: other sites, charges, `chi_min` and `degeneracy_tol`, and a
     state, model or `dt` that has changed since the last call.
 
-    Args:
-        psi: the state, which is evolved in place.
-        model: a `NearestNeighborModel`.
-        options: the parent's. The fast sweep reads `dt`, and `chi_max`, `svd_min` and `trunc_cut`
-            in `trunc_params`.
+    Parameters
+    ----------
+    psi : tenpy.networks.purification_mps.PurificationMPS
+        The state, which is evolved in place.
+    model : tenpy.models.model.NearestNeighborModel
+        Its `H_bond` gives H.
+    options : dict or tenpy.tools.params.Config
+        The parent's, with its defaults. The fast sweep reads the step `dt`, in the inverse of H's
+        unit, and `chi_max`, `svd_min` and `trunc_cut` in `trunc_params`.
+    **kwargs
+        Passed on to the parent.
+
+    Attributes
+    ----------
+    psi : tenpy.networks.purification_mps.PurificationMPS
+        The state so far.
+    evolved_time : complex
+        −i times the imaginary time so far.
+    trunc_err : tenpy.linalg.truncation.TruncationError
+        All that has been truncated so far.
+    trunc_err_bonds : list of tenpy.linalg.truncation.TruncationError
+        The same for each bond, of which a finite chain has `psi.L` − 1.
     """
 
     def __init__(self, psi: PurificationMPS, model: Model, options: Any, **kwargs: Any) -> None:
@@ -81,7 +98,19 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
         self._discarded: Floats = np.zeros(psi.L + 1)
 
     def run_imaginary(self, beta: float) -> None:
-        """Apply exp(−`beta` H), with `beta` rounded to a multiple of `dt`; 1/T gains twice that."""
+        """Cool `psi` in place: apply exp(−`beta` H) to its physical legs, keeping its norm.
+
+        Parameters
+        ----------
+        beta : float
+            The imaginary time, in the inverse of H's unit, which is rounded to a multiple of `dt`.
+            `psi` is the root of the density matrix, so 1/T grows by twice this.
+
+        Raises
+        ------
+        FloatingPointError
+            If the fast sweep loses the state's norm to an overflow or an underflow.
+        """
         dt = self.options.get("dt", 0.1, "real")
         truncation, descent = self._truncation(), self._descent_with(dt)
         if truncation is None or descent is None:

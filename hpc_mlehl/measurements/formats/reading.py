@@ -26,11 +26,32 @@ def read_measurements(
     bit_order: BitOrder | None = None,
     label_order: LabelOrder | None = None,
 ) -> Measurements:
-    """Read means, outcome counts or raw shots. The content tells the format, not the name.
+    """Read means, counts of outcomes or raw shots from a file.
 
-    `bit_order` says where site 0 is in bases and bitstrings; JSON has no default. `label_order`
-    says so for dense labels such as "IXZ", here and in an ansatz. Warnings are in the result's
-    `notes`. Raises `InputError`, naming the file, the line and the cause, if the file is unusable.
+    Parameters
+    ----------
+    path : str or path-like
+        A text table, JSON counts, classical shadows as text, an .npz or an HDF5 file. Its content
+        tells the format, not its name.
+    bit_order : {"site0-first", "qiskit", "qiskit-bits"}, optional
+        Where site 0 stands in bases and bitstrings: leftmost in both, rightmost in both, or
+        rightmost in the bitstrings only. A table has it leftmost by default. JSON has no default,
+        and needs this unless it states its order. For a table of operators, "qiskit" is taken for
+        the `label_order`.
+    label_order : {"site0-first", "qiskit"}, optional
+        Whether site 0 is leftmost, the default, or rightmost in dense labels such as "IXZ". It
+        holds for this file, and for an ansatz that is later fitted to it.
+
+    Returns
+    -------
+    Measurements
+        With any warnings in its `notes`.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or used, or an order is unknown or does not suit the file. The
+        message names the cause, and the line if there is one.
     """
     request = ReadRequest(fspath(path), bit_order, label_order)
     return _measurements(request, read_file(request))
@@ -48,9 +69,35 @@ def measurements_from_means(
     stderr: ArrayLike | None = None,
     label_order: LabelOrder | None = None,
 ) -> Measurements:
-    """Measurements from labels such as "X0 Z1" and their expectation values.
+    """Measurements from operators and their expectation values.
 
-    With `label_order="qiskit"`, dense labels such as "IXZ" have site 0 rightmost.
+    Parameters
+    ----------
+    operators : sequence of str
+        Labels such as "X0 Z1", "Sx0 Sx1 + 0.5*Sz0" or "IXZ". Identities are skipped, and the
+        entries of an operator that comes again are pooled.
+    means : array_like, shape (operators,)
+        The real expectation values. X, Y, Z have the eigenvalues ±1, and Sx, Sy, Sz have ±1/2. A
+        mean that lies outside its operator's spectrum by up to 4 standard errors is clipped.
+    shots : int or array_like of shape (operators,), optional
+        The shots behind each mean, or one number for all.
+    stderr : float or array_like of shape (operators,), optional
+        The standard error of each mean, in its units, or one number for all. It wins over `shots`.
+        Without either, the means count as exact.
+    label_order : {"site0-first", "qiskit"}, optional
+        Whether site 0 is leftmost, the default, or rightmost in dense labels such as "IXZ". It
+        holds for these operators, and for an ansatz that is later fitted to them.
+
+    Returns
+    -------
+    Measurements
+        With any warnings in its `notes`.
+
+    Raises
+    ------
+    InputError
+        If a label is no operator or is a linear combination of several others, an array has
+        another shape or impossible numbers, or the entries of one operator disagree.
     """
     request = ReadRequest("the means", label_order=label_order)
     columns = {"mean": means, "shots": shots, "stderr": stderr}
@@ -61,10 +108,28 @@ def measurements_from_means(
 def measurements_from_shots(
     bits: ArrayLike, recipes: ArrayLike, *, counts: ArrayLike | None = None
 ) -> Measurements:
-    """Measurements from arrays of the shape (shots, sites), as PennyLane's shadows are.
+    """Measurements from raw shots in Pauli bases, as PennyLane's classical shadows are.
 
-    Bit 0 is the eigenvalue +1, and the recipes 0, 1, 2 are X, Y, Z. `counts` weighs the rows,
-    and may hold quasi-counts or probabilities.
+    Parameters
+    ----------
+    bits : array_like, shape (rows, sites)
+        The outcomes: 0 for the eigenvalue +1, and 1 for −1. Column k is the site k.
+    recipes : array_like, shape (rows, sites)
+        What was measured: 0, 1, 2 for X, Y, Z.
+    counts : array_like, shape (rows,), optional
+        How often each row came out; by default once. They may be quasi-counts, which can be
+        fractional or negative. They may also be each basis's probabilities, which count as exact.
+
+    Returns
+    -------
+    Measurements
+        The means of the strings on one site and on two consecutive ones, as far as they were
+        measured. It keeps the shots, from which `learn` takes the means that its ansatz needs.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, or an array holds other numbers than these.
     """
     bits, recipes = _as_array("bits", bits), _as_array("recipes", recipes)
     beside: dict[str, Column] = {}
@@ -78,10 +143,28 @@ def measurements_from_shots(
 
 
 def measurements_from_unitaries(unitaries: ArrayLike, bits: ArrayLike) -> Measurements:
-    """Measurements along any axes, with `unitaries` of the shape (settings, sites, 2, 2).
+    """Measurements from raw shots along any axes, as randomised measurements are.
 
-    `bits` has the shape (settings, shots, sites). A site's unitary U is applied and then Z is
-    read, so bit 0 is the eigenvalue +1 of U†ZU.
+    Parameters
+    ----------
+    unitaries : array_like of complex, shape (settings, sites, 2, 2)
+        In each setting, every site's U is applied and then Z is read, which measures U†ZU. U†U
+        must be the identity to 1e-3. A term on k sites needs 3^k settings with independent axes.
+    bits : array_like, shape (settings, shots, sites)
+        The outcomes: 0 for the eigenvalue +1 of U†ZU, and 1 for −1.
+
+    Returns
+    -------
+    Measurements
+        The least-squares means of the strings on one site and on two consecutive ones, as far as
+        the settings determine them, with their `stderr`. It keeps the shots, from which `learn`
+        takes the means that its ansatz needs.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, a matrix is not unitary, a bit is neither 0 nor 1, or the
+        settings determine no string at all.
     """
     arrays = _as_array("unitaries", unitaries), _as_array("bits", bits)
     return _measurements(ReadRequest(_SHOTS), shot_arrays.from_unitaries(_SHOTS, *arrays, {}))
