@@ -5,14 +5,15 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hpc_mlehl import driver
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.parallel.watchdog import Watchdog
-from hpc_mlehl.runs import driver
 from hpc_mlehl.runs.history import Observer
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.settings import Continuation, Settings
 from hpc_mlehl.stopwatch import Stopwatch
+from hpc_mlehl.storage.folder import RunFolder
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -38,7 +39,7 @@ def learn(
 
     def lead(team: Team) -> Result:
         settings = Settings.checked({"beta": beta, **options})
-        return driver.whole(driver.start(team, measurements, settings, progress))
+        return driver.start(team, measurements, settings, progress).result()
 
     return _perform(comm, lead)
 
@@ -53,14 +54,14 @@ def resume(
     """Carry on the run in a folder. `options` are those of `mlehl resume`."""
 
     def lead(team: Team) -> Result:
-        return driver.whole(driver.resume(team, Path(run), Continuation.checked(options), progress))
+        return driver.resume(team, Path(run), Continuation.checked(options), progress).result()
 
     return _perform(comm, lead)
 
 
 def load_result(run: str | PathLike[str]) -> Result:
     """The result in a run folder; for an unfinished run, the best so far."""
-    return driver.whole(driver.opened(Path(run)))
+    return driver.opened(RunFolder(Path(run))).result()
 
 
 def _perform(comm: "Intracomm | None", lead: Callable[[Team], Result]) -> Result:

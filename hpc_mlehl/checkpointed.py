@@ -1,4 +1,4 @@
-"""Marks the dataclasses that a checkpoint can hold."""
+"""Marks the dataclasses and mappings that a checkpoint can hold."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from hpc_mlehl import driver
 from hpc_mlehl._version import __version__
 from hpc_mlehl.cli import display, options
 from hpc_mlehl.cli.repeats import NoRepeats
@@ -21,7 +22,6 @@ from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.operators.text import MAX_SITES
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs import driver
 from hpc_mlehl.runs.settings import Continuation, Settings
 from hpc_mlehl.simulation.experiment import Experiment
 from hpc_mlehl.storage.folder import RunFolder
@@ -105,7 +105,7 @@ def learn(context: typer.Context, data: Data, **given: Any) -> None:
         raise InputError("--out is required: name the run folder to create")
     with display.progress() as observer:
         result = driver.start(context.obj, data, settings, observer)
-    _conclude(result.summary, settings.out)
+    _conclude(result.checkpoint.summary, settings.out)
 
 
 @app.command(cls=NoRepeats)
@@ -115,7 +115,7 @@ def resume(context: typer.Context, run: Run, **given: Any) -> None:
     changes = Continuation.checked(given)
     with display.progress() as observer:
         result = driver.resume(context.obj, run, changes, observer)
-    _conclude(result.summary, run)
+    _conclude(result.checkpoint.summary, run)
 
 
 @app.command(cls=NoRepeats)
@@ -133,7 +133,7 @@ def plan(
     context: typer.Context, data: Data, ranks: Ranks = 1, as_json: AsJson = False, **given: Any
 ) -> None:
     """Forecast patches or clusters, balance, memory and time, by learning a part of the data."""
-    from hpc_mlehl.runs import planning
+    from hpc_mlehl import planning
 
     forecast = planning.plan(context.obj, data, _settings(**given), ranks)
     display.say(json.dumps(asdict(forecast), indent=2) if as_json else display.plan(forecast))
@@ -183,7 +183,10 @@ def report(context: typer.Context, run: Run, **given: Any) -> None:
     """Write a self-contained page about a run, and its plots as files."""
     from hpc_mlehl.report.page import write_any_report
 
-    page = write_any_report(context.obj, driver.opened(run), run, given["out"] or run)
+    opened: Any = driver.opened(RunFolder(run))
+    page = write_any_report(
+        context.obj, getattr(opened, "record", opened), run, given["out"] or run
+    )
     display.say(f"wrote {page}")
 
 

@@ -144,7 +144,7 @@ def _pieces(summary: dict[str, Any]) -> str:
 
 
 def plan(plan: Plan) -> str:
-    tiled = plan.engine == "clusters"
+    tiled = plan.pieces == "tiles"
 
     def layout(forecast: Forecast) -> str:
         pieces = (

@@ -104,7 +104,7 @@ def _warm_up(ranks: int) -> None:
     with suppress(Exception):
         import_module("hpc_mlehl.methods.patches.evaluation.chain")
         if ranks >= _RANKS_OF_A_LONG_RUN:
-            import_module("hpc_mlehl.segments.driver")
+            import_module("hpc_mlehl.segments.start")
 
 
 def _lead(team: "Team") -> int:

@@ -14,17 +14,19 @@ from typing import Annotated, Any
 import typer
 
 from hpc_mlehl.cli.repeats import NoRepeats
-from hpc_mlehl.engines.ground.registry import PURE_ENGINES
-from hpc_mlehl.engines.thermal import THERMAL_ENGINES
-from hpc_mlehl.methods.patches.rules.registry import RULES
+from hpc_mlehl.methods.registry import methods, rule_names, state_names
 from hpc_mlehl.options.checking import flag
 from hpc_mlehl.simulation.named import NAMES
 
 Table = dict[str, tuple[Any, str, str]]  # by name: the type, the value's placeholder, the help
 
-_ENGINES = (
-    f"For Gibbs states {', '.join(THERMAL_ENGINES)}, clusters; for pure states "
-    f"{', '.join(PURE_ENGINES)}. Default: auto."
+_ENGINES = "auto (default); " + (
+    "; ".join(
+        f"for --state {state}, {', '.join(method.engines(state))}"
+        for method in methods()
+        for state in method.states
+        if method.engines(state)
+    )
 )
 _BIT_ORDER = "site0-first, qiskit (bases and bits reversed) or qiskit-bits (bits only)."
 _READOUT = (
@@ -60,7 +62,7 @@ _DATA: Table = {
     "truth": (Path, "FILE", "True coefficients; only adds Δμ to the record."),
 }
 _MODEL: Table = {
-    "state": (str, "NAME", "gibbs (default) or ground."),
+    "state": (str, "NAME", f"{', '.join(state_names())}. Default: gibbs."),
     "beta": (float, "B", "Inverse temperature; left out, βH is learned."),
     "fix": (str, "TERM=X", "One known coefficient, as in 'Z0 Z1=1.5': gives β, or the scale."),
     "ansatz": (str, "NAME|FILE", _ANSATZ),
@@ -77,8 +79,8 @@ _ACCURACY: Table = {
     "max_bond": (int, "N", "Cap on the bond dimension. Default: 512."),
 }
 _METHOD: Table = {
-    "method": (str, "NAME", f"{', '.join(RULES)} or cm. Default: newton."),
-    "engine": (str, "NAME", _ENGINES),
+    "method": (str, "NAME", f"{', '.join(rule_names())}. Default: newton."),
+    "engine": (str, "NAME", f"{_ENGINES}."),
     "objective": (str, "NAME", _OBJECTIVE),
     "rate": (float, "GAMMA", "Fixed learning rate γ of qlg, qlg-plain or gd. Default: adaptive."),
     "schedule": (str, "LIST", "Later rates, as in 490:0.05,900:0.01."),

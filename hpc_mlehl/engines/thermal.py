@@ -1,32 +1,20 @@
 """What the engines for Gibbs states take and give, and which ones there are."""
 
 from dataclasses import dataclass
-from functools import cache
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Protocol
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.operators.pauli import PauliStrings
+from hpc_mlehl.operators.pauli import MAX_WIDTH, PauliStrings
 from hpc_mlehl.stopwatch import Stopwatch
 
-# By the name of --engine, the module whose `expectations` is an `Engine`.
-THERMAL_ENGINES = {
-    "exact": "exact",
-    "purification": "purification.tuned",
-    "native": "purification.native",
-    "tenpy": "purification.stock",
-}
-_MODULES = {**THERMAL_ENGINES, "fermions": "fermions"}  # the last only simulates its own model
-_NEEDED_BY_TENPY = tuple(f"scipy.{part}" for part in ("special", "optimize", "stats", "signal"))
-
 TENPY_CLOCK = Stopwatch()
-TENPY_ENGINES = ("purification", "tenpy")
 
 DEFAULT_MAX_BOND = 512
 MAX_EXACT_SITES = 12
-MAX_TENPY_WIDTH = 8  # stock TeNPy holds all sites of a gate in one tensor
+_NEEDED_BY_TENPY = tuple(f"scipy.{part}" for part in ("special", "optimize", "stats", "signal"))
 
 
 @dataclass(frozen=True)
@@ -71,19 +59,50 @@ class Engine(Protocol):
     def __call__(self, hamiltonian: Hamiltonian, precision: Precision, /) -> Expectations: ...
 
 
+@dataclass(frozen=True)
+class ThermalEngine:
+    """All that the rest of the program knows of an `Engine`."""
+
+    source: str  # "module:function", imported only when it is wanted: TeNPy takes a second
+    diagonalises: bool = False  # if so, it takes `MAX_EXACT_SITES` at most, and has no bonds
+    widest_term: int = MAX_WIDTH  # in sites
+    uses_tenpy: bool = False
+    is_reference: bool = False  # too slow for anything but the fit that asks for it
+    is_general: bool = True  # else it solves one model only, and is no choice of --engine
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        """What loading it imports, in steps that each take a fraction of a second."""
+        return *(_NEEDED_BY_TENPY if self.uses_tenpy else ()), self.source.partition(":")[0]
+
+
+# `--engine auto` chooses between the first two.
+EXACT, PURIFICATION = "exact", "purification"
+THERMAL_ENGINES = {
+    EXACT: ThermalEngine("hpc_mlehl.engines.exact:expectations", diagonalises=True),
+    PURIFICATION: ThermalEngine(
+        "hpc_mlehl.engines.purification.tuned:expectations", uses_tenpy=True
+    ),
+    "native": ThermalEngine("hpc_mlehl.engines.purification.native:expectations"),
+    "tenpy": ThermalEngine(
+        "hpc_mlehl.engines.purification.stock:expectations",
+        widest_term=8,  # it holds all sites of a gate in one tensor
+        uses_tenpy=True,
+        is_reference=True,
+    ),
+    "fermions": ThermalEngine("hpc_mlehl.engines.fermions:expectations", is_general=False),
+}
+
+
+def thermal_engine_names() -> list[str]:
+    return [name for name, engine in THERMAL_ENGINES.items() if engine.is_general]
+
+
+def load_engine(name: str) -> Engine:
+    engine: Engine = resolve_name(THERMAL_ENGINES[name].source)
+    return engine
+
+
 def seconds_beside_kernel() -> float:
     """What this process has spent in the default engine, and would not have in `native`."""
     return TENPY_CLOCK.seconds().get("tenpy", 0.0)
-
-
-def modules_of(name: str) -> tuple[str, ...]:
-    """What loading an engine imports, in steps that each take a fraction of a second."""
-    needed = _NEEDED_BY_TENPY if name in TENPY_ENGINES else ()
-    return *needed, f"hpc_mlehl.engines.{_MODULES[name]}"
-
-
-@cache
-def load_engine(name: str) -> Engine:
-    """Import an engine only when it is wanted: TeNPy takes a second to load."""
-    engine: Engine = import_module(modules_of(name)[-1]).expectations
-    return engine

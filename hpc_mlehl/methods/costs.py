@@ -1,18 +1,14 @@
-"""What `mlehl plan` finds, and the parts of finding it that chains and lattices share."""
+"""What `mlehl plan` finds, and how a method tells it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
-from hpc_mlehl.engines.thermal import TENPY_ENGINES
-from hpc_mlehl.interruption import Interrupted
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.thermal import THERMAL_ENGINES
 from hpc_mlehl.measurements.data import Ansatz, Measurements
-from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs import driver
-from hpc_mlehl.runs.result import Result
-from hpc_mlehl.runs.settings import Settings
-from hpc_mlehl.stopwatch import Stopwatch
+from hpc_mlehl.methods.options import FitOptions
 
-_SAMPLE_SECONDS = 120.0
-_WARM_SECONDS = 3.0  # a shorter trial is repeated, since filling caches is much of its time
 # Per operator of the whole chain, from the peak memory of `tools/studies/scaling.py`.
 MASTER_BYTES, BROADCAST_BYTES = 900, 8
 _LEAST_BYTES, _TENPY_BYTES = 130e6, 45e6  # Python with its libraries loaded
@@ -43,6 +39,7 @@ class Plan:
     operators: int
     ranks: int
     engine: str
+    pieces: str  # what a forecast counts as `patches`: "patches" or "tiles"
     cutoff: int
     sample_sites: int
     sample_status: str
@@ -53,18 +50,23 @@ class Plan:
     worker_bytes: float
 
 
-def trial_run(team: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings) -> Result:
-    """A sample of the data, learned on this rank alone and without writing anything."""
-    changes = {"out": None, "truth": None, "fix": None, "sites": None, "walltime": _SAMPLE_SECONDS}
-    trial = settings.model_copy(update=changes)
-    for _ in range(2):
-        alone = Team(None, team.stop_wanted, Stopwatch())
-        result = alone.perform(lambda own: driver.fit(own, data, ansatz, trial, None))
-        if team.stop_wanted() or not len(result.history):
-            raise Interrupted
-        if alone.stopwatch.elapsed() > _WARM_SECONDS:
-            break
-    return result
+class Costs(Protocol):
+    """A method's own statement of what a system will cost it."""
+
+    @property
+    def loading(self) -> float:
+        """The seconds that its engine takes to load, once in a job."""
+
+    def resized(self, share: float) -> "Costs":
+        """For a system of so many times the sites."""
+
+    def plan(self, ranks: int, earlier_seconds: float) -> Plan: ...
+
+
+# Learns a sample on one rank without writing anything, and gives its summary and its history.
+TrialRun = Callable[
+    [Measurements, Ansatz | None, FitOptions], tuple[dict[str, Any], dict[str, Floats]]
+]
 
 
 @dataclass(frozen=True)
@@ -77,12 +79,13 @@ class Trial:
     base_bytes: float  # of a rank, whatever the size of the system
 
     @classmethod
-    def of(cls, result: Result) -> "Trial":
-        bond = result.summary["largest_bond"] or 0
-        uses_tenpy = result.summary["engine"] in TENPY_ENGINES
+    def of(cls, summary: dict[str, Any]) -> "Trial":
+        bond = summary["largest_bond"] or 0
+        engine = THERMAL_ENGINES.get(summary["engine"])
+        uses_tenpy = engine is not None and engine.uses_tenpy
         return cls(
-            result.summary["sites"],
-            result.status,
-            result.iterations,
+            summary["sites"],
+            summary["status"],
+            summary["iterations"],
             _LEAST_BYTES + _TENPY_BYTES * uses_tenpy + _BOND_BYTES * bond**2,
         )

@@ -1,43 +1,52 @@
 """The options of a fit. None leaves the choice to the program."""
 
 import re
+from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
 from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND
-from hpc_mlehl.methods.patches.evaluation.cutting import PatchOptions
-from hpc_mlehl.methods.patches.rules.registry import RULES
-from hpc_mlehl.methods.schedule import Schedule
-from hpc_mlehl.options.checking import Options, flag
+from hpc_mlehl.options.checking import Options
 from hpc_mlehl.options.values import (
     REAL,
     AnyCase,
     Beta,
     ClusterSites,
     Count,
-    EngineChoice,
     Prior,
     Tolerance,
-    check_engine,
-    one_of,
 )
 
 
+@dataclass(frozen=True)
+class Schedule:
+    """The learning rate of the paper's rule."""
+
+    first: float
+    changes: tuple[tuple[int, float], ...] = ()  # from which iteration on which rate holds
+
+    def at(self, iteration: int) -> float:
+        due = [change for change in self.changes if change[0] <= iteration]
+        return max(due)[1] if due else self.first
+
+
 class FitOptions(Options):
+    """What suits which method is for `runs.settings` and each `Method` to check."""
+
     tol: Tolerance | None = None
     max_iterations: Count | None = None
     beta: Beta | None = None
-    state: Annotated[Literal["gibbs", "ground"], AnyCase] = "gibbs"
+    state: str = "gibbs"
     prior: Prior = "auto"
     objective: Annotated[Literal["auto", "likelihood"], AnyCase] = "auto"
-    method: Annotated[str, one_of(*RULES, "cm")] = "newton"
+    method: str = "newton"
     rate: Annotated[float, Field(gt=0)] | None = None
     schedule: str | None = None
     g: Annotated[float, Field(gt=1)] | None = None
     start: Annotated[Literal["auto", "zero", "random"], AnyCase] = "auto"
     seed: Count = 0
-    engine: EngineChoice = "auto"
+    engine: str = "auto"
     patch_size: Annotated[int, Field(ge=1)] | None = None
     cutoff: Annotated[int, Field(ge=1)] | None = None
     max_cluster: ClusterSites | None = None
@@ -49,26 +58,10 @@ class FitOptions(Options):
             raise ValueError(
                 f"--rate has no effect on --method {self.method}, which needs no tuning"
             )
-        if self.state == "ground" and self.method not in ("newton", "qlg", "qlg-plain", "cm"):
-            raise ValueError(
-                f"--method {self.method} descends on log Z, which a ground state does not have"
-            )
         if self.g is not None and self.method != "qlg":
             raise ValueError("--g belongs to --method qlg")
         if self.schedule is not None and self.rates() is None:
             raise ValueError("--schedule changes the --rate, which is not given")
-        check_engine(self.engine, thermal=self.state == "gibbs")
-        if self.wants_clusters and not self.allows_clusters:
-            raise ValueError(
-                "clusters fit a Gibbs state by their own Newton steps, so --engine clusters and "
-                "--max-cluster take no other --engine, --state, --method, --start, --patch-size or "
-                "--cutoff"
-            )
-        thermal_only = {"beta": self.beta, "patch_size": self.patch_size, "cutoff": self.cutoff}
-        thermal_only["prior"] = self.prior if isinstance(self.prior, float) else None
-        for name, value in thermal_only.items():
-            if self.state == "ground" and value is not None:
-                raise ValueError(f"{flag(name)} has no meaning for --state ground")
         return self
 
     def rates(self, unit: float = 1.0) -> Schedule | None:
@@ -83,10 +76,6 @@ class FitOptions(Options):
         return Schedule(unit * self.rate, tuple(changes)) if self.rate else None
 
     @property
-    def finds_scale(self) -> bool:
-        return self.state == "gibbs" and self.method != "cm"
-
-    @property
     def tuning(self) -> float | None:
         """The g of R̃; None for the plain R."""
         return (self.g or 2.0) if self.method == "qlg" else None
@@ -99,26 +88,4 @@ class FitOptions(Options):
 
     @property
     def beta_or_one(self) -> float:
-        return (self.beta if self.finds_scale else None) or 1.0
-
-    @property
-    def wants_clusters(self) -> bool:
-        return self.engine == "clusters" or self.max_cluster is not None
-
-    @property
-    def allows_clusters(self) -> bool:
-        usual = (self.state, self.method) == ("gibbs", "newton") and self.start != "random"
-        return (
-            usual and self.engine in ("auto", "clusters") and not (self.patch_size or self.cutoff)
-        )
-
-    @property
-    def likely_engine(self) -> str | None:
-        """For patches, as far as can be told before the data are read."""
-        if not self.finds_scale or self.wants_clusters:
-            return None
-        return "purification" if self.engine == "auto" else self.engine
-
-    @property
-    def patches(self) -> PatchOptions:
-        return PatchOptions(self.engine, self.tol, self.patch_size, self.cutoff, self.max_bond)
+        return self.beta or 1.0

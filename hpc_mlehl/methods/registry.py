@@ -1,50 +1,50 @@
-"""Which learner fits the data. Those that few runs need are imported when they are."""
+"""The methods, and which of them the options ask for."""
 
-from importlib import import_module
-from typing import Any
+from collections.abc import Iterable
+from pkgutil import resolve_name
+from typing import Annotated
 
-from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.data import Ansatz, Measurements
-from hpc_mlehl.methods.gibbs import thermal_learner
-from hpc_mlehl.methods.learner import Learner, ThermalLearner
-from hpc_mlehl.methods.options import FitOptions
-from hpc_mlehl.methods.patches.engine_choice import patch_learner
-from hpc_mlehl.methods.patches.state import GibbsState
-from hpc_mlehl.methods.state import AnyState
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.methods.method import Method
+from hpc_mlehl.options.values import one_of
 
-
-def import_all() -> None:
-    """Each method names its states for the checkpoint as it is imported."""
-    for method in ("clusters", "correlation", "ground"):
-        import_module(f"{__package__}.{method}.learner")
+# Each as "module:Class". Of those that suit the options equally well, the first is taken.
+METHODS = [
+    "hpc_mlehl.methods.gibbs.method:Gibbs",
+    "hpc_mlehl.methods.ground.method:Ground",
+    "hpc_mlehl.methods.correlation.method:CorrelationMatrix",
+]
 
 
-def learner_for(
-    team: Team,
-    data: Measurements,
-    ansatz: Ansatz | None,
-    options: FitOptions,
-    fixed: int | None,
-    resumed: AnyState | None = None,
-) -> Learner[Any]:
-    """`fixed` is the term that --fix names."""
-    if options.method == "cm":
-        from hpc_mlehl.methods.correlation.learner import CorrelationLearner
-
-        return CorrelationLearner(team, data, ansatz, options, fixed)
-    if options.state == "ground":
-        from hpc_mlehl.methods.ground.learner import GroundLearner
-
-        return GroundLearner(team, data, ansatz, options, fixed)
-    return learner_of_task(team, Task.of(data, ansatz, options, fixed), resumed)
+def methods() -> list[Method]:
+    """Importing one also names its states for the checkpoint."""
+    return [resolve_name(source)() for source in METHODS]
 
 
-def learner_of_task(team: Team, task: Task, resumed: AnyState | None) -> ThermalLearner[Any]:
-    """A run that is `resumed` on patches stays on them, whatever a new one would choose."""
-    if not isinstance(resumed, GibbsState):
-        return thermal_learner(team, task)
-    if task.options.wants_clusters:
-        raise InputError("--max-cluster has no effect on this run, which is one on patches")
-    return patch_learner(team, task)
+def method_for(state: str, rule: str, engine: str) -> Method:
+    """The one that suits --state, --method and --engine best, in that order of weight."""
+    return max(
+        methods(),
+        key=lambda own: (state in own.states, rule in own.rules, engine in own.engines(state)),
+    )
+
+
+def state_names() -> list[str]:
+    return _distinct(method.states for method in methods())
+
+
+def rule_names() -> list[str]:
+    return _distinct(method.rules for method in methods())
+
+
+def engine_names() -> list[str]:
+    each = (method.engines(state) for method in methods() for state in method.states)
+    return ["auto", *_distinct(each)]
+
+
+def _distinct(groups: Iterable[Iterable[str]]) -> list[str]:
+    return list(dict.fromkeys(name for group in groups for name in group))
+
+
+StateChoice = Annotated[str, one_of(state_names)]
+RuleChoice = Annotated[str, one_of(rule_names)]
+EngineChoice = Annotated[str, one_of(engine_names)]

@@ -1,7 +1,8 @@
 """From measurements to the operators that are evaluated, and the likelihood on their means.
 
-The basis O spans the ansatz's terms and the projectors of all measured outcomes. θ and the means x
-have one entry for each O, and the outcomes' probabilities are q = q₀ + V x (see `likelihood`).
+The basis O spans the projectors of all measured outcomes. The means x have one entry for each O,
+and the outcomes' probabilities are q = q₀ + V x (see `likelihood`). A state that is fitted by its
+means of the terms has those among the O, so that βH = Σ θ·O. `unknowns` says how θ may vary.
 """
 
 from collections.abc import Callable
@@ -9,20 +10,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import factorized
 
 from hpc_mlehl.arrays import Floats, Ints, Mask
-from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes
+from hpc_mlehl.measurements.data import Measurements, Outcomes, Terms
 from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.model.likelihood import Likelihood
+from hpc_mlehl.model.parameters import Ties
 from hpc_mlehl.operators import graphs, spectra
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.operators.table import Operators
 
-_MOST_SHARED_ENTRIES = 2 * 10**8  # each far-flung tie costs a few dense vectors
 _INVERSE_ITERATIONS, _CANCELLING = 8, 20  # they find the norm of the inverse Gram; this is large
 
 
@@ -32,8 +32,7 @@ class Basis:
 
     operators: Operators
     term_rows: Ints  # where the user's terms are; neighbours that are tied share one operator
-    term_norms: Floats
-    shared: csr_array  # for each tie between distant terms, the θ of a coefficient of 1
+    term_scales: Floats  # the θ there, if the term's coefficient in βH is 1
     saturated: bool  # whether every operator has a coefficient of its own
 
     @cached_property
@@ -41,16 +40,14 @@ class Basis:
         return np.bincount(self.term_rows, minlength=len(self.operators)) > 0
 
     @cached_property
-    def local(self) -> Mask:
-        """The terms whose coefficient is not shared with distant ones."""
-        local = self.is_term.copy()
-        local[self.shared.indices] = False
-        return local
+    def least_scale(self) -> float:
+        """An error of θ divided by this bounds that of the coefficients."""
+        return float(abs(self.term_scales).min())
 
     def theta(self, coefficients: Floats) -> Floats:
         """From the coefficients of the user's terms in βH."""
         theta = np.zeros(len(self.operators))
-        theta[self.term_rows] = coefficients * self.term_norms
+        theta[self.term_rows] = coefficients * self.term_scales
         return theta
 
     def term_coefficients(self, theta: Floats) -> Floats:
@@ -59,7 +56,13 @@ class Basis:
         if self.saturated and not self.is_term.all():
             terms, solve = self._projection
             own = own + solve(terms @ ((theta * ~self.is_term) @ self.operators.factors))
-        return own / self.term_norms
+        return own / self.term_scales
+
+    def reader(self, term: int) -> Floats:
+        """The row whose product with θ is this term's coefficient."""
+        return np.asarray(
+            np.eye(1, len(self.operators), self.term_rows[term]) / self.term_scales[term]
+        )
 
     @cached_property
     def cancellations(self) -> Callable[[Floats], Floats] | None:
@@ -82,8 +85,13 @@ class Basis:
         return terms, factorized((terms @ terms.T).tocsc())
 
 
-def formulate(data: Measurements, ansatz: Ansatz | None = None) -> tuple[Basis, Likelihood]:
-    """Without an ansatz the terms are the measured operators. With one, the data must span it."""
+def formulate(
+    data: Measurements, ansatz: Terms | None = None, ties: Ties | None = None
+) -> tuple[Basis, Likelihood]:
+    """Without an ansatz the terms are the measured operators. With one, the data must span it.
+
+    `ties` replace those that the ansatz states.
+    """
     outcomes = data.outcomes or _two_outcomes(data)
     features, uniform, projectors = spectral_features(
         data.operators, outcomes.offsets, outcomes.values
@@ -95,9 +103,12 @@ def formulate(data: Measurements, ansatz: Ansatz | None = None) -> tuple[Basis, 
         feature_means = projectors.T @ (likelihood.observed / uniform)
         matched = np.concatenate([matched, feature_means[len(data) :]])
 
-    terms, term_of, shared = data.operators, np.arange(len(data)), csr_array((0, len(data)))
+    terms, term_of, scales = data.operators, np.arange(len(data)), data.operators.norms
+    parameters = None
     if ansatz is not None:
-        terms, term_of, shared = _tied_terms(ansatz)
+        ties = ties or Ties.of(ansatz)
+        parameters = ties.count
+        terms, term_of, scales = _tied_neighbours_added(ansatz.operators, ties)
     if ansatz is not None or len(features) > len(data):
         # The terms come first, so that they are among the independent operators that remain.
         candidates = features if ansatz is None else terms.normalised().followed_by(features)
@@ -110,9 +121,8 @@ def formulate(data: Measurements, ansatz: Ansatz | None = None) -> tuple[Basis, 
     order = np.argsort(features.start, kind="stable")
     rows = np.empty_like(order)
     rows[order] = np.arange(len(order))
-    saturated = ansatz is None or (len(terms) == len(features) and not shared.nnz)
-    shared = _renumbered(shared, rows)
-    basis = Basis(features.take(order), rows[term_of], terms.norms[term_of], shared, saturated)
+    saturated = parameters in (None, len(features))
+    basis = Basis(features.take(order), rows[term_of], scales, saturated)
     matched = None if matched is None else matched[order]
     return basis, replace(likelihood, projectors=_renumbered(projectors, rows), matched=matched)
 
@@ -126,37 +136,31 @@ def _two_outcomes(data: Measurements) -> Outcomes:
     return Outcomes(2 * np.arange(len(data) + 1), values.ravel(), counts.ravel())
 
 
-def _tied_terms(ansatz: Ansatz) -> tuple[Operators, Ints, csr_array]:
-    """Tied neighbours added up, which sum each term went into, and the ties that remain."""
-    operators, ties = ansatz.operators, ansatz.ties
-    first, last = np.full(ties.max() + 1, operators.start.max()), np.zeros(ties.max() + 1, int)
-    np.minimum.at(first, ties, operators.start)
-    np.maximum.at(last, ties, operators.stop)
-    distant = (last - first > (operators.stop - operators.start).max())[ties]
-    if ties.max() + 1 < len(ties) and not graphs.form_a_chain(operators):
-        distant = _on_several_supports(ansatz)
-    groups = np.where(distant, len(first) + np.arange(len(ties)), ties)
-    term_of = np.unique(groups, return_inverse=True)[1]
-    terms = operators.combined(eye_array(term_of.max() + 1, format="csr")[term_of].T)
-    names, tie_of = np.unique(ties[distant], return_inverse=True)
-    if len(names) * max(len(terms), len(names) ** 2 // 100) > _MOST_SHARED_ENTRIES:
-        raise InputError(f"{len(names)} ties between distant terms are too many for this system")
-    places = tie_of, term_of[distant]
-    shared = csr_array((operators.norms[distant], places), shape=(len(names), len(terms)))
-    return terms, term_of, shared
+def _tied_neighbours_added(operators: Operators, ties: Ties) -> tuple[Operators, Ints, Floats]:
+    """The sums, which of them each term went into, and the terms' `Basis.term_scales`."""
+    numbers, count = ties.numbers, ties.count
+    first, last = np.full(count, operators.start.max()), np.zeros(count, int)
+    np.minimum.at(first, numbers, operators.start)
+    np.maximum.at(last, numbers, operators.stop)
+    distant = (last - first > (operators.stop - operators.start).max())[numbers]
+    if count < len(numbers) and not graphs.form_a_chain(operators):
+        distant = _on_several_supports(operators, ties)
+    groups = np.where(distant, count + np.arange(len(numbers)), numbers)
+    sums = Ties(np.unique(groups, return_inverse=True)[1], np.where(distant, 1.0, ties.weights))
+    terms = operators.combined(sums.jacobian().T)
+    return terms, sums.numbers, terms.norms[sums.numbers] / sums.weights
 
 
-def _on_several_supports(ansatz: Ansatz) -> Mask:
+def _on_several_supports(operators: Operators, ties: Ties) -> Mask:
     """The terms whose tie covers more sites than any one of its terms.
 
     On a lattice, nearby positions may be distant sites, which a sum of terms would join.
     """
-    operators, ties = ansatz.operators, ansatz.ties
     touched = abs(operators.factors) @ graphs.incidence(operators, operators.sites_in_use)
-    together = csr_array(eye_array(ties.max() + 1, format="csr")[ties].T @ touched)
-    largest = np.zeros(ties.max() + 1, dtype=int)
-    np.maximum.at(largest, ties, np.diff(touched.indptr))
-    return np.asarray(np.diff(together.indptr) > largest)[ties]
+    together = csr_array(abs(ties.jacobian()).T @ touched)
+    largest = np.zeros(ties.count, dtype=int)
+    np.maximum.at(largest, ties.numbers, np.diff(touched.indptr))
+    return np.asarray(np.diff(together.indptr) > largest)[ties.numbers]
 
 
 def _renumbered(matrix: csr_array, columns: Ints) -> csr_array:

@@ -13,35 +13,11 @@ from typing import Generic
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Mask
-from hpc_mlehl.model.basis import Basis
+from hpc_mlehl.arrays import Floats
 from hpc_mlehl.model.response import C, Curvature
+from hpc_mlehl.model.unknowns import Unknowns
 
 ROUNDING = 1e-15  # of a mean
-
-
-@dataclass(frozen=True)
-class Unknowns:
-    """The coefficients that are fitted, and their prior."""
-
-    basis: Basis
-    free: Floats  # 1 for each operator with a coefficient of its own
-    precision: Floats  # Λ's diagonal, per mean(N)
-
-    @classmethod
-    def of(
-        cls, basis: Basis, shots: float, widths: Floats | float | None, free: Mask | None = None
-    ) -> "Unknowns":
-        """`widths` are the prior's, in θ; `free` overrides which operators have a coefficient."""
-        own = (basis.local if free is None else free).astype(float)
-        # The terms that share a coefficient share its one prior.
-        shares = own + basis.shared.sign().T @ (1 / np.diff(basis.shared.indptr))
-        precision = np.zeros(len(own)) if widths is None else shares / widths**2
-        return cls(basis, own, precision / shots)
-
-    @property
-    def count(self) -> int:
-        return int(self.free.sum() + self.basis.shared.shape[0])
 
 
 @dataclass(frozen=True)
@@ -57,7 +33,7 @@ class BorderedCurvature(Generic[C]):
     def of(cls, local: C, unknowns: Unknowns, weights: csr_array | None) -> "BorderedCurvature[C]":
         """`weights` is the W of the local curvature."""
         precision, diagonal = unknowns.precision, local.diagonal
-        shifts = root = shared = unknowns.basis.shared.toarray()
+        shifts = root = shared = unknowns.shared.toarray()
         if len(shared):
             slopes = local.apply_response(shared)
             coupling = slopes if weights is None else local.apply_response(slopes @ weights)

@@ -1,28 +1,46 @@
 """The numerical error of a result, by its causes."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 
 from hpc_mlehl.checkpointed import checkpointed
 
+# Released summaries and histories list these for every method, so they stand first, if only as 0.
+_ALWAYS_LISTED = (
+    "iteration",
+    "trotter",
+    "truncation",
+    "cutoff",
+    "rounding",
+    "degeneracy",  # from treating low levels as one ground space
+    "expansion",  # from the clusters that were left out
+    "distant",  # from correlations that reach further than any piece of the system
+)
+
 
 @checkpointed("error budget")
-@dataclass(frozen=True)
-class ErrorBudget:
-    """The relative error of the coefficient vector, by cause."""
+class ErrorBudget(Mapping[str, float]):
+    """The relative error of the coefficient vector, by causes that a method names as it likes."""
 
-    iteration: float
-    trotter: float
-    truncation: float
-    cutoff: float
-    rounding: float
-    degeneracy: float = 0.0  # from treating low levels as one ground space
-    expansion: float = 0.0  # from the clusters that were left out
-    distant: float = 0.0  # from correlations that reach further than any piece of the system
+    def __init__(self, **errors: float) -> None:
+        self._errors = dict.fromkeys(_ALWAYS_LISTED, 0.0) | errors
+
+    def __getitem__(self, cause: str) -> float:
+        return self._errors[cause]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._errors)
+
+    def __len__(self) -> int:
+        return len(self._errors)
+
+    def replaced(self, **errors: float) -> "ErrorBudget":
+        return ErrorBudget(**self._errors | errors)
 
     @property
     def total(self) -> float:
-        return float(sum(vars(self).values()))
+        return float(sum(self._errors.values()))
 
     @property
     def evaluation(self) -> float:
-        return self.trotter + self.truncation + self.cutoff + self.rounding + self.distant
+        """All that more iterations would not lower."""
+        return self.replaced(iteration=0.0).total

@@ -1,7 +1,7 @@
 """The kinds of value that options take, as people type them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -9,8 +9,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from hpc_mlehl.engines.ground.registry import PURE_ENGINES
-from hpc_mlehl.engines.thermal import THERMAL_ENGINES
 from hpc_mlehl.measurements.subsystem import parse_sites, sites_text
 from hpc_mlehl.operators.text import plain_text
 
@@ -18,23 +16,22 @@ REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
-def one_of(*names: str) -> BeforeValidator:
-    """For names that a registry holds."""
+def one_of(names: Callable[[], Sequence[str]]) -> BeforeValidator:
+    """For the names that a registry holds when the value is checked."""
 
     def known(value: object) -> object:
-        if (name := _lower(value)) not in names:
-            raise ValueError(f"should be {', '.join(map(repr, names[:-1]))} or {names[-1]!r}")
+        *others, last = names()
+        if (name := _lower(value)) not in (*others, last):
+            raise ValueError(f"should be {', '.join(map(repr, others))} or {last!r}")
         return name
 
     return BeforeValidator(known)
 
 
-def check_engine(engine: str, thermal: bool) -> None:
-    suited = [*THERMAL_ENGINES, "clusters"] if thermal else list(PURE_ENGINES)
+def check_engine(engine: str, suited: Sequence[str], kind: str) -> None:
     if engine not in ("auto", *suited):
-        kind = "Gibbs" if thermal else "pure"
         raise ValueError(
-            f"--engine {engine} does not do {kind} states; those take {', '.join(suited)}"
+            f"--engine {engine} does not do {kind} states; those take {', '.join(suited) or 'auto'}"
         )
 
 
@@ -96,7 +93,6 @@ Beta = Annotated[float, Field(gt=0, le=1e100)]
 ClusterSites = Annotated[int, Field(ge=1)]
 Count = Annotated[int, Field(ge=0)]
 Duration = Annotated[float, BeforeValidator(_seconds), Field(ge=0)]
-EngineChoice = Annotated[str, one_of("auto", *THERMAL_ENGINES, "clusters", *PURE_ENGINES)]
 PathText = BeforeValidator(lambda value: str(value) if isinstance(value, PathLike) else value)
 Prior = Annotated[Literal["auto", "none"] | float, BeforeValidator(_prior)]
 ReadoutChoice = Annotated[float | Path | dict[str, Any], BeforeValidator(_readout)]

@@ -9,7 +9,7 @@ from hpc_mlehl.report.lattice_families import LatticeFamilies
 from hpc_mlehl.report.segments.page import write_segmented_report
 from hpc_mlehl.report.sheet import Sheet, key
 from hpc_mlehl.report.verdicts import Survey, survey
-from hpc_mlehl.segments.result import SegmentedRun
+from hpc_mlehl.segments.run import SegmentedRun
 from hpc_mlehl.storage.record import RunRecord
 
 

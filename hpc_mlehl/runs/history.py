@@ -1,7 +1,6 @@
 """One row for each iteration."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 
 import numpy as np
 
@@ -22,7 +21,7 @@ def row_of(report: Report[Resolution | None], delta_mu: float, seconds: float) -
         "seconds": seconds,
         "relative_entropy": report.relative_entropy,
         "estimated_error": report.errors.total,
-        **{f"{cause}_error": error for cause, error in asdict(report.errors).items()},
+        **{f"{cause}_error": error for cause, error in report.errors.items()},
         **dict.fromkeys(["cutoff", "trotter_steps", "threshold"], 0),
         **(report.accuracy.history_columns() if report.accuracy else {}),
         "largest_bond": report.largest_bond,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,22 +11,41 @@ from scipy.sparse import csr_array
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
-from hpc_mlehl.methods.clusters.state import ClusterState
+from hpc_mlehl.measurements.formats.tables import Table
+from hpc_mlehl.methods.method import Method, Predictor
+from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.methods.registry import method_for
 from hpc_mlehl.operators.sparse import PauliSum
-from hpc_mlehl.runs import entropy
-from hpc_mlehl.runs.prediction import predict, predict_by_clusters
-from hpc_mlehl.storage.record import RunRecord
+from hpc_mlehl.storage.record import Checkpoint
 
-_MOST_SPARSE_SITES = 24
+_MOST_SPARSE_SITES, _MOST_DIAGONALISED_SITES = 24, 12
+_PREDICTION_TOL = 1e-6
+
+
+def method_of(checkpoint: Checkpoint[Any]) -> Method:
+    return method_for(*(checkpoint.settings[name] for name in ("state", "method", "engine")))
 
 
 @dataclass(frozen=True)
 class Result:
-    """H = Σ `coefficients[i]` · `operators[i]`, and how far it can be trusted.
+    """The learned Hamiltonian H = Σ `coefficients[i]` · `operators[i]`, and how far to trust it.
 
-    Check `status` first: only "converged" means that the tolerance is met. `stderr` is None for
-    data without statistics. `summary` holds what `summary.json` does, and `history` one array for
-    each quantity, over the iterations.
+    Attributes
+    ----------
+    status : str
+        Check it first: only "converged" means that the tolerance is met. The others are
+        "max_iterations", "stalled", "unbounded", "interrupted" and "running".
+    operators : list of str
+        The terms, as they were written in the data or the ansatz.
+    coefficients : ndarray of shape (terms,)
+        In the unit of energy in which β or the term in `fix` was given. Without either they are
+        those of βH, or, for a ground state, have a root mean square of 1.
+    stderr : ndarray of shape (terms,), or None
+        One standard error, in the same unit. None for exact data, and where a warning says why.
+    summary : dict
+        What `summary.json` holds.
+    history : dict of ndarray of shape (iterations + 1,)
+        Each quantity over the iterations; thinned past 1024 of them.
     """
 
     status: str
@@ -35,18 +54,25 @@ class Result:
     stderr: Floats | None
     summary: dict[str, Any] = field(repr=False)
     history: dict[str, Floats] = field(repr=False)
+    _method: Method = field(repr=False)
     _load_terms: Callable[[], Terms] = field(repr=False)  # parsing millions takes a while
     _sites: Ints = field(repr=False)
-    _predictor: Callable[[Sequence[str], float], Floats] | None = field(repr=False)  # of clusters
+    _predictor: Predictor | None = field(repr=False)  # see `Method.predictor`
 
     @classmethod
-    def of(cls, record: RunRecord) -> "Result":
-        labels, state, predictor = record.terms.labels, record.state, None
-        if isinstance(state, ClusterState):
-            predictor = partial(predict_by_clusters, record.data, record.ansatz, state)
-        numbers = record.coefficients, record.stderr, record.summary, record.history
-        terms = partial(Terms, labels, record.terms.operators)
-        return cls(state.status, labels, *numbers, terms, entropy.fitted_sites(record), predictor)
+    def of(
+        cls,
+        checkpoint: Checkpoint[Any],
+        labels: list[str],
+        coefficients: Floats,
+        stderr: Floats | None,
+        load_terms: Callable[[], Terms],
+        sites: Ints,
+        predictor: Predictor | None,
+    ) -> "Result":
+        public = labels, coefficients, stderr, checkpoint.summary, checkpoint.history
+        method = method_of(checkpoint)
+        return cls(checkpoint.state.status, *public, method, load_terms, sites, predictor)
 
     @cached_property
     def _terms(self) -> Terms:
@@ -54,10 +80,12 @@ class Result:
 
     @property
     def converged(self) -> bool:
+        """Whether the estimate of all numerical errors is within the tolerance."""
         return self.status == "converged"
 
     @property
     def iterations(self) -> int:
+        """The updates after the first estimate, over all jobs of the run."""
         return int(self.summary["iterations"])
 
     @property
@@ -92,35 +120,56 @@ class Result:
 
     @cached_property
     def _mixedness(self) -> dict[str, float]:
-        if "purity" in self.summary or len(self._sites) > entropy.MOST_SITES:
+        """`entropy` and `purity`; neither for a large system, or a fit that fixes no state."""
+        if "purity" in self.summary or len(self._sites) > _MOST_DIAGONALISED_SITES:
             return self.summary
-        return entropy.entropy_and_purity(self._pauli_sum(None), self._sites, self.summary)
+        weights = self._method.populations(self._pauli_sum(None), self._sites, self.summary)
+        if weights is None:
+            return {}
+        weights = weights[weights > 0] / weights.sum()
+        entropy = -weights @ np.log(np.maximum(weights, 1e-300))
+        return {"entropy": float(entropy) + 0.0, "purity": float(weights @ weights)}
 
     @property
     def warnings(self) -> list[str]:
         """All that the run warned of, as in `summary.json`."""
         return list(self.summary["warnings"])
 
-    def predict(self, operators: Sequence[str], tol: float = 1e-6) -> Floats:
-        """The means of any operators in the learned state; `tol` is on each Pauli string's.
+    def predict(self, operators: Sequence[str], tol: float = _PREDICTION_TOL) -> Floats:
+        """The means of any operators in the learned state.
 
-        After a fit by clusters the operators must be local, and the accuracy is that of the fit.
+        Parameters
+        ----------
+        operators : sequence of str
+            Written as in a table of means, such as ``"X0 X3"``, on the Hamiltonian's sites. After
+            a fit by clusters, only those that a cluster holds.
+        tol : float
+            The wanted error of each Pauli string's mean. After a fit by clusters, the accuracy is
+            that of the fit instead.
+
+        Returns
+        -------
+        ndarray of shape (len(operators),)
         """
+        labels = Table.of_arrays("the operators to predict", operators, {}).columns["operator"]
         if self._predictor is not None:
-            return self._predictor(operators, tol)
-        if self.summary["method"] == "cm" and self.summary["state"] == "gibbs":
-            raise InputError("--method cm does not find βH, so there is no state to predict from")
-        pure, temperature = self.summary["state"] == "ground", 1 / (self.beta or 1.0)
-        if pure:
-            size = float(np.sqrt(np.mean(self.coefficients**2)))
-            temperature = size * self.summary.get("ground_space", {}).get("temperature", 1e-8)
-        return predict(self._terms, self.coefficients, temperature, pure, operators, tol)
+            return self._predictor(labels, tol)
+        tol = FitOptions.checked({"tol": tol}).tol or _PREDICTION_TOL
+        return self._method.predict(self._terms, self.coefficients, self.summary, labels, tol)
 
     def to_sparse(self, sites: Sequence[int] | None = None) -> csr_array:
-        """H as a SciPy matrix, with site 0 the most significant bit.
+        """H as a SciPy matrix, with the first site the most significant bit.
 
-        Every export counts the sites from 0, or takes just those in `sites`, in that order:
-        `result.to_sparse(result.sites)` leaves out the unused ones.
+        Parameters
+        ----------
+        sites : sequence of int, optional
+            Takes just these sites, in this order: `result.sites` leaves out the unused ones. By
+            default, all from 0 to the last.
+
+        Returns
+        -------
+        scipy.sparse.csr_array of shape (2**sites, 2**sites)
+            In the unit of `coefficients`, for 24 sites at most.
         """
         hamiltonian = self._pauli_sum(sites)
         if hamiltonian.sites > _MOST_SPARSE_SITES:
@@ -132,7 +181,13 @@ class Result:
         return hamiltonian.matrix()
 
     def to_qiskit(self, sites: Sequence[int] | None = None) -> Any:
-        """H as a `qiskit.quantum_info.SparsePauliOp`, with site k on qubit k. Needs Qiskit."""
+        """H as a `qiskit.quantum_info.SparsePauliOp`, with site k on qubit k. Needs Qiskit.
+
+        Parameters
+        ----------
+        sites : sequence of int, optional
+            As for `to_sparse`.
+        """
         from qiskit.quantum_info import SparsePauliOp
 
         hamiltonian = self._pauli_sum(sites)
@@ -144,6 +199,11 @@ class Result:
         """H, less any constant, as a TeNPy model on spin-1/2 sites.
 
         It has `H_MPO`, and `H_bond` too if all terms join nearest neighbours.
+
+        Parameters
+        ----------
+        sites : sequence of int, optional
+            As for `to_sparse`.
         """
         from hpc_mlehl.engines.tenpy_models import model_of
 

@@ -13,8 +13,8 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError, OperatorError
 from hpc_mlehl.measurements.data import Terms
-from hpc_mlehl.methods.learner import Findings, without_error_bars
 from hpc_mlehl.methods.state import AnyState
+from hpc_mlehl.model.statistics.findings import Findings, without_error_bars
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.text import parse_operators, shown
 from hpc_mlehl.runs.settings import Settings
@@ -31,7 +31,7 @@ class Scale:
     @classmethod
     def of(cls, terms: Terms, settings: Settings) -> "Scale":
         if settings.fix is None:
-            return cls(settings.beta_or_one)
+            return cls(settings.beta_or_one if settings.fit_method.finds_scale else 1.0)
         label, value = settings.fixed_term
         try:
             operator = parse_operators([label], terms.operators.arrangement)

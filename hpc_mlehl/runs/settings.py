@@ -8,7 +8,9 @@ from pydantic import model_validator
 
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.request import LabelOrder
+from hpc_mlehl.methods.method import Method
 from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.methods.registry import EngineChoice, RuleChoice, StateChoice, method_for
 from hpc_mlehl.operators.text import plain_text
 from hpc_mlehl.options.checking import Options
 from hpc_mlehl.options.values import (
@@ -39,6 +41,9 @@ class Continuation(Options):
 class Settings(FitOptions, Continuation):
     """The options of `learn`: those of the fit and of the job, and what is to be fitted."""
 
+    state: StateChoice = "gibbs"
+    method: RuleChoice = "newton"
+    engine: EngineChoice = "auto"
     fix: str | None = None
     ansatz: Annotated[str | list[str] | None, PathText] = None
     lattice: Annotated[str | None, PathText] = None
@@ -52,7 +57,10 @@ class Settings(FitOptions, Continuation):
     out: Path | None = None
 
     @model_validator(mode="after")
-    def _one_scale(self) -> Self:
+    def _suits_the_method(self) -> Self:
+        self.fit_method.check(self)
+        if self.method not in (rules := self.fit_method.rules):
+            raise ValueError(f"--state {self.state} takes --method {' or '.join(rules)}")
         if self.fix is not None and self.fixed_term and self.beta is not None:
             raise ValueError("--fix finds β, so it cannot stand beside --beta")
         if isinstance(self.segment_size, int) and not self.allows_segments:
@@ -63,9 +71,12 @@ class Settings(FitOptions, Continuation):
         return self
 
     @property
+    def fit_method(self) -> Method:
+        return method_for(self.state, self.method, self.engine)
+
+    @property
     def allows_segments(self) -> bool:
-        usual = (self.state, self.method) == ("gibbs", "newton") and self.start != "random"
-        return usual and self.segment_size != "none"
+        return self.fit_method.allows_segments(self) and self.segment_size != "none"
 
     @property
     def forced_segment_size(self) -> int | None:

@@ -174,7 +174,7 @@ def _from_shots(
         ansatz = ansatz if sites is None else subsystem.restricted(ansatz, sites)
         if whole.ambiguous_labels and not settings.label_order and has_dense_labels(ansatz.labels):
             notes += (_AMBIGUOUS_LABELS,)
-    beside: reduction.Beside = "constraints" if settings.method == "cm" else settings.state
+    beside = settings.fit_method.beside
     data = reduction.means_for(whole.origin, records, ansatz, beside, readout, lattice)
     return replace(data, notes=(*data.notes, *notes)), ansatz, lattice
 

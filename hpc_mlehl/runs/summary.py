@@ -1,7 +1,6 @@
 """What a run says about itself: `summary.json`, and in words why it stopped."""
 
 import math
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.kernels.choice import why_not_compiled
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.readout import Readout
-from hpc_mlehl.methods.state import AnyState, Report
+from hpc_mlehl.methods.method import Shortfall
+from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.storage.record import RunRecord
@@ -24,6 +24,7 @@ def summarise(
 ) -> dict[str, Any]:
     """`entries` are the learner's own entries, with any warnings among them."""
     report = state.best_report
+    entropy = report.relative_entropy if report else math.nan
     reason = _reason(state, entries, settings)
     warnings = [] if state.status in ("converged", "running", "interrupted") else [reason]
     warnings += entries.get("warnings", [])
@@ -31,9 +32,9 @@ def summarise(
         "status": state.status,
         "reason": reason,
         "iterations": max(state.iteration - 1, 0),
-        "relative_entropy": report.relative_entropy if report and settings.method != "cm" else None,
+        "relative_entropy": None if math.isnan(entropy) else entropy,
         "estimated_error": report and _finite(report.errors.total),
-        "error_budget": report and {k: _finite(v) for k, v in asdict(report.errors).items()},
+        "error_budget": report and {k: _finite(v) for k, v in report.errors.items()},
         "tol": report.tol if report else settings.tol,
         "beta": settings.beta,
         "state": settings.state,
@@ -82,7 +83,7 @@ def worst_fitted(labels: list[str], residuals: Floats) -> list[dict[str, Any]]:
 
 def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[str]:
     found = []
-    if settings.fix is None and not settings.finds_scale:
+    if settings.fix is None and not settings.fit_method.finds_scale:
         found.append(
             "this fit fixes H only up to a positive factor, so the coefficients are scaled to a "
             "root mean square of 1; --fix sets the scale"
@@ -111,14 +112,10 @@ def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[s
             f"by {missed['misfit']:.1e}, so a term may be missing or a tie wrong; worst fitted are "
             f"{worst}"
         )
-    shares_sectors = settings.state == "ground" and entries["engine"] == "lanczos"
-    counted = (
-        "segments" not in entries or entries["segments"]["done"] == entries["segments"]["count"]
-    )
-    if ranks > entries["patches"] and counted and "clusters" not in entries and not shares_sectors:
-        long = settings.finds_scale and entries["sites"] > 16
-        advice = "; `mlehl plan` finds a --patch-size that feeds more" if long else ""
-        found.append(f"only {entries['patches']} of {ranks} ranks have a patch{advice}")
+    segments = entries.get("segments")
+    counted = not segments or segments["done"] == segments["count"]
+    if counted and (idle := settings.fit_method.idle_ranks(entries, ranks)):
+        found.append(idle)
     return found
 
 
@@ -135,90 +132,9 @@ def _reason(state: AnyState, entries: dict[str, Any], settings: Settings) -> str
         return "the run has not ended"
     if state.status == "converged":
         return f"the estimated error is within --tol {report.tol:.2g}"
-    cause = _cause(state.cause, report, entries, settings)
+    reasons = settings.fit_method.reasons(Shortfall(report, entries, settings))
+    cause = reasons.get(state.cause, state.cause)
     if state.status == "max_iterations":
         reached = f"--tol {report.tol:.2g} was not met in {state.iteration - 1} iterations"
         return reached + (f", and {cause}" if cause else "; resume with more --max-iterations")
     return cause
-
-
-def _cause(cause: str, report: Report[Any], entries: dict[str, Any], settings: Settings) -> str:
-    errors, above = report.errors, f"against --tol {report.tol:.2g}"
-    roomier = "raise --tol"
-    if settings.cutoff or settings.patch_size:
-        roomier = f"raise {'--cutoff' if settings.cutoff else '--patch-size'} or leave it out"
-    if entries.get("ring", {}).get("max_bond_to_fold"):
-        roomier += f"; {_unfolded(entries['ring'])}"
-    if entries["engine"] == "exact":
-        roomier = "use --engine purification, whose patches can be wider"
-    tuned = "lower --rate or leave it out" if settings.rate else "try --method newton"
-    unbounded = (
-        "so the likelihood has no maximum at finite coefficients, and those written are not a "
-        f"fit. Running away are {', '.join(entries.get('runaway_terms', []))}. With shots or "
-        "stderr in the data, a --prior keeps them finite; for a pure state, try --state ground"
-    )
-    return {
-        "": "",
-        "cutoff": f"the cut-off {entries['cutoff']} limits the accuracy: its error is up to "
-        f"{errors.cutoff:.1e}, {above}; {roomier}",
-        "truncation": f"truncation at bond dimension {report.largest_bond} limits the accuracy: "
-        f"its error is up to {errors.truncation:.1e}, {above}; raise --max-bond or --tol",
-        "trotter": f"the Trotter error stays at {errors.trotter:.1e} with the shortest steps, "
-        f"{above}; raise --tol",
-        "rounding": f"rounding limits the accuracy to {errors.rounding:.1e}, {above}: the means "
-        "hardly depend on some coefficients, as at a very low temperature; raise --tol",
-        "no_progress": f"the estimated error has stopped falling at {errors.total:.1e}, {above}; "
-        + ("raise --tol" if settings.method == "newton" else tuned),
-        "cap": _cap(entries.get("clusters", {}), f"{errors.expansion:.1e}, {above}"),
-        "mixed": "no single ground state of these terms has these means. The H that is written has "
-        "a ground space that comes close, but it is not unique. If the state is thermal or mixed, "
-        "leave out --state ground; else a term may be missing",
-        "misfit": "no ground state of these terms has these means: the closest misses them by "
-        f"{entries.get('misfit', math.nan):.1e}, relative, which is more than --tol or the "
-        "noise explains. If the state is thermal or mixed, leave out --state ground; else a term "
-        "may be missing",
-        "noise": "the shots are too few to fix H: the best fit follows their noise, and can be far "
-        "from the true H. Take more shots, or fit fewer coefficients, by --uniform or ties",
-        "constraints": f"the constraints fix H only to {errors.total:.1e}, {above}; they need "
-        "wider operators, a complete ansatz or a lower temperature",
-        "segments": "correlations reach past even the widest margin of a segment, which limits "
-        f"the accuracy to {errors.total:.1e}, {above}; raise --segment-size, or give it as none",
-        "ring": "correlations run all the way round this ring, which no open patch sees: their "
-        f"error is up to {errors.distant:.1e}, {above}; {_unfolded(entries.get('ring', {}))}",
-        "distant": "fields that no cluster holds together act on each other through the spins "
-        f"between them: that error is up to {errors.distant:.1e}, {above}; raise --tol or, on a "
-        "chain, use --engine purification",
-        "response": "the linear response of the clusters could not be solved for, as happens when "
-        "the state is too cold for them; ties and priors need it",
-        "diverged": f"the iteration diverges; {tuned}",
-        "edge": f"an outcome was never seen, or a mean is at its spectrum's end, {unbounded}",
-        "runaway": f"no Gibbs state that can be resolved has these means, {unbounded}",
-    }[cause]
-
-
-def _unfolded(ring: dict[str, Any]) -> str:
-    if bond := ring.get("max_bond_to_fold"):
-        return f"with --max-bond {bond} or more, a far slower run evaluates the ring whole"
-    return (
-        "only a ring of few and short terms is evaluated whole, and only by purification without "
-        "--patch-size or --cutoff; else raise --tol"
-    )
-
-
-def _cap(clusters: dict[str, Any], error: str) -> str:
-    remedy = "no cap that memory allows would gain much, so raise --tol"
-    if larger := clusters.get("larger_cap"):
-        minutes, gigabytes = larger["core_seconds"] / 60, larger["bytes"] / 1e9
-        time = (
-            f"{minutes / 60:.2g} core-hours"
-            if minutes > 60
-            else f"{max(minutes, 1):.0f} min of one core"
-        )
-        remedy = (
-            f"`mlehl resume --max-cluster {larger['cap']}` would take very roughly {time}, and "
-            f"{max(gigabytes, 0.1):.2g} GB more on each rank; or raise --tol"
-        )
-    return (
-        f"clusters of up to {clusters.get('cap')} sites limit the accuracy: what they leave out is "
-        f"about {error}; {remedy}"
-    )

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.methods.learner import Findings, ThermalLearner, sound
+from hpc_mlehl.methods.gibbs.learner import GibbsLearner
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.state import AnyState
-from hpc_mlehl.methods.task import Task
+from hpc_mlehl.model.statistics.findings import Findings, sound
 from hpc_mlehl.runs.history import History
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.summary import worst_fitted
@@ -31,14 +32,14 @@ class Conclusion:
     line: Line
     asked: Round
     scale: Scale
-    task: Task
-    learner: ThermalLearner[Any]
+    task: GibbsTask
+    learner: GibbsLearner[Any]
     long_ties: ties.LongTies | None
     tilt: Floats | None
     earlier_ties: TieShare | None
 
     def likelihood(self, state: Any) -> tuple[float, float, float]:
-        own = self.task.fitted.operators.starts_in(self.core)
+        own = self.task.data_set.fitted.operators.starts_in(self.core)
         return self.task.likelihood.totals(state.best_means, own)
 
     def of(self, state: Any, rows: History) -> tuple[Results, Outcome]:

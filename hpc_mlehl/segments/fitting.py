@@ -1,4 +1,4 @@
-"""What a segment's master does in a round: the loop of an ordinary run, on a stretch."""
+"""What a segment's master does in a round: it fits its stretch, as any run would."""
 
 import json
 import math
@@ -11,13 +11,15 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.interruption import Interrupted, poll
-from hpc_mlehl.methods.registry import learner_of_task
+from hpc_mlehl.interruption import Interrupted
+from hpc_mlehl.methods.gibbs.choice import gibbs_learner
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.methods.task import Task
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import history
-from hpc_mlehl.runs.reopening import reopened
+from hpc_mlehl.runs.loop import LearnerLoop
+from hpc_mlehl.runs.run import reopened
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.truth import distance
@@ -63,7 +65,7 @@ class Fitter:
         core = self.run.line.core(number)
         with crew.stopwatch.part("io"):
             stretch = Stretch.of(self.parts.segment(number), core, asked.margin, self.run.long_ties)
-        _Fit(self, crew, stretch, core, settings, before).run(save)
+        SegmentLoop(self, crew, stretch, core, settings, before, save).run()
 
     def _still_holds(self, before: SegmentFit, settings: Settings) -> bool:
         if (
@@ -81,7 +83,7 @@ def _summary_of(outcome: Outcome) -> dict[str, Any]:
     return {**json.loads(outcome.entries), "tol": outcome.tol}
 
 
-class _Fit:
+class SegmentLoop(LearnerLoop):
     def __init__(
         self,
         fitter: Fitter,
@@ -90,38 +92,37 @@ class _Fit:
         core: range,
         settings: Settings,
         before: SegmentFit | None,
+        write: Callable[[SegmentFit], None],
     ) -> None:
-        self._fitter, self._crew, self._stretch = fitter, crew, stretch
-        self._asked, self._settings = fitter.run.round, settings
+        self._stretch, self._asked, self._write = stretch, fitter.run.round, write
         try:
             scale = Scale.of(stretch.terms, settings)
         except InputError:  # the term in --fix is another segment's
             scale = Scale(1.0)
-        task = Task.of(stretch.data, stretch.ansatz, settings, scale.fixed)
-        task = replace(task, core=core, common_width=self._asked.prior)
+        task = GibbsTask.formulated(Task.of(stretch.data, stretch.ansatz, settings, scale.fixed))
+        task = task.in_segment(core, self._asked.prior)
         self._ties = ties.LongTies.of(stretch, task)
         self._tilt, self._earlier_ties, moved = self._pull_of_others(before)
         if self._ties is not None and self._tilt is not None:
             task = self._ties.tilted(self._tilt)
-        self._learner = learner_of_task(crew, task, before.state if before else None)
+        self.learner = learner = gibbs_learner(crew, task, before.state if before else None)
         tied = self._ties, self._tilt, self._earlier_ties
         self._conclusion = Conclusion(
-            stretch, core, fitter.run.line, self._asked, scale, task, self._learner, *tied
+            stretch, core, fitter.run.line, self._asked, scale, task, learner, *tied
         )
-        self._history: history.History = {}
-        self._state: AnyState
+        self._ended: tuple[Results, Outcome] | None = None
         if before is None:
-            self._state = self._learner.begin()
-            return
-        self._history, self._state = (
-            dict(zip(before.columns, before.history, strict=True)),
-            before.state,
-        )
-        if moved or before.round.prior != self._asked.prior:
-            self._state = self._learner.restarted(before.state)
-        elif before.outcome is not None:
+            state = learner.begin()
+        elif moved or before.round.prior != self._asked.prior:
+            state = learner.restarted(before.state)
+        elif before.outcome is None:
+            state = before.state
+        else:
             again = reopened(before.state, _summary_of(before.outcome), settings)
-            self._state = again or self._learner.restarted(before.state)
+            state = again or learner.restarted(before.state)
+        self.history = dict(zip(before.columns, before.history, strict=True)) if before else {}
+        super().__init__(crew, settings, state, fitter.earlier_seconds)
+        self.mark_saved()  # this state can be found again
 
     def _pull_of_others(
         self, before: SegmentFit | None
@@ -136,53 +137,33 @@ class _Fit:
             return before.tilt, before.earlier_ties, False
         return ties.next_tilt(share, consensus), share, True
 
-    def run(self, save: Callable[[SegmentFit], None]) -> None:
-        every, clock = self._settings.checkpoint_every, self._crew.stopwatch.elapsed
-        saved, saved_at = self._state, clock()
-        try:
-            while (ended := self._advanced()) is None:
-                if clock() - saved_at >= (_CHECKPOINT_SECONDS if every is None else every):
-                    save(self._so_far())
-                    saved, saved_at = self._state, clock()
-        except Interrupted:
-            if self._state is not saved:
-                save(self._so_far())
-            raise
-        save(ended)
+    def spacing(self, seconds_to_save: float) -> float:
+        return _CHECKPOINT_SECONDS
 
-    def _advanced(self) -> SegmentFit | None:
-        """By one step; the fit if that has ended it."""
-        poll()
-        state, rows = self._state, self._history
-        advanced = self._learner.advance(state)
-        if advanced.iteration > state.iteration:
-            rows = history.appended(rows, self._row(state, advanced))
-        if advanced.status != "running":
-            return self._record(advanced, rows, *self._conclusion.of(advanced, rows))
-        self._state, self._history = advanced, rows
-        return None
+    def stop(self) -> None:
+        """It is for rank 0 to mark the run as interrupted."""
+        if not self.is_saved:
+            self.checkpoint()
+        raise Interrupted
 
-    def _row(self, state: AnyState, advanced: Any) -> dict[str, float]:
-        improved, truth = advanced.last_report is advanced.best_report, self._stretch.truth
-        fitted = self._learner.coefficients(advanced.best if improved else state.trial)
-        delta_mu, settings = math.nan, self._settings
-        if truth is not None and truth.any() and settings.fix is None:
-            delta_mu = distance(truth, fitted[self._stretch.owned] / settings.beta_or_one, False)
-        seconds = self._fitter.earlier_seconds + self._crew.stopwatch.elapsed()
+    def delta_mu(self, theta: Floats) -> float:
+        truth, settings = self._stretch.truth, self.settings
+        if truth is None or not truth.any() or settings.fix is not None:
+            return math.nan
+        fitted = self.learner.coefficients(theta)[self._stretch.owned]
+        return distance(truth, fitted / settings.beta_or_one, False)
+
+    def row_of(self, advanced: Any) -> dict[str, float]:
         shots, divergence, _ = self._conclusion.likelihood(advanced)
-        row = history.row_of(advanced.last_report, delta_mu, seconds)
-        return row | {"relative_entropy": divergence / max(shots, 1e-300)}
+        return super().row_of(advanced) | {"relative_entropy": divergence / max(shots, 1e-300)}
 
-    def _so_far(self) -> SegmentFit:
+    def conclude(self, ended: AnyState, rows: history.History) -> None:
+        self._ended = self._conclusion.of(ended, rows)
+
+    def save(self) -> None:
         owned = self._stretch.owned
-        fitted = self._learner.coefficients(self._state.best)[owned]
-        results = Results(fitted, self._stretch.long_tie[owned])
-        return self._record(self._state, self._history, results, None)
-
-    def _record(
-        self, state: AnyState, rows: history.History, results: Results, outcome: Outcome | None
-    ) -> SegmentFit:
-        table = tuple(rows), np.array(list(rows.values()))
-        return SegmentFit(
-            self._asked, state, self._tilt, self._earlier_ties, *table, results, outcome
-        )
+        fitted = self.learner.coefficients(self.state.best)[owned]
+        found = self._ended or (Results(fitted, self._stretch.long_tie[owned]), None)
+        tied = self._tilt, self._earlier_ties
+        table = tuple(self.history), np.array(list(self.history.values()))
+        self._write(SegmentFit(self._asked, self.state, *tied, *table, *found))

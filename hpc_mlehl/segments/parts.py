@@ -7,6 +7,7 @@ manifest names it, so writers need no locks and a kill leaves at most a file tha
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,12 @@ from hpc_mlehl.arrays import Floats, Ints, Mask, Tensor
 from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.methods.state import AnyState
+from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.segments.segment import Segment
 from hpc_mlehl.segments.state import Outcome, Round, TieShare
 from hpc_mlehl.storage import container, record, states
-from hpc_mlehl.storage.atomic import created, make_folder, sync_folder
+from hpc_mlehl.storage.atomic import created, fresh_partial, make_folder, sync_folder
 
 _OWN_ARRAYS = ("keys", "owned", "sites", "truth")
 
@@ -116,6 +119,20 @@ class Parts:
         self.remove(file.name for file in self.folder.glob("[0-9]*.input.h5"))
         self.sweep(())
 
+    def why_unshared(self, team: Team) -> str | None:
+        """A folder of one name may be another on each node, so all ranks look for a new file."""
+        if team.size == 1:
+            return None
+        with created(probe := fresh_partial(self.folder / "probe")):
+            pass
+        try:
+            blind = team.everywhere("io", partial(_cannot_see, probe))
+        finally:
+            probe.unlink(missing_ok=True)
+        if not blind:
+            return None
+        return f"rank {blind[0]} does not share the file system of {self.folder.parent}"
+
     def sync(self) -> None:
         sync_folder(self.folder)
 
@@ -147,6 +164,10 @@ class Parts:
                 f"{self._input(number)} is damaged ({damage}). It holds a part of the "
                 "measurements, so restore it from a copy or learn them again"
             ) from None
+
+
+def _cannot_see(path: Path, desk: Desk) -> list[int]:
+    return [] if path.exists() else [desk.rank]
 
 
 def fit_name(number: int, job: str, serial: int) -> str:

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from hpc_mlehl.arrays import Mask
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.patches.evaluation.rings import way_round
-from hpc_mlehl.methods.task import Task
 from hpc_mlehl.model.reach import paths
 from hpc_mlehl.model.reach.sparse_fields import Anchors, channels
 from hpc_mlehl.model.reach.transmission import Transmissions
@@ -29,11 +29,11 @@ _ANCHORED = Passage(np.array([[[1.0] * 3, [0.0] * 3]] * 2), np.zeros(2), 0.0, 0.
 
 
 def passage_of(
-    task: Task, line: Line, margin: int, attenuation: Callable[[], float]
+    task: GibbsTask, line: Line, margin: int, attenuation: Callable[[], float]
 ) -> Passage | None:
     """Of the segment with this task; None if nothing can pass. `attenuation` is its learner's."""
-    assert task.core is not None
-    operators, means, core = task.basis.operators, task.likelihood.target, task.core
+    assert task.data_set.core is not None
+    operators, means, core = task.basis.operators, task.likelihood.target, task.data_set.core
     sites, step = operators.sites_in_use, max(line.reach - 1, 1)
     anchors = Anchors.of(operators, sites, means)
     if anchors.present.all() and not line.ring and operators.reach <= 2:

@@ -6,9 +6,7 @@ import numpy as np
 
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.noise import effective_shots
-from hpc_mlehl.methods.clusters.costs import ClusterCosts
-from hpc_mlehl.methods.costs import MASTER_BYTES, Forecast, Plan
-from hpc_mlehl.methods.patches.costs import PatchCosts
+from hpc_mlehl.methods.costs import MASTER_BYTES, Costs, Forecast, Plan
 from hpc_mlehl.parallel.crews import crew_count
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
@@ -36,7 +34,7 @@ class Middle:
     handling_seconds: float  # on one rank
     read_whole: bool
 
-    def plan(self, costs: PatchCosts | ClusterCosts, ranks: int) -> Plan:
+    def plan(self, costs: Costs, ranks: int) -> Plan:
         as_given = suggested = self._plan_for(self.line, costs, ranks)
         others = [self._plan_for(line, costs, ranks) for line in self._other_lines(ranks)]
         best = min(others, key=lambda plan: plan.as_given.seconds, default=as_given)
@@ -52,7 +50,7 @@ class Middle:
         sizes = (line.length // counts).tolist()
         return [found for n in sizes if (found := Line.of(line.length, line.ring, line.reach, n))]
 
-    def _plan_for(self, line: Line, costs: PatchCosts | ClusterCosts, ranks: int) -> Plan:
+    def _plan_for(self, line: Line, costs: Costs, ranks: int) -> Plan:
         size, crews = line.length // line.count, crew_count(ranks, line.count)
         crew, waves = ranks // crews, -(-line.count // crews)
         stored = len(self.line.stretch(self.line.count // 2))

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.methods.learner import Findings
+from hpc_mlehl.model.statistics.findings import Findings
 from hpc_mlehl.parallel.desk import Desk
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.scale import Scale
@@ -64,14 +64,13 @@ class Publisher:
             return read(self)
         except Damaged as damage:
             run, name = self.parts.folder.parent, self.fits[number]
-            latest = RunFolder(run).open()
-            same_run = isinstance(latest, Manifest) and latest.state.line == self.state.line
-            if not same_run or cast("Manifest", latest).fits[number] in (name, None):
+            latest = RunFolder(run).open(Manifest.decode)
+            if latest.state.line != self.state.line or latest.fits[number] in (name, None):
                 raise InputError(
                     f"{self.parts.folder / str(name)} is damaged ({damage}); `mlehl resume` fits "
                     "its segment anew"
                 ) from None
-        return Publisher.of(run, cast("Manifest", latest)).following(number, read)
+        return Publisher.of(run, latest).following(number, read)
 
     def scaling(self) -> dict[str, Any]:
         """What the summary should say of β."""

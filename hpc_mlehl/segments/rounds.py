@@ -35,14 +35,14 @@ def report_on(outcomes: Sequence[Outcome], tol: float | None) -> Report[None]:
     """Of the segments as they are, without their disagreements."""
     weights = np.array([outcome.scale for outcome in outcomes]) + 1e-300
     weights /= weights.sum()
-    errors = np.minimum([list(vars(outcome.errors).values()) for outcome in outcomes], _HUGE)
+    causes = list(dict.fromkeys(cause for outcome in outcomes for cause in outcome.errors))
+    errors = np.minimum([[o.errors.get(cause, 0) for cause in causes] for o in outcomes], _HUGE)
     # The error of the term in --fix rescales all coefficients, so its segment counts in full.
     holders = np.array([outcome.fixed is not None for outcome in outcomes])
     counted = np.where(holders, 1 / max(holders.sum(), 1), weights)
     parts, total = np.sqrt(counted @ errors**2), math.sqrt(counted @ errors.sum(axis=1) ** 2)
-    budget = ErrorBudget(
-        *(parts * (total * _inflation(outcomes) / max(parts.sum(), 1e-300))).tolist()
-    )
+    parts *= total * _inflation(outcomes) / max(parts.sum(), 1e-300)
+    budget = ErrorBudget(**dict(zip(causes, parts.tolist(), strict=True)))
     shots, divergence, _ = np.sum([outcome.likelihood for outcome in outcomes], axis=0)
     if tol is None:
         tol = math.sqrt(weights @ np.array([outcome.tol for outcome in outcomes]) ** 2)
@@ -74,9 +74,12 @@ def judged(state: SegmentedState, outcomes: Sequence[Outcome], tol: float | None
     terms = sum(outcome.terms for outcome in outcomes)
     ring = passages.round_the_ring(each) * (1 + math.sqrt(terms) / scale) * state.line.ring
     # The seams' errors lie on a few terms, and so are orthogonal to the rest.
-    cutoff, iteration = math.hypot(own, seam) - own, report.errors.iteration + spread
-    errors = replace(report.errors, iteration=iteration, cutoff=report.errors.cutoff + cutoff)
-    report = replace(report, errors=replace(errors, distant=errors.distant + passing + ring))
+    errors = report.errors.replaced(
+        iteration=report.errors["iteration"] + spread,
+        cutoff=report.errors["cutoff"] + (math.hypot(own, seam) - own),
+        distant=report.errors["distant"] + passing + ring,
+    )
+    report = replace(report, errors=errors)
     state = replace(
         state,
         iteration=report.iteration + 1,

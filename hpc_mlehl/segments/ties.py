@@ -16,8 +16,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.methods.learner import Findings, LocalQuadratic
-from hpc_mlehl.methods.task import Task
+from hpc_mlehl.methods.gibbs.learner import LocalQuadratic
+from hpc_mlehl.methods.gibbs.task import GibbsTask
+from hpc_mlehl.model.statistics.findings import Findings
 from hpc_mlehl.segments.segment import Stretch
 from hpc_mlehl.segments.state import Consensus, TieShare
 
@@ -30,7 +31,7 @@ class LongTies:
     """Those that one stretch holds."""
 
     stretch: Stretch
-    task: Task
+    task: GibbsTask
     numbers: Ints
     members: csr_array  # (tie, term)
     onto_basis: (
@@ -38,13 +39,13 @@ class LongTies:
     )
 
     @classmethod
-    def of(cls, stretch: Stretch, task: Task) -> "LongTies | None":
+    def of(cls, stretch: Stretch, task: GibbsTask) -> "LongTies | None":
         if not len(terms := np.flatnonzero(stretch.long_tie >= 0)):
             return None
         basis, count = task.basis, len(stretch.rows)
         numbers, own = np.unique(stretch.long_tie[terms], return_inverse=True)
         members = csr_array((np.ones(len(terms)), (own, terms)), shape=(len(numbers), count))
-        weights = basis.term_norms / np.bincount(basis.term_rows)[basis.term_rows]
+        weights = basis.term_scales / np.bincount(basis.term_rows)[basis.term_rows]
         places, shape = (np.arange(count), basis.term_rows), (count, len(basis.operators))
         return cls(stretch, task, numbers, members, csr_array((weights, places), shape=shape))
 
@@ -54,10 +55,8 @@ class LongTies:
         directions = self.members @ self.onto_basis
         return np.asarray((diags_array(1 / directions.power(2).sum(axis=1)) @ directions).toarray())
 
-    def tilted(self, tilt: Floats) -> Task:
-        basis = replace(self.task.basis, saturated=False)
-        force = tilt @ self._readers / self.task.likelihood.mean_shots
-        return replace(self.task, basis=basis, tilt=force)
+    def tilted(self, tilt: Floats) -> GibbsTask:
+        return self.task.tilted(tilt @ self._readers / self.task.likelihood.mean_shots)
 
     def report(
         self, theta: Floats, slope: LocalQuadratic, tilt: Floats, before: TieShare | None

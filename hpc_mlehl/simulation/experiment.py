@@ -5,13 +5,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from hpc_mlehl.engines.ground.registry import PURE_ENGINES
+from hpc_mlehl.engines.thermal import THERMAL_ENGINES, thermal_engine_names
+from hpc_mlehl.methods.registry import EngineChoice
 from hpc_mlehl.operators.text import MAX_SITES, plain_text, shown
 from hpc_mlehl.options.checking import Options
 from hpc_mlehl.options.values import (
     AnyCase,
     Beta,
     Count,
-    EngineChoice,
     PathText,
     ReadoutChoice,
     Tolerance,
@@ -54,8 +56,8 @@ class Experiment(Options):
             ),
             "--lattice takes the place of --sites and --ring": self.lattice
             and (self.sites or self.ring),
-            "--engine clusters only learns: simulated data are made independently of it. Leave "
-            "--engine out": self.engine == "clusters",
+            f"--engine {self.engine} only learns: simulated data are made independently of it. "
+            "Leave --engine out": self.engine not in ("auto", *THERMAL_ENGINES, *PURE_ENGINES),
             "--beta is required for a Gibbs state": thermal and not self.beta,
             f"--beta has no meaning for --state {self.state}": not thermal and self.beta,
             "--level belongs to --state excited": self.level and self.state != "excited",
@@ -70,7 +72,8 @@ class Experiment(Options):
         for message, present in faults.items():
             if present:
                 raise ValueError(message)
-        check_engine(self.engine, thermal)
+        suited = thermal_engine_names() if thermal else list(PURE_ENGINES)
+        check_engine(self.engine, suited, "Gibbs" if thermal else "pure")
         return self
 
     @property

@@ -18,7 +18,7 @@ from hpc_mlehl.engines.ground.registry import (
     choose_pure_engine,
     load_pure_engine,
 )
-from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, MAX_EXACT_SITES
+from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, EXACT, MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import correction
 from hpc_mlehl.measurements.data import Terms
@@ -101,7 +101,7 @@ class MeasuredState:
     def solved(self) -> SeparableState | DiagonalisedState | None:
         """The Gibbs state of a lattice, solved exactly. None leaves it to the engines of chains."""
         experiment, terms = self.experiment, self.terms.operators
-        if experiment.state != "gibbs" or experiment.engine not in ("auto", "exact"):
+        if experiment.state != "gibbs" or experiment.engine not in ("auto", EXACT):
             return None
         if self.lattice is None and self._suits_patches():
             return None
@@ -157,7 +157,7 @@ class MeasuredState:
         experiment, terms = self.experiment, self.terms
         beta, wanted = experiment.beta or 1.0, experiment.wanted_error
         auto = experiment.engine == "auto"
-        engine = "exact" if auto and operators.extent[1] <= _EXACT_SITES else experiment.engine
+        engine = EXACT if auto and operators.extent[1] <= _EXACT_SITES else experiment.engine
         if self.measured is not terms:
             labels = terms.labels + self.measured.labels
             terms = Terms(labels, terms.operators.followed_by(self.measured.operators))

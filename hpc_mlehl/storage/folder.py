@@ -6,20 +6,18 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar, cast
+from typing import Any, TypeVar
 
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.storage import container
 from hpc_mlehl.storage.atomic import cause_of, make_folder, replacing
 from hpc_mlehl.storage.lock import Lock
-from hpc_mlehl.storage.record import RunRecord, decode, document, encode
+from hpc_mlehl.storage.record import Checkpoint, RunRecord, document
 from hpc_mlehl.storage.tables import write_table
 
-if TYPE_CHECKING:
-    from hpc_mlehl.segments.manifest import Manifest
-
 T = TypeVar("T")
+C = TypeVar("C", bound=Checkpoint[Any])
 
 _LOCK = ".lock"
 _log = logging.getLogger(__name__)
@@ -91,14 +89,9 @@ class RunFolder:
 
     def save(self, record: RunRecord) -> None:
         """Write a checkpoint, and the results if the run has ended."""
-        self.commit(record, partial(encode, record), partial(self.write_coefficients, record))
+        self.commit(record, partial(self.write_coefficients, record))
 
-    def commit(
-        self,
-        run: "RunRecord | Manifest",
-        write_checkpoint: Callable[[BinaryIO], None],
-        write_coefficients: Callable[[], None],
-    ) -> None:
+    def commit(self, run: Checkpoint[Any], write_coefficients: Callable[[], None]) -> None:
         """The text files never say less than the checkpoint about a run's end.
 
         They are written before a checkpoint that ends it, and after one that carries it on.
@@ -110,7 +103,7 @@ class RunFolder:
             write_coefficients()
             self.write_summary(run.summary)
         with replacing(self._checkpoint, keep_as=None if self._damage else self._previous) as file:
-            write_checkpoint(file)
+            run.encode(file)
         self._damage = None
         if not ended:
             self.write_summary(run.summary)
@@ -121,22 +114,20 @@ class RunFolder:
         numbers = {"coefficient": record.coefficients, "stderr": stderr}
         write_table(self.coefficients, {"operator": labels, **numbers})
 
-    def open(self) -> "RunRecord | Manifest":
+    def open(self, decode: Callable[[dict[str, Tensor]], C]) -> C:
         """The latest checkpoint, or with a warning the one before it if that is damaged."""
         self._loaded = self._stamp()
-        run = self._read(_decoded)
+        run = self._read(decode)
         run.summary["warnings"] += self._warnings
         return run
 
     def load(self) -> RunRecord:
         """`open`, for a run with one master."""
-        record = self.open()
-        assert isinstance(record, RunRecord)
-        return record
+        return self.open(RunRecord.decode)
 
-    def reload_if_changed(self, run: T) -> T:
-        """Another job may have written between our reading and our claim."""
-        return run if self._stamp() == self._loaded else cast("T", self.open())
+    def has_changed(self) -> bool:
+        """Another job may have written between our `open` and our claim."""
+        return self._stamp() != self._loaded
 
     def load_summary(self) -> dict[str, Any]:
         return self._read(lambda datasets: document(datasets, "summary"), only=["summary"])
@@ -171,11 +162,3 @@ class RunFolder:
     def write_summary(self, summary: dict[str, Any]) -> None:
         with replacing(self._summary) as file:
             file.write(json.dumps(summary, indent=2).encode() + b"\n")
-
-
-def _decoded(datasets: dict[str, Tensor]) -> "RunRecord | Manifest":
-    if "segments" not in datasets:
-        return decode(datasets)
-    from hpc_mlehl.segments.manifest import Manifest
-
-    return Manifest.decode(datasets)

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Generic, TypeVar
 
 from scipy.sparse import csr_array, eye_array
 
@@ -22,20 +22,50 @@ from hpc_mlehl.storage import format1, states
 from hpc_mlehl.storage.container import text_array, text_of, write
 
 _SAMPLES: dict[str, type] = {"shots": ShotSample, "axes": AxisSample}
+_RESULTS = ("truth", "coefficients", "stderr", "residuals")
 _PACKAGES = ("hpc-mlehl", "numpy", "scipy", "physics-tenpy", "h5py", "mpi4py")
 
 
-@dataclass(frozen=True)
-class RunRecord:
-    """A run's input, the state to carry on from, and its results so far."""
+S = TypeVar("S", bound=AnyState)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Checkpoint(Generic[S]):
+    """What every `run.h5` holds."""
 
     settings: dict[str, Any]
+    state: S  # to carry on from
+    history: dict[str, Floats]
+    summary: dict[str, Any]
+
+    def contents(self) -> tuple[dict[str, Any], dict[str, Tensor | None]]:
+        """As documents and arrays."""
+        arrays = group("history", self.history)
+        documents = {"settings": self.settings, "summary": self.summary, "versions": _versions()}
+        documents["state/document"] = states.flattened(self.state, "state", arrays)
+        return documents, dict(arrays)
+
+    def encode(self, file: BinaryIO) -> None:
+        write(file, *self.contents())
+
+    @staticmethod
+    def fields_in(datasets: dict[str, Tensor]) -> dict[str, Any]:
+        """From what `container.read` found in a file, of this format or an older one."""
+        return {
+            "settings": document(datasets, "settings"),
+            "state": _state(datasets),
+            "history": members(datasets, "history"),
+            "summary": document(datasets, "summary"),
+        }
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRecord(Checkpoint[AnyState]):
+    """That of a whole system, with its input and its results so far."""
+
     data: Measurements
     ansatz: Ansatz | None
     truth: Floats | None
-    state: AnyState
-    history: dict[str, Floats]
-    summary: dict[str, Any]
     coefficients: Floats
     stderr: Floats | None = None
     residuals: Floats | None = None
@@ -44,26 +74,23 @@ class RunRecord:
     def terms(self) -> Terms:
         return self.ansatz or self.data
 
+    def contents(self) -> tuple[dict[str, Any], dict[str, Tensor | None]]:
+        (documents, arrays), common = encoded_input(self.data, self.ansatz), super().contents()
+        results = {name: getattr(self, name) for name in _RESULTS}
+        return documents | common[0], arrays | results | common[1]
 
-def encode(record: RunRecord, file: BinaryIO) -> None:
-    """Write the record as an HDF5 file."""
-    documents, arrays = encoded_input(record.data, record.ansatz)
-    of_state: dict[str, Tensor] = {}
-    documents |= about_run(record.settings, record.summary)
-    documents["state/document"] = states.flattened(record.state, "state", of_state)
-    arrays |= {
-        "truth": record.truth,
-        "coefficients": record.coefficients,
-        "stderr": record.stderr,
-        "residuals": record.residuals,
-        **group("history", record.history),
-        **of_state,
-    }
-    write(file, documents, arrays)
-
-
-def about_run(settings: dict[str, Any], summary: dict[str, Any]) -> dict[str, Any]:
-    return {"settings": settings, "summary": summary, "versions": _versions()}
+    @classmethod
+    def decode(cls, datasets: dict[str, Tensor]) -> "RunRecord":
+        data, ansatz = decoded_input(datasets)
+        return cls(
+            **cls.fields_in(datasets),
+            data=data,
+            ansatz=ansatz,
+            truth=datasets.get("truth"),
+            coefficients=datasets["coefficients"],
+            stderr=datasets.get("stderr"),
+            residuals=datasets.get("residuals"),
+        )
 
 
 def encoded_input(
@@ -122,23 +149,6 @@ def decoded_input(datasets: dict[str, Tensor]) -> tuple[Measurements, Ansatz | N
         labels = text_of(datasets["ansatz/operators"]).split("\n")
         ansatz = Ansatz(labels, parse_stored(labels, arrangement), datasets["ansatz/ties"])
     return data, ansatz
-
-
-def decode(datasets: dict[str, Tensor]) -> RunRecord:
-    """The record that `container.read` found in a file, of this format or an older one."""
-    data, ansatz = decoded_input(datasets)
-    return RunRecord(
-        settings=document(datasets, "settings"),
-        data=data,
-        ansatz=ansatz,
-        truth=datasets.get("truth"),
-        state=_state(datasets),
-        history=members(datasets, "history"),
-        summary=document(datasets, "summary"),
-        coefficients=datasets["coefficients"],
-        stderr=datasets.get("stderr"),
-        residuals=datasets.get("residuals"),
-    )
 
 
 def _encoded_noise(correlations: Covariance) -> dict[str, Tensor]:

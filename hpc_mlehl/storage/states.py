@@ -1,5 +1,6 @@
 """A method's state as a JSON document and arrays, whatever `checkpointed` dataclasses it is of."""
 
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -17,12 +18,15 @@ def flattened(value: Any, path: str, arrays: dict[str, Tensor]) -> Any:
         return {"array": path}
     if isinstance(value, tuple):
         return [flattened(item, f"{path}/{k}", arrays) for k, item in enumerate(value)]
-    if not is_dataclass(value):
+    if is_dataclass(value):
+        members = {field.name: getattr(value, field.name) for field in fields(value)}
+    elif isinstance(value, Mapping):
+        members = dict(value)
+    else:
         return value.item() if isinstance(value, np.generic) else value
     kind = next(kind for kind, cls in KINDS.items() if cls is type(value))
-    names = [field.name for field in fields(value)]
-    members = {name: flattened(getattr(value, name), f"{path}/{name}", arrays) for name in names}
-    return {"kind": kind, **members}
+    documents = {name: flattened(item, f"{path}/{name}", arrays) for name, item in members.items()}
+    return {"kind": kind, **documents}
 
 
 def rebuilt(document: Any, arrays: dict[str, Tensor]) -> Any:
@@ -34,5 +38,5 @@ def rebuilt(document: Any, arrays: dict[str, Tensor]) -> Any:
         return arrays[document["array"]]
     members = {name: rebuilt(item, arrays) for name, item in document.items()}
     if members["kind"] not in KINDS:
-        registry.import_all()
+        registry.methods()
     return KINDS[members.pop("kind")](**members)

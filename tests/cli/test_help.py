@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from hpc_mlehl.cli import commands, options
 from hpc_mlehl.engines.ground.registry import PURE_ENGINES
-from hpc_mlehl.engines.thermal import THERMAL_ENGINES
+from hpc_mlehl.engines.thermal import thermal_engine_names
 from hpc_mlehl.methods.patches.rules.registry import RULES
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.simulation.experiment import Experiment
@@ -31,7 +31,7 @@ def test_the_help_is_plain_text_within_80_columns(text):
 
 def test_every_registered_name_is_listed(text):
     words = set(re.findall(r"[\w-]+", text))
-    assert words >= {*RULES, *THERMAL_ENGINES, *PURE_ENGINES}
+    assert words >= {*RULES, *thermal_engine_names(), *PURE_ENGINES}
 
 
 def test_the_tables_match_the_settings():

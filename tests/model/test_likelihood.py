@@ -26,7 +26,7 @@ def counted(tmp_path):
     data = read_measurements(path)
     basis, likelihood = formulate(data)
     means = np.empty(len(LABELS))
-    means[basis.term_rows] = reference.means(model, LABELS) / basis.term_norms
+    means[basis.term_rows] = reference.means(model, LABELS) / basis.term_scales
     return path, likelihood, means, counts, probabilities
 
 

@@ -5,9 +5,8 @@ import pytest
 import reference
 import support
 
-from hpc_mlehl import InputError, learn
+from hpc_mlehl import InputError, driver, learn
 from hpc_mlehl.measurements.formats import chunks
-from hpc_mlehl.runs import driver
 from hpc_mlehl.segments import shared_table
 
 SITES = 100

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from hpc_mlehl import (
     InputError,
+    driver,
     learn,
     load_result,
     measurements_from_means,
@@ -22,7 +23,6 @@ from hpc_mlehl import (
 from hpc_mlehl.measurements.data import Outcomes
 from hpc_mlehl.model.likelihood import Likelihood
 from hpc_mlehl.model.statistics import goodness
-from hpc_mlehl.runs import driver
 from hpc_mlehl.segments import fitting
 from hpc_mlehl.segments.line import Line
 
@@ -88,14 +88,14 @@ def test_free_fermions_are_recovered_and_every_output_agrees(hundred_sites, tmp_
 
 
 def test_a_rank_holds_one_segment_at_a_time(hundred_sites, tmp_path, monkeypatch):
-    made, held, make = weakref.WeakSet(), [], fitting.learner_of_task
+    made, held, make = weakref.WeakSet(), [], fitting.gibbs_learner
 
     def counted(*arguments):
         made.add(learner := make(*arguments))
         held.append(len(made))
         return learner
 
-    monkeypatch.setattr(fitting, "learner_of_task", counted)
+    monkeypatch.setattr(fitting, "gibbs_learner", counted)
     gc.disable()  # the command collects hardly more often
     try:
         learn(hundred_sites / "measurements.csv", 1, out=tmp_path, segment_size=SIZE, tol=1e-2)

@@ -53,15 +53,16 @@ def test_crews_of_several_ranks_write_the_same_bytes(data, alone, tmp_path):
 def test_a_run_that_is_stopped_resumes_to_the_same_bytes(data, alone, tmp_path, number, code):
     run = tmp_path / "run"
     held_in_the_last_segment = f"""
-from hpc_mlehl.segments.fitting import _Fit
+from hpc_mlehl.segments.fitting import SegmentLoop
+from hpc_mlehl.segments.manifest import Manifest
 from hpc_mlehl.storage.folder import RunFolder
 def held(_):
-    while None in RunFolder(Path({str(run)!r})).open().fits[:2]:
+    while None in RunFolder(Path({str(run)!r})).open(Manifest.decode).fits[:2]:
         time.sleep(0.01)
     announce("held")
     await_stop()
 if rank == 2:
-    _Fit._advanced = held
+    SegmentLoop.step = held
 """
     stage = staging.Stage(tmp_path, held_in_the_last_segment)
     arguments = "learn", data, *OPTIONS, "--checkpoint-every", 0, "--out", run

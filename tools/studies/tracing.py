@@ -28,7 +28,7 @@ from hpc_mlehl.parallel.watchdog import Watchdog  # noqa: E402
 from hpc_mlehl.parallel.workload import Workload  # noqa: E402
 from hpc_mlehl.segments import rounds  # noqa: E402
 from hpc_mlehl.segments.fitting import Fitter  # noqa: E402
-from hpc_mlehl.segments.session import Session  # noqa: E402
+from hpc_mlehl.segments.round_loop import Session  # noqa: E402
 from hpc_mlehl.storage.folder import RunFolder  # noqa: E402
 
 MANY_SEGMENTS, MANY_RANKS = 1000, 10000  # at which rank 0's own work is timed

@@ -16,9 +16,10 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.methods.clusters.expansion.expansion import Expansion
 from hpc_mlehl.methods.clusters.expansion.response import SparseCurvature
-from hpc_mlehl.methods.learner import LocalQuadratic
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.model.curvature import BorderedCurvature, Unknowns
+from hpc_mlehl.methods.gibbs.learner import LocalQuadratic
+from hpc_mlehl.methods.gibbs.task import GibbsTask
+from hpc_mlehl.model.curvature import BorderedCurvature
+from hpc_mlehl.model.unknowns import Unknowns
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,11 @@ class GaussNewtonStep:
     determined: float  # see `BorderedCurvature`
 
 
-def gauss_newton(task: Task, model: LinearModel, means: Floats, theta: Floats) -> GaussNewtonStep:
+def gauss_newton(
+    task: GibbsTask, model: LinearModel, means: Floats, theta: Floats
+) -> GaussNewtonStep:
     """From the `means` whose expansion is `theta`."""
-    likelihood, unknowns, shared = task.likelihood, model.unknowns, task.basis.shared
+    likelihood, unknowns, shared = task.likelihood, model.unknowns, model.unknowns.shared
     weights, curvature = _curvature(task, model, means)
     local = curvature.local
 
@@ -79,7 +82,7 @@ def gauss_newton(task: Task, model: LinearModel, means: Floats, theta: Floats) -
     )
 
 
-def slope_at(task: Task, model: LinearModel, means: Floats, theta: Floats) -> LocalQuadratic:
+def slope_at(task: GibbsTask, model: LinearModel, means: Floats, theta: Floats) -> LocalQuadratic:
     """At a θ of the ansatz that has these means."""
     weights, curvature = _curvature(task, model, means)
     gradient, precision = task.likelihood.target - means, model.unknowns.precision
@@ -90,14 +93,14 @@ def slope_at(task: Task, model: LinearModel, means: Floats, theta: Floats) -> Lo
 
 
 def _curvature(
-    task: Task, model: LinearModel, means: Floats
+    task: GibbsTask, model: LinearModel, means: Floats
 ) -> tuple[csr_array | None, BorderedCurvature[Any]]:
     weights = None if task.projecting else task.likelihood.information(means)
     local = model.curvature([] if weights is None else [weights])
     return weights, BorderedCurvature.of(local, model.unknowns, weights)
 
 
-def noise_draw(task: Task, means: Floats) -> Floats:
+def noise_draw(task: GibbsTask, means: Floats) -> Floats:
     """One standard error of each mean, with a random sign."""
     information = task.likelihood.mean_shots * task.likelihood.information(means).diagonal()
     return np.asarray(np.random.default_rng(0).choice([-1, 1], len(means)) / np.sqrt(information))

@@ -13,12 +13,11 @@ from hpc_mlehl.methods.clusters.expansion.expansion import Expansion, bisected
 from hpc_mlehl.methods.clusters.expansion.growth import Reach
 from hpc_mlehl.methods.clusters.expansion.supports import Supports
 from hpc_mlehl.methods.clusters.expansion.translates import OVERHEADS
-from hpc_mlehl.methods.clusters.learner import ClusterLearner
 from hpc_mlehl.methods.clusters.limits import cluster_bytes
-from hpc_mlehl.methods.costs import MASTER_BYTES, Forecast, Plan, Trial, trial_run
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs.settings import Settings
+from hpc_mlehl.methods.clusters.passes import Passes
+from hpc_mlehl.methods.clusters.state import CLUSTERS
+from hpc_mlehl.methods.costs import MASTER_BYTES, Forecast, Plan, Trial, TrialRun
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 
 _SAMPLE_SITES = 64  # to twice as many
 _SHARED_BYTES = 100  # per operator, of the lattice and its means, which every rank holds
@@ -67,7 +66,8 @@ class ClusterCosts:
             sites=self.sites,
             operators=self.operators,
             ranks=ranks,
-            engine="clusters",
+            engine=CLUSTERS,
+            pieces="tiles",
             cutoff=self.order,
             sample_sites=self.trial.sites,
             sample_status=self.trial.status,
@@ -79,25 +79,22 @@ class ClusterCosts:
         )
 
 
-def cluster_costs(
-    team: Team, learner: ClusterLearner, task: Task, settings: Settings
-) -> ClusterCosts:
-    whole, sites, data = learner.passes.expansion, learner.passes.sites, task.data
+def cluster_costs(lattice: Passes, cap: int, task: GibbsTask, trial_run: TrialRun) -> ClusterCosts:
+    whole, sites, data = lattice.expansion, lattice.sites, task.data
     parts = bisected(whole.supports.graph, max(int(math.log2(len(sites) / _SAMPLE_SITES)), 0))
     chosen = sites[parts[len(parts) // 2]]
     sample = data.take(np.flatnonzero(inside(data.operators, chosen)))
     terms = task.ansatz and task.ansatz.take(np.flatnonzero(inside(task.ansatz.operators, chosen)))
     before = OVERHEADS.seconds()
-    result = trial_run(
-        team, sample, terms, settings.model_copy(update={"max_cluster": learner.cap})
-    )
+    options = task.options.model_copy(update={"max_cluster": cap})
+    summary, history = trial_run(sample, terms, options)
     meanwhile = {part: now - before.get(part, 0) for part, now in OVERHEADS.seconds().items()}
     on_shapes, on_loops = (meanwhile[p] / sum(meanwhile.values()) for p in ("shapes", "loops"))
-    growing, seconds = 1 - on_shapes - on_loops, result.summary["seconds"]
+    growing, seconds = 1 - on_shapes - on_loops, summary["seconds"]
 
-    history, spent = result.history, result.summary["master_seconds"]
+    spent = summary["master_seconds"]
     passes = [Reach(int(o), int(c)) for o, c in zip(history["order"], history["cap"], strict=True)]
-    small = Expansion(team, Supports.of((terms or sample).operators, chosen))
+    small = Expansion(whole.team, Supports.of((terms or sample).operators, chosen))
     radius, fitting = passes[-1].order + 1, growing * spent["engine"]
     kinds, sampled_kinds = (len(np.unique(e.supports.surroundings(radius))) for e in (whole, small))
     pace = fitting / sum(small.forecast(reach).seconds for reach in passes)
@@ -105,10 +102,10 @@ def cluster_costs(
     return ClusterCosts(
         sites=len(sites),
         operators=len(data),
-        responding=len(task.fitted) * (task.noisy or not task.basis.saturated),
-        trial=Trial.of(result),
+        responding=len(task.data_set.fitted) * (task.noisy or not task.basis.saturated),
+        trial=Trial.of(summary),
         order=passes[-1].order,
-        largest=result.summary["clusters"]["largest"],
+        largest=summary["clusters"]["largest"],
         redundancy=float(census.sum(axis=0) @ np.arange(census.shape[1])) / len(sites),
         serial=growing * spent["serial"] + on_loops * seconds,
         response=spent.get("preconditioner", 0) * len(data) / len(sample),

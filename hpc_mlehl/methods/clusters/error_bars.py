@@ -1,12 +1,11 @@
-"""The statistics of a finished fit by clusters.
+"""What clusters supply to the error bars.
 
-Error bars come from the linear response, as on chains. A held-out operator is predicted by the
-clusters that hold it.
+A held-out operator is predicted by the clusters that hold it.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -14,46 +13,52 @@ from scipy.sparse import csr_array, eye_array
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.measurements import subsystem
 from hpc_mlehl.measurements.correction import expressed_in
+from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.methods.clusters.constrained import LinearModel
 from hpc_mlehl.methods.clusters.expansion.expansion import Expansion
 from hpc_mlehl.methods.clusters.expansion.jobs import Observations, Observe, added
+from hpc_mlehl.methods.clusters.expansion.response import SparseCurvature
 from hpc_mlehl.methods.clusters.expansion.supports import Supports
 from hpc_mlehl.methods.clusters.expansion.tile import NoState
 from hpc_mlehl.methods.clusters.passes import Passes
 from hpc_mlehl.methods.clusters.state import ClusterAccuracy, ClusterState
-from hpc_mlehl.methods.learner import Findings
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.model.statistics.findings import of_exact, of_noisy
+from hpc_mlehl.methods.gibbs.error_bars import Optimum
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.model.statistics.held_out import Prediction
-from hpc_mlehl.model.statistics.uncertainty import assess
 from hpc_mlehl.operators.table import Operators
 
 _TESTING_ORDER, _CHEAP_SECONDS = 4, 0.01  # for each site
 
 
-def findings(
-    task: Task, passes: Passes, linear_model: Callable[[], LinearModel], state: ClusterState
-) -> Findings:
-    """Raises `Unsolved`."""
-    assert state.best_report is not None
-    report, model = state.best_report, cache(linear_model)
-    prediction = _predicted(task, passes, state) if task.holds_out else None
+@dataclass
+class ClusterOptimum(Optimum[SparseCurvature]):
+    """Its `findings` raise `Unsolved`."""
 
-    def own_errors() -> Floats:
+    state: ClusterState
+    passes: Passes
+
+    def curvature(
+        self, couplings: Sequence[csr_array], noise: Covariance | None
+    ) -> SparseCurvature:
+        return self._model.curvature(couplings, noise)
+
+    def own_errors(self, curvature: SparseCurvature | None) -> Floats:
         """The expansion does not say where its error lies, so all means get the typical one."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, len(state.best)))
-        gain = np.sqrt(np.mean(model().curvature([]).apply_response(signs) ** 2))
-        return np.full(
-            len(state.best), gain * report.errors.total * np.sqrt(np.mean(state.best**2))
-        )
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (1, len(self.theta)))
+        gain = np.sqrt(np.mean(self._model.curvature([]).apply_response(signs) ** 2))
+        typical = gain * self.report.errors.total * np.sqrt(np.mean(self.theta**2))
+        return np.full(len(self.theta), typical)
 
-    if not task.noisy:
-        return of_exact(task, report, state.best, state.means, own_errors, prediction)
-    found = assess(model().curvature, model().unknowns, task, state.means)
-    return of_noisy(passes.expansion.team, task, found, 1.0, state.means, own_errors, prediction)
+    def prediction(self) -> Prediction | None:
+        return _predicted(self.task, self.passes, self.state)
+
+    @cached_property
+    def _model(self) -> LinearModel:
+        response = self.passes.inverse_response(self.state.best_means, self.report.accuracy)
+        return LinearModel(self.passes.expansion, response, self.unknowns)
 
 
-def _predicted(task: Task, passes: Passes, state: ClusterState) -> Prediction | None:
+def _predicted(task: GibbsTask, passes: Passes, state: ClusterState) -> Prediction | None:
     """Of the held-out operators that some cluster holds, if any."""
     assert state.best_report is not None
     assert state.series is not None
@@ -80,7 +85,7 @@ def _predicted(task: Task, passes: Passes, state: ClusterState) -> Prediction | 
     rows, orders = rows[held], [part[held] for part in orders]
     slopes = added([part.slopes for part in seen])[held]
     fitted = eye_array(len(data), format="csr")[~data.held_out]
-    to_basis = expressed_in(task.fitted.operators, task.basis.operators)[0] @ fitted
+    to_basis = expressed_in(task.data_set.fitted.operators, task.basis.operators)[0] @ fitted
     shifts = slopes @ (to_basis @ data.means - state.best_means)
     errors = _errors(passes, state, data.operators.take(rows), orders[-1])
     return Prediction(rows, np.sum(orders, axis=0), errors, csr_array(slopes @ to_basis), shifts)

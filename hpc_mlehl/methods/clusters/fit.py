@@ -16,12 +16,11 @@ from hpc_mlehl.methods.clusters.expansion.response import Unsolved
 from hpc_mlehl.methods.clusters.expansion.tile import NoState
 from hpc_mlehl.methods.clusters.passes import Passes
 from hpc_mlehl.methods.clusters.state import FIRST_ORDER, ClusterAccuracy, ClusterState, Pass
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.state import Progress, Report, Status, default_tol
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.model import prior
-from hpc_mlehl.model.curvature import Unknowns
 from hpc_mlehl.model.error_budget import ErrorBudget
 from hpc_mlehl.model.error_norm import ErrorNorm
+from hpc_mlehl.model.prior import Determination
 
 # A further order costs five to ten times the last, and a bias this small widens an error bar by 2%.
 _TOL_PER_SHOT_NOISE = 0.2
@@ -39,7 +38,7 @@ _PATIENCE, _IMPROVEMENT = 15, 0.95
 
 
 class ClusterFit:
-    def __init__(self, task: Task, passes: Passes, cap: int) -> None:
+    def __init__(self, task: GibbsTask, passes: Passes, cap: int) -> None:
         self._task, self._passes, self._cap = task, passes, cap
 
     def begin(self) -> ClusterState:
@@ -70,19 +69,17 @@ class ClusterFit:
     def linear_model(
         self, state: ClusterState, means: Floats, accuracy: ClusterAccuracy
     ) -> LinearModel:
-        task, widths = self._task, self._task.widths(self._task.basis, state.prior)
-        free = None if self._is_constrained(state) else np.ones(len(means), dtype=bool)
-        unknowns = Unknowns.of(task.basis, task.likelihood.mean_shots, widths, free)
         inverse_response = self._passes.inverse_response(means, accuracy)
-        return LinearModel(self._passes.expansion, inverse_response, unknowns)
+        return LinearModel(
+            self._passes.expansion, inverse_response, self._task.unknowns(state.prior)
+        )
 
     @property
     def _on_edge(self) -> bool:
         return self._task.likelihood.on_edge
 
     def _is_constrained(self, state: ClusterState) -> bool:
-        basis = self._task.basis
-        return not basis.saturated or self._task.widths(basis, state.prior) is not None
+        return not self._task.matches_all_means(state.prior)
 
     def _tol(self, state: ClusterState) -> float:
         noise = _TOL_PER_SHOT_NOISE * min(state.scatter or 0, 1)
@@ -111,14 +108,16 @@ class ClusterFit:
         if self._is_constrained(state):
             state, change = self._stepped(state, whole.accuracy)
             # The change of what lies outside the ansatz counts too, since it must vanish.
-            unsettled += norm.of_length(float(np.linalg.norm(change) / task.basis.term_norms.min()))
+            unsettled += norm.of_length(float(np.linalg.norm(change) / task.basis.least_scale))
             peak = float(abs(change).max())
         elif task.noisy and state.scatter is None:
             response = self._passes.inverse_response(means, whole.accuracy)
-            state = self._with_scatter(state, response @ noise_draw(task, means))
+            state = self._with_noise(state, response @ noise_draw(task, means))
         # H = 0 fits means that are all zero exactly.
         rounded = norm.of(coefficients(np.sqrt(rounding))) if theta.any() else 0.0
-        errors = ErrorBudget(unsettled, 0.0, 0.0, 0.0, rounded, expansion=left_out, distant=distant)
+        errors = ErrorBudget(
+            iteration=unsettled, rounding=rounded, expansion=left_out, distant=distant
+        )
         entropy, tol = task.likelihood.relative_entropy(means), self._tol(state)
         report = Report(state.iteration, entropy, errors, whole.accuracy, 0, tol)
         if state.prior == before.prior:
@@ -138,20 +137,34 @@ class ClusterFit:
         means = state.means + step.means * min(damping, _TRUST_RADIUS / peak)
         state = replace(state, best=step.theta, trial=step.theta, means=means)
         state = replace(state, damping=damping, last_change=step.change)
-        if state.prior is not None:
-            squares = task.likelihood.mean_shots * float(model.unknowns.precision @ step.theta**2)
-            width = prior.better_width(state.prior, squares, step.determined, peak, state.iteration)
-            state = state if width == state.prior else self._under_prior(state, width)
-        return self._with_scatter(state, step.scatter) if task.noisy else state, step.change
+        if task.noisy:
+            state = self._with_noise(
+                state,
+                step.scatter,
+                step=peak,
+                squares=task.likelihood.mean_shots
+                * float(model.unknowns.precision @ step.theta**2),
+                determined=step.determined,
+            )
+        return state, step.change
 
-    def _with_scatter(self, state: ClusterState, scatter: Floats) -> ClusterState:
+    def _with_noise(self, state: ClusterState, scatter: Floats, **found: float) -> ClusterState:
+        """Given one draw of how far shot noise moves θ, and what else a step has `found`."""
         task, coefficients = self._task, self._task.basis.term_coefficients
-        if task.auto_prior and state.prior is None and abs(scatter).max() > prior.WILD_SCATTER:
-            return self._under_prior(state, prior.first_width(task.basis, state.best))
+        peak = float(abs(scatter).max())
+        after = self._under_prior(
+            state, Determination(state.best, peak, iteration=state.iteration, **found)
+        )
+        if state.prior is None and after.prior is not None:  # that scatter no longer holds
+            return after
         norm = ErrorNorm(coefficients(state.best), task.fixed)
-        return replace(state, scatter=norm.of(coefficients(scatter)))
+        return replace(after, scatter=norm.of(coefficients(scatter)))
 
-    def _under_prior(self, state: ClusterState, width: float) -> ClusterState:
+    def _under_prior(self, state: ClusterState, found: Determination) -> ClusterState:
+        if (
+            width := self._task.prior.estimate(state.prior, self._task.basis, found)
+        ) == state.prior:
+            return state
         return replace(state, prior=width, progress=Progress(), last_change=None)
 
     def _decided(
@@ -159,25 +172,25 @@ class ClusterFit:
     ) -> ClusterState:
         """With its status, and with what a further pass should do, also one after a resume."""
         errors, tol = report.errors, report.tol
-        others = errors.total - errors.iteration
+        others = errors.total - errors["iteration"]
         further = replace(
             state, order=state.order + (not state.largest), largest=None, progress=Progress()
         )
         if errors.total <= tol and settled:
             return replace(
-                further if errors.expansion or errors.distant else state, status="converged"
+                further if errors["expansion"] or errors["distant"] else state, status="converged"
             )
-        if others < _ROOM * tol or errors.iteration > _SUBORDINATE * others or not settled:
+        if others < _ROOM * tol or errors["iteration"] > _SUBORDINATE * others or not settled:
             # The entropy rises as a prior takes hold, so only the iteration's error counts.
             own = replace(
-                report, relative_entropy=1.0, errors=replace(errors, expansion=0.0, distant=0.0)
+                report, relative_entropy=1.0, errors=errors.replaced(expansion=0.0, distant=0.0)
             )
             progress = state.progress.after(own, _IMPROVEMENT)
             finer = 1 if self._is_constrained(state) else _REFINEMENT
             state = replace(state, progress=progress, refinement=finer * state.refinement)
             stuck = progress.idle >= (_PATIENCE if self._is_constrained(state) else 1)
             return replace(state, status="stalled", cause="no_progress") if stuck else state
-        if errors.rounding > errors.expansion + errors.distant:
+        if errors["rounding"] > errors["expansion"] + errors["distant"]:
             return replace(state, status="stalled", cause="rounding")
         return further if state.largest else self._raised(further, report)
 
@@ -188,7 +201,7 @@ class ClusterFit:
         """
         assert state.series is not None
         beyond_cap, ratio = state.series.beyond_cap, state.series.ratio
-        later = report.errors.expansion + report.errors.distant - beyond_cap
+        later = report.errors["expansion"] + report.errors["distant"] - beyond_cap
         census = self._passes.expansion.forecast(Reach(state.order, self._cap)).census
         shares = [series.skipped_shares(census, cap) for cap in range(self._cap + 1)]
         if shares[-1][-1] < 1 and census[-1].sum() <= _MOST_CLUSTERS_A_SITE * len(
@@ -203,7 +216,7 @@ class ClusterFit:
             may_gain = later > beyond_cap or report.accuracy.order == FIRST_ORDER
             if may_meet or (shares[-1][-1] <= _WORTHWHILE_SHARE and may_gain):
                 return state
-        distant = report.errors.distant > report.errors.expansion
+        distant = report.errors["distant"] > report.errors["expansion"]
         return replace(state, status="stalled", cause="distant" if distant else "cap")
 
     def _retreated(self, state: ClusterState, rows: tuple[int, ...]) -> ClusterState:
@@ -223,14 +236,13 @@ class ClusterFit:
     def _without_maximum(
         self, state: ClusterState, cause: str, rows: tuple[int, ...]
     ) -> ClusterState:
-        task = self._task
-        if task.auto_prior:
-            state = self._under_prior(state, prior.first_width(task.basis, state.best))
+        if self._task.prior.automatic:
+            state = self._under_prior(state, Determination(state.best, scatter=np.inf))
             return replace(self._shrunk(state), order=FIRST_ORDER, largest=None, last_report=None)
         return self._without_result(replace(state, runaway=rows), "unbounded", cause)
 
     def _without_result(self, state: ClusterState, status: Status, cause: str) -> ClusterState:
-        errors, accuracy = ErrorBudget(np.inf, 0.0, 0.0, 0.0, 0.0), self._accuracy(state)
+        errors, accuracy = ErrorBudget(iteration=np.inf), self._accuracy(state)
         entropy = self._task.likelihood.relative_entropy(state.best_means)
         report = Report(state.iteration, entropy, errors, accuracy, 0, self._tol(state))
         return self._reported(replace(state, status=status, cause=cause), report)

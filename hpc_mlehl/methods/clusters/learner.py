@@ -1,28 +1,30 @@
 """Puts the fit by clusters together."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.methods.clusters import error_bars, limits
+from hpc_mlehl.methods.clusters import limits
 from hpc_mlehl.methods.clusters.constrained import slope_at
+from hpc_mlehl.methods.clusters.costs import cluster_costs
+from hpc_mlehl.methods.clusters.error_bars import ClusterOptimum
 from hpc_mlehl.methods.clusters.expansion.response import Unsolved
 from hpc_mlehl.methods.clusters.fit import ClusterFit
 from hpc_mlehl.methods.clusters.passes import Passes
-from hpc_mlehl.methods.clusters.state import ClusterAccuracy, ClusterState
-from hpc_mlehl.methods.learner import Findings, LocalQuadratic, without_error_bars
-from hpc_mlehl.methods.task import Task
-
-_NAMED_TERMS = 8  # of those that run away
+from hpc_mlehl.methods.clusters.state import CLUSTERS, ClusterAccuracy, ClusterState
+from hpc_mlehl.methods.costs import Costs, TrialRun
+from hpc_mlehl.methods.gibbs.error_bars import without_maximum
+from hpc_mlehl.methods.gibbs.learner import LocalQuadratic
+from hpc_mlehl.methods.gibbs.task import GibbsTask
+from hpc_mlehl.model.statistics.findings import Findings, without_error_bars
 
 
 class ClusterLearner:
-    """The `Learner` of a thermal state on any graph. Refuses one that is too dense for the cap."""
+    """The `GibbsLearner` of any graph. Refuses one that is too dense for the cap."""
 
-    def __init__(self, task: Task, passes: Passes, cap: int) -> None:
+    def __init__(self, task: GibbsTask, passes: Passes, cap: int) -> None:
         limits.require_memory(cap, passes.expansion.team.room.rank_bytes)
         limits.require_sparse(passes.expansion, passes.sites, cap)
         self.passes, self.cap, self._task = passes, cap, task
@@ -74,7 +76,7 @@ class ClusterLearner:
             clusters["larger_cap"] = limits.larger_cap(expansion, reach, state.series)
         return {
             **self._task.describe(report, state.prior),
-            "engine": "clusters",
+            "engine": CLUSTERS,
             "sites": len(self.passes.sites),
             "clusters": clusters,
             "patches": len(expansion.tiles(reach)),
@@ -83,28 +85,28 @@ class ClusterLearner:
         }
 
     def assess(self, state: ClusterState) -> Findings:
-        task = self._task
+        task, report = self._task, state.best_report
+        assert report is not None
         if state.status == "unbounded":
-            runaway = {"runaway_terms": self._runaway_terms(state)}
-            return Findings(task.plain_residuals(state.best_means), summary=runaway)
-        assert state.best_report is not None
+            return without_maximum(task, state.best_means, self._runaways(state))
         if state.cause == "response":
-            return Findings(task.plain_residuals(state.best_means))
-        model = partial(self._fit.linear_model, state, state.best_means, state.best_report.accuracy)
+            return Findings(task.data_set.plain_residuals(state.best_means))
+        team, unknowns = self.passes.expansion.team, task.unknowns(state.prior)
+        common = team, task, unknowns, report, state.best, state.means
         try:
-            return error_bars.findings(task, self.passes, model, state)
+            return ClusterOptimum(*common, state, self.passes).findings()
         except Unsolved as fault:
-            plain = Findings(task.plain_residuals(state.means))
+            plain = Findings(task.data_set.plain_residuals(state.means))
             return without_error_bars(plain, str(fault)) if task.noisy else plain
 
     def attenuation(self, state: ClusterState) -> float:
         return self.passes.attenuation(state.best_means, state.best)
 
-    def _runaway_terms(self, state: ClusterState) -> list[str]:
-        """Those of the cluster that failed; or else the ones whose means are most extreme."""
-        task = self._task
+    def costs(self, trial_run: TrialRun) -> Costs:
+        return cluster_costs(self.passes, self.cap, self._task, trial_run)
+
+    def _runaways(self, state: ClusterState) -> list[int]:
+        """The terms of the cluster that failed; or else the ones whose means are most extreme."""
         rows = state.runaway or np.flatnonzero(abs(state.means) == abs(state.means).max()).tolist()
-        labels = dict(
-            zip(task.basis.term_rows.tolist(), (task.ansatz or task.data).labels, strict=True)
-        )
-        return [labels[row] for row in rows if row in labels][:_NAMED_TERMS]
+        terms = {row: term for term, row in enumerate(self._task.basis.term_rows.tolist())}
+        return [terms[row] for row in rows if row in terms]

@@ -89,7 +89,7 @@ class Passes:
         spins = self._spins(means, whole.accuracy)
         if spins is not None or self._edges is None or self._edges[0] is not means:
             self._edges = means, Transmissions.of(basis.operators, self.sites, means, spins)
-        edges, per_theta = self._edges[1], 1 / basis.term_norms.min()
+        edges, per_theta = self._edges[1], 1 / basis.least_scale
         if edges.are_ordered:
             edges = edges.fitted_by(basis.operators, self.sites, weights.sum(axis=(0, 1)))
         loops = loop_error(self.expansion.team, self.expansion.supports, edges, reach)

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.correction import expressed_in
+from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.methods.clusters.expansion.contents import Contents
 from hpc_mlehl.methods.clusters.expansion.family import Closure, Cluster
 from hpc_mlehl.methods.clusters.expansion.jobs import Observe, added
@@ -19,12 +20,23 @@ from hpc_mlehl.methods.clusters.expansion.tile import NoState
 from hpc_mlehl.methods.clusters.passes import Passes
 from hpc_mlehl.methods.clusters.state import ClusterAccuracy, ClusterState
 from hpc_mlehl.model.basis import Basis
+from hpc_mlehl.model.data_set import DataSet
 from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.stopwatch import Stopwatch
 
 
-def predicted(team: Team, basis: Basis, state: ClusterState, wanted: Operators) -> Floats:
-    """At the order of the fit, or at the first that holds a wider string."""
+def predicted(
+    data: Measurements, ansatz: Ansatz | None, state: ClusterState, labels: list[str], _: float
+) -> Floats:
+    """At the fit's order, or at the first that holds a wider string, whatever the tolerance."""
+    wanted = parse_operators(labels, data.operators.arrangement)
+    basis, alone = DataSet.of(data, ansatz).basis, Team(None, lambda: False, Stopwatch())
+    return alone.perform(lambda team: _predicted(team, basis, state, wanted))
+
+
+def _predicted(team: Team, basis: Basis, state: ClusterState, wanted: Operators) -> Floats:
     if state.best_report is None or state.status == "unbounded":
         raise InputError("this run has found no state yet to predict from")
     passes = Passes(team, basis)

@@ -7,6 +7,7 @@ from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.methods.clusters.expansion.growth import Reach
 from hpc_mlehl.methods.state import FitState
 
+CLUSTERS = "clusters"  # as a choice of --engine
 FIRST_ORDER = 2  # the lowest that shows how fast the series falls
 
 

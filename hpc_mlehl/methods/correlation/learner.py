@@ -4,24 +4,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import eye_array
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.ansatz import of_measured
-from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.methods.correlation.commutators import constraints, null_vector, positions
-from hpc_mlehl.methods.learner import Findings, unscaled_summary
-from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.methods.learner import UNSCALED, uncut
 from hpc_mlehl.methods.state import FitState, Report, default_tol
+from hpc_mlehl.methods.task import Task
 from hpc_mlehl.model.error_budget import ErrorBudget
 from hpc_mlehl.model.error_norm import ErrorNorm
+from hpc_mlehl.model.statistics.findings import Findings
 from hpc_mlehl.operators.families import patterns, translates
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators
-from hpc_mlehl.parallel.team import Team
 
 _MOST_COEFFICIENTS = 3000  # the singular value decomposition is dense
 _WIDEST_TERM, _WIDEST_PROBE = 8, 3
@@ -36,28 +33,20 @@ class CorrelationState(FitState[None]):
 class CorrelationLearner:
     """The `Learner` that takes the coefficients from the null vector of ⟨i[probe, term]⟩."""
 
-    def __init__(
-        self,
-        _: Team,
-        data: Measurements,
-        ansatz: Ansatz | None,
-        settings: FitOptions,
-        fixed: int | None,
-    ) -> None:
-        self._data, self._settings, self._fixed = data, settings, fixed
-        ansatz = ansatz or of_measured(data)
-        terms, self._ties = ansatz.operators, ansatz.ties
+    def __init__(self, task: Task) -> None:
+        data, terms, self._ties = task.data, task.terms.operators, task.ties
+        self._data, self._settings, self._fixed = data, task.options, task.fixed
         self._first, self._sites = data.operators.extent
         if (
             terms.arrangement.ring
             or terms.strings.width.max() > _WIDEST_TERM
-            or self._ties.max() >= _MOST_COEFFICIENTS
+            or self._ties.count > _MOST_COEFFICIENTS
         ):
             raise InputError(
                 f"--method cm takes an open chain with up to {_MOST_COEFFICIENTS} coefficients, "
                 f"of terms on up to {_WIDEST_TERM} sites"
             )
-        terms = terms.combined(eye_array(self._ties.max() + 1, format="csr")[self._ties].T)
+        terms = terms.combined(self._ties.jacobian().T)
         single = np.flatnonzero(np.diff(data.operators.factors.indptr) == 1)
         known = data.operators.take(single)
         means = (data.means[single] - known.constants) / known.factors.data
@@ -82,7 +71,7 @@ class CorrelationLearner:
         coefficients = self.coefficients(theta)
         gain = ErrorNorm(coefficients, self._fixed).of_length(float(np.linalg.norm(coefficients)))
         errors = ErrorBudget(
-            0.0 if noisy else gain * found.scatter, 0.0, 0.0, 0.0, gain * found.rounding
+            iteration=0.0 if noisy else gain * found.scatter, rounding=gain * found.rounding
         )
         tol = self._settings.tol or default_tol(0.0)
         report = Report(0, np.nan, errors, None, 0, tol)
@@ -93,11 +82,11 @@ class CorrelationLearner:
         return replace(state, status="stalled", cause="constraints")
 
     def coefficients(self, theta: Floats) -> Floats:
-        coefficients = (theta / self._norms)[self._ties]
+        coefficients = self._ties.coefficients(theta / self._norms)
         return np.asarray(coefficients / max(np.sqrt(np.mean(coefficients**2)), 1e-300))
 
     def describe(self, state: CorrelationState) -> dict[str, Any]:
-        return {**unscaled_summary("none", self._sites), "constraints": len(self._matrix)}
+        return {**UNSCALED, **uncut("none", self._sites), "constraints": len(self._matrix)}
 
     def assess(self, state: CorrelationState) -> Findings:
         noisy = effective_shots(self._data) is not None

@@ -9,16 +9,15 @@ from dataclasses import asdict
 import numpy as np
 
 from hpc_mlehl.engines.ground.levels import LevelRequest, System
-from hpc_mlehl.engines.ground.registry import load_pure_engine
+from hpc_mlehl.engines.ground.registry import PURE_ENGINES, load_pure_engine
 from hpc_mlehl.methods.ground.linearisation import response_of
 from hpc_mlehl.methods.ground.misfit import Misfit
-from hpc_mlehl.methods.learner import Findings
 from hpc_mlehl.model.statistics.contradiction import contradiction, relative_misfit
+from hpc_mlehl.model.statistics.findings import Findings
 from hpc_mlehl.operators.table import Operators
 
-# Beyond these, the operators outside the ansatz would cost more than the fit did.
-_MOST_AMPLITUDES = 10**8  # in the images of a Lanczos vector under all operators
-_MOST_TESTED = {"lanczos": 2000, "dmrg": 600}  # the test needs their dense response
+# Beyond this, the operators outside the ansatz would cost more than the fit did.
+_MOST_AMPLITUDES = 10**8  # in the images of a state vector under all operators
 _AMPLIFICATION = 10  # how much more than the coefficients a mean that is not fitted may be off
 
 
@@ -35,8 +34,8 @@ def checked(
     if len(data) > count:
         system = System.of(terms.followed_by(data.operators.normalised()), acting=count)
         rows = count + len(data)
-        too_large = engine == "lanczos" and rows << system.sites > _MOST_AMPLITUDES
-        if too_large or (noisy and rows > _MOST_TESTED[engine]):
+        too_large = PURE_ENGINES[engine].holds_vectors and rows << system.sites > _MOST_AMPLITUDES
+        if too_large or (noisy and rows > PURE_ENGINES[engine].most_tested):
             residuals = residuals if noisy else np.full(len(data), np.nan)
             warnings.append(
                 "only the means of the ansatz's terms, summed over ties, were held against the "

@@ -24,8 +24,7 @@ from hpc_mlehl.methods.ground.levenberg_marquardt import REMEMBERED_OBJECTIVES, 
 from hpc_mlehl.methods.ground.linearisation import GroundLinearisation, linearise
 from hpc_mlehl.methods.ground.misfit import Judgement, Misfit, Readings
 from hpc_mlehl.methods.ground.state import GroundAccuracy, GroundState, LevenbergMarquardtState
-from hpc_mlehl.methods.options import FitOptions
-from hpc_mlehl.methods.schedule import Schedule
+from hpc_mlehl.methods.options import FitOptions, Schedule
 from hpc_mlehl.methods.state import Progress, Report, Status, default_tol
 from hpc_mlehl.model.error_budget import ErrorBudget
 from hpc_mlehl.model.likelihood import Likelihood
@@ -157,9 +156,7 @@ class GroundFit:
         mixing = [float(norm(relative @ change)) for change in (here.drift, here.cooling)]
         errors = ErrorBudget(
             iteration=_SAFETY * float(norm(relative @ here.gradient)) + stranded,
-            trotter=0.0,
             truncation=_SAFETY * levels.error * amplification,
-            cutoff=0.0,
             rounding=1e-15 * float(norm(relative)),
             degeneracy=_SAFETY * max(mixing),
         )
@@ -176,8 +173,8 @@ class GroundFit:
             return "stalled", "misfit"
         if judgement == "fits" and (spent or errors.total <= report.tol * self.polish):
             return "converged", ""
-        capped = report.largest_bond >= self.options.max_bond and errors.truncation > report.tol
-        limit = "truncation" if capped else "rounding" if errors.rounding > report.tol else ""
+        capped = report.largest_bond >= self.options.max_bond and errors["truncation"] > report.tol
+        limit = "truncation" if capped else "rounding" if errors["rounding"] > report.tol else ""
         limit = limit or ("misfit" if judgement == "undecided" else "")
         if not self.schedule and progress.symptoms >= _MIXTURE_ITERATIONS:
             return "stalled", "mixed"
@@ -210,11 +207,11 @@ def _refined(
     """Fine enough for the error `aim`, or for a small part of the iteration's present error."""
     errors = report.errors
     temperature, threshold = report.accuracy.temperature, report.accuracy.threshold
-    goal = max(_SHARE_OF_AIM * aim, _TRUNCATION_SHARE * min(errors.iteration, 0.1))
-    if errors.truncation > goal:
-        threshold *= max(_MARGIN * goal / errors.truncation, _LARGEST_TIGHTENING)
+    goal = max(_SHARE_OF_AIM * aim, _TRUNCATION_SHARE * min(errors["iteration"], 0.1))
+    if errors["truncation"] > goal:
+        threshold *= max(_MARGIN * goal / errors["truncation"], _LARGEST_TIGHTENING)
     crowded = levels.next_energy - levels.energies[0] < _CROWDED * temperature
-    too_warm = errors.degeneracy > max(_SHARE_OF_AIM * aim, _MIXING_SHARE * errors.iteration)
+    too_warm = errors["degeneracy"] > max(_SHARE_OF_AIM * aim, _MIXING_SHARE * errors["iteration"])
     if cooling and (crowded or too_warm):
         temperature /= _TIGHTER
     return _floored(temperature, threshold)

@@ -14,21 +14,24 @@ from scipy.sparse import csr_array, diags_array, eye_array
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.ground.levels import System
-from hpc_mlehl.engines.ground.registry import choose_pure_engine, load_pure_engine
+from hpc_mlehl.engines.ground.registry import PURE_ENGINES, choose_pure_engine, load_pure_engine
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.data import Ansatz, Measurements
+from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.methods.ground.checks import checked
 from hpc_mlehl.methods.ground.fit import GroundFit, first_state, have_collapsed
 from hpc_mlehl.methods.ground.linearisation import GroundLinearisation
 from hpc_mlehl.methods.ground.misfit import Misfit, Readings, two_outcome_variance
 from hpc_mlehl.methods.ground.state import GroundState
-from hpc_mlehl.methods.learner import Findings, random_coefficients, unscaled_summary
-from hpc_mlehl.methods.options import FitOptions
-from hpc_mlehl.methods.schedule import Schedule
+from hpc_mlehl.methods.learner import UNSCALED, random_coefficients, uncut
+from hpc_mlehl.methods.options import Schedule
+from hpc_mlehl.methods.task import Task
 from hpc_mlehl.model.basis import formulate
+from hpc_mlehl.model.parameters import Ties
+from hpc_mlehl.model.statistics.findings import Findings
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.dependence import independent_expansion
+from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
 
 _MOST_COEFFICIENTS = 4000  # the response is a dense matrix
@@ -38,28 +41,19 @@ _OCCUPIED = 1e-3  # the weight from which a level counts as part of the ground s
 _NAMED_TERMS, _NAMED_SHARE = 50, 0.01  # of a free direction: so many, with this share of the first
 _UNEQUAL_WEIGHTS = 0.01  # levels that a symmetry makes degenerate have equal weights
 _UNDETERMINED = 0.25  # a relative statistical error that no error bars can stand for
-# A long chain has a whole band of levels above its gap, which DMRG cannot afford to mix in.
-_FIRST_TEMPERATURES = {"lanczos": 0.1, "dmrg": 0.01}
 
 
 class GroundLearner:
     """The `Learner` of `--state ground`."""
 
-    def __init__(
-        self,
-        team: Team,
-        data: Measurements,
-        ansatz: Ansatz | None,
-        settings: FitOptions,
-        fixed: int | None,
-    ) -> None:
-        self._team, self._data, self._settings = team, data, settings
+    def __init__(self, team: Team, task: Task) -> None:
+        data, settings = task.data, task.options
+        self._team, self._settings, self._ties = team, settings, task.ties
         self._assessed: tuple[object, Misfit] | None = None  # the last, with its report
-        self._labels, self._fixed = (ansatz or data).labels, fixed
-        self._ties = np.arange(len(data)) if ansatz is None else ansatz.ties
+        self._labels, self._fixed = task.terms.labels, task.fixed
         fitted, recipes = replace(data, outcomes=None), eye_array(len(data), format="csr")
-        if ansatz is not None:
-            fitted, recipes = _summed(data, ansatz)
+        if task.ansatz is not None:
+            fitted, recipes = _summed(data, task.ansatz.operators, task.ties)
         if len(fitted) > _MOST_COEFFICIENTS:
             raise InputError(
                 f"a ground state's fit takes {_MOST_COEFFICIENTS} coefficients, not {len(fitted)}"
@@ -69,11 +63,11 @@ class GroundLearner:
             raise InputError(
                 f"{data.place(0)}: all means are zero, which no ground state of these terms has"
             )
-        normalised = diags_array(1 / self._basis.term_norms) @ recipes
+        normalised = diags_array(1 / self._basis.term_scales) @ recipes
         self._readings = Readings(data, csr_array(normalised)[np.argsort(self._basis.term_rows)])
         self._noisy = self._readings.shots is not None
-        self._rows = self._basis.term_rows[self._ties]  # each term's place in θ
-        self._norms = self._basis.term_norms[self._ties]
+        self._rows = self._basis.term_rows[task.ties.numbers]  # each term's place in θ
+        self._norms = self._basis.term_scales[task.ties.numbers] / task.ties.weights
         self._system = System.of(self._basis.operators)
         self._engine_name = choose_pure_engine(self._system, settings.engine)
 
@@ -82,11 +76,12 @@ class GroundLearner:
         """Built on first use, since that takes a while and can be interrupted."""
         settings, basis, newton = self._settings, self._basis, self._settings.method == "newton"
         rates = None if newton else settings.rates() or Schedule(_PAPER_RATE)
+        squared_weights = self._ties.jacobian().power(2).sum(axis=0)
         to_terms = np.empty(len(basis.operators))
-        to_terms[basis.term_rows] = np.sqrt(np.bincount(self._ties)) / basis.term_norms
+        to_terms[basis.term_rows] = np.sqrt(squared_weights) / basis.term_scales
         fixed = None if self._fixed is None else int(self._rows[self._fixed])
         engine, near = load_pure_engine(self._engine_name, self._system), self._system.neighbours()
-        quick = self._engine_name == "lanczos" and newton and not self._noisy
+        quick = PURE_ENGINES[self._engine_name].holds_vectors and newton and not self._noisy
         polish = _POLISH if quick and settings.tol is None else 1.0
         spread = partial(self._team.map, "engine")
         return GroundFit(
@@ -110,7 +105,7 @@ class GroundLearner:
             theta = _admissible(theta, self._likelihood.target)
         if self._settings.method == "newton" or self._settings.start != "random":
             theta = theta / np.sqrt(np.mean(theta**2))
-        temperature = _FIRST_TEMPERATURES[self._engine_name]
+        temperature = PURE_ENGINES[self._engine_name].first_temperature
         return first_state(theta, temperature if self._settings.method == "newton" else 0.0)
 
     def advance(self, state: GroundState) -> GroundState:
@@ -121,14 +116,14 @@ class GroundLearner:
         return state
 
     def coefficients(self, theta: Floats) -> Floats:
-        coefficients = self._basis.term_coefficients(theta)[self._ties]
+        coefficients = self._ties.coefficients(self._basis.term_coefficients(theta))
         return np.asarray(coefficients / np.sqrt(np.mean(coefficients**2)))
 
     def describe(self, state: GroundState) -> dict[str, Any]:
         report = state.best_report
         value = report and self._likelihood.minimum + report.relative_entropy
-        summary = unscaled_summary(self._engine_name, self._system.sites)
-        return {"negative_log_likelihood": value, **summary}
+        layout = uncut(self._engine_name, self._system.sites)
+        return {"negative_log_likelihood": value, **UNSCALED, **layout}
 
     def assess(self, state: GroundState) -> Findings:
         """The ground space, the free directions, the error bars and the fit test at the best θ."""
@@ -167,7 +162,7 @@ class GroundLearner:
 
     def _unit(self, theta: Floats) -> float:
         """The factor from θ to the coefficients."""
-        return float(np.sqrt(len(self._ties)) / np.linalg.norm(theta[self._rows] / self._norms))
+        return float(np.sqrt(len(self._rows)) / np.linalg.norm(theta[self._rows] / self._norms))
 
     def _follows_the_noise(self, state: GroundState) -> bool:
         """Whether the likelihood's maximum is made by the noise, and says little of the true H.
@@ -254,15 +249,15 @@ def _admissible(theta: Floats, means: Floats) -> Floats:
     return np.asarray(theta + along * max(0.5 * np.linalg.norm(theta) - theta @ along, 0))
 
 
-def _summed(data: Measurements, ansatz: Ansatz) -> tuple[Measurements, csr_array]:
-    """One operator for each coefficient, with the mean and the error that the data imply.
+def _summed(data: Measurements, terms: Operators, ties: Ties) -> tuple[Measurements, csr_array]:
+    """One operator for each parameter, with the mean and the error that the data imply.
 
     Also how those means are summed from the measured ones.
     """
-    ties = eye_array(ansatz.ties.max() + 1, format="csr")[ansatz.ties].T
-    expansion = independent_expansion(data.operators.followed_by(ansatz.operators))[1]
-    recipes = ties @ expansion[len(data) :]
-    operators = ansatz.operators.combined(ties)
+    sums = ties.jacobian().T
+    expansion = independent_expansion(data.operators.followed_by(terms))[1]
+    recipes = sums @ expansion[len(data) :]
+    operators = terms.combined(sums)
     means = operators.constants + recipes @ (data.means - data.operators.constants)
     stderr = None
     if (shots := effective_shots(data)) is not None:

@@ -1,1 +1,1 @@
-"""The fit of a Gibbs state, by iterating on its coefficients."""
+"""The fit of a Gibbs state on a chain, by iterating on its coefficients."""

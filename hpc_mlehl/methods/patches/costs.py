@@ -13,15 +13,14 @@ from hpc_mlehl.methods.costs import (
     Forecast,
     Plan,
     Trial,
-    trial_run,
+    TrialRun,
 )
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.patches.evaluation.geometry import Geometry
 from hpc_mlehl.methods.patches.evaluation.layout import Layout, size_for_count
 from hpc_mlehl.methods.patches.evaluation.start import start_layout, window_layout
-from hpc_mlehl.methods.task import Task
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs.settings import Settings
 
 _SAMPLE_SITES = 96
 _LONG_SERIAL = 0.3  # of the sample's serial time, most of which does not grow with the chain
@@ -44,24 +43,24 @@ class PatchCosts:
 
     @classmethod
     def measured(
-        cls, team: Team, geometry: Geometry, task: Task, settings: Settings
+        cls, team: Team, geometry: Geometry, task: GibbsTask, trial_run: TrialRun
     ) -> "PatchCosts":
         data = task.data
         before = team.stopwatch.elapsed()
         load_engine(geometry.engine)
         loading = team.stopwatch.elapsed() - before
-        length = max(_SAMPLE_SITES, 3 * (settings.patch_size or 0) // 2)
+        length = max(_SAMPLE_SITES, 3 * (task.options.patch_size or 0) // 2)
         sample, its_terms = _middle(data, task.ansatz, length)
-        result = trial_run(team, sample, its_terms, settings)
-        spent, cutoff = result.summary["master_seconds"], int(result.history["cutoff"][-1])
+        summary, history = trial_run(sample, its_terms, task.options)
+        spent, cutoff = summary["master_seconds"], int(history["cutoff"][-1])
         still_ring = geometry.ring and len(sample) == len(data)
-        small = replace(geometry, sites=result.summary["sites"], ring=still_ring)
+        small = replace(geometry, sites=summary["sites"], ring=still_ring)
         from_start = task.basis.saturated and start_layout(task.basis.operators, small) is not None
         windows = _windows(small, len(sample), from_start)
         return cls(
             geometry=geometry,
             per_site=len(data) / geometry.sites,
-            trial=Trial.of(result),
+            trial=Trial.of(summary),
             cutoff=cutoff,
             serial=_LONG_SERIAL * spent["serial"] / small.sites,
             window=spent.get("preconditioner", 0) / _sites(windows),
@@ -105,6 +104,7 @@ class PatchCosts:
             operators=operators,
             ranks=ranks,
             engine=geometry.engine,
+            pieces="patches",
             cutoff=cutoff,
             sample_sites=self.trial.sites,
             sample_status=self.trial.status,
@@ -122,7 +122,7 @@ def _windows(geometry: Geometry, operators: int, from_start: bool) -> Layout:
 
 def _suited(geometry: Geometry, cutoff: int, ranks: int) -> Layout:
     """The same number of patches for every rank, with room for the cut-off to grow a little."""
-    if geometry.engine == "exact":
+    if geometry.diagonalised:
         return geometry.layout(cutoff)
     each = max(len(replace(geometry, patch_size=None).layout(cutoff)) // ranks, 1)
     size = size_for_count(geometry.sites, each * ranks, cutoff + 1, geometry.width)

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.engines.purification.trotter import gate_width
-from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
-from hpc_mlehl.methods.in_turn import InTurn
-from hpc_mlehl.methods.learner import ThermalLearner
-from hpc_mlehl.methods.patches.learner import GibbsLearner
-from hpc_mlehl.methods.patches.state import GibbsState
-from hpc_mlehl.methods.task import Task
+from hpc_mlehl.engines.thermal import EXACT, MAX_EXACT_SITES
+from hpc_mlehl.methods.gibbs.in_turn import InTurn
+from hpc_mlehl.methods.gibbs.learner import GibbsLearner
+from hpc_mlehl.methods.gibbs.task import GibbsTask
+from hpc_mlehl.methods.patches.learner import PatchLearner
+from hpc_mlehl.methods.patches.state import PatchState
 from hpc_mlehl.parallel.team import Team
 
 # Rough seconds of one core; only their ratios matter.
@@ -28,11 +28,11 @@ _WIDE_STRING_GATES = 4.0  # for each of its sites, as costly as so many of those
 _THETA_PER_STEP = 1.5  # a larger coefficient of a Pauli string makes the engine refine its steps
 
 
-def patch_learner(team: Team, task: Task) -> ThermalLearner[Any]:
-    learner, options = GibbsLearner(team, task), task.options
+def patch_learner(team: Team, task: GibbsTask) -> GibbsLearner[Any]:
+    learner, options = PatchLearner(team, task), task.options
     geometry = learner.geometry
     whole = geometry.patch_size in (None, geometry.sites) and not geometry.ring
-    free = options.engine == "auto" and geometry.engine != "exact" and not options.cutoff
+    free = options.engine == "auto" and not geometry.diagonalised and not options.cutoff
     return (
         PurifiedFirst(team, task, learner)
         if free and whole and geometry.sites <= MAX_EXACT_SITES
@@ -41,31 +41,31 @@ def patch_learner(team: Team, task: Task) -> ThermalLearner[Any]:
 
 
 class PurifiedFirst(InTurn):
-    def __init__(self, team: Team, task: Task, purifying: GibbsLearner) -> None:
+    def __init__(self, team: Team, task: GibbsTask, purifying: PatchLearner) -> None:
         self._team, self._task, self.first = team, task, purifying
         self._sites = purifying.geometry.sites
 
-    def learner_of(self, state: GibbsState[Any]) -> ThermalLearner[Any]:
+    def learner_of(self, state: PatchState[Any]) -> GibbsLearner[Any]:
         return self._diagonalising if state.accuracy.diagonalised else self.first
 
-    def advance(self, state: GibbsState[Any]) -> GibbsState[Any]:
-        advanced: GibbsState[Any] = self.learner_of(state).advance(state)
+    def advance(self, state: PatchState[Any]) -> PatchState[Any]:
+        advanced: PatchState[Any] = self.learner_of(state).advance(state)
         ended = advanced.status not in ("running", "max_iterations")
         if ended or self._purified_seconds(advanced) < self._exact_seconds:
             return advanced
         return replace(advanced, accuracy=replace(advanced.accuracy, diagonalised=True))
 
     @cached_property
-    def _diagonalising(self) -> GibbsLearner:
-        options = self._task.options.model_copy(update={"engine": "exact"})
-        return GibbsLearner(self._team, replace(self._task, options=options))
+    def _diagonalising(self) -> PatchLearner:
+        options = self._task.options.model_copy(update={"engine": EXACT})
+        return PatchLearner(self._team, replace(self._task, options=options))
 
     @property
     def _exact_seconds(self) -> float:
         states, strings = 2**self._sites, len(self._task.basis.operators.strings)
         return float(_PER_CUBED_STATES * states**3 + _PER_RESPONSE_ENTRY * strings * states**2)
 
-    def _purified_seconds(self, state: GibbsState[Any]) -> float:
+    def _purified_seconds(self, state: PatchState[Any]) -> float:
         """Of the next evaluation. A bond grows at least as the digits that it keeps."""
         if (last := state.last_report) is None:
             return 0.0

@@ -11,19 +11,20 @@ from typing import Generic
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.methods.patches import prior
 from hpc_mlehl.methods.patches.evaluation.accuracy import Accuracy, AccuracyLimits
 from hpc_mlehl.methods.patches.problem import Causes, Linearisation, MomentMatching, Problem
 from hpc_mlehl.methods.patches.rules.rule import LARGEST_THETA, Iterate, Rule
 from hpc_mlehl.methods.patches.start import after_step, next_aims, start_inverse, started
-from hpc_mlehl.methods.patches.state import GibbsState, S
+from hpc_mlehl.methods.patches.state import PatchState, S
 from hpc_mlehl.methods.state import Progress, Report, Status, default_aim, default_tol
 from hpc_mlehl.model.error_budget import ErrorBudget
 from hpc_mlehl.model.error_norm import ErrorNorm
+from hpc_mlehl.model.prior import Determination, Prior
 
 _SETTLED = 0.05  # the error estimate is linear, so it counts only for Newton steps this short
 _ABSURD_STEP, _ABSURD_STEPS_IN_A_ROW = 200.0, 3
 _MATCHED = 1e-10  # an M − M₀ at which means on the edge are as well matched as they will get
+_LARGEST_RESTART = 2.0  # the θ down to which a fit that ran away is taken back, under a prior
 
 _SAFETY = 1.25
 _SHARE_OF_TOL = 0.2  # for each of the three errors of an evaluation
@@ -40,9 +41,9 @@ class Goal:
     max_iterations: int
     limits: AccuracyLimits
     stale: float  # the preconditioner is rebuilt when θ has moved this far
-    auto_prior: bool
-    tilt: Floats | None = None  # see `Task`
-    fixed: int | None = None  # likewise
+    prior: Prior
+    tilt: Floats | None  # see `GibbsTask`
+    fixed: int | None  # likewise
 
 
 class Fit(Generic[S]):
@@ -55,9 +56,9 @@ class Fit(Generic[S]):
         self._problems, self._rule, self._goal = problems, rule, goal
         self._latest: tuple[Problem, Floats, Linearisation] | None = None
 
-    def begin(self, theta: Floats) -> GibbsState[S]:
+    def begin(self, theta: Floats) -> PatchState[S]:
         zeros = np.zeros_like(theta)
-        return GibbsState(
+        return PatchState(
             trial=theta,
             accuracy=Accuracy(self._goal.limits.min_cutoff),
             best=theta,
@@ -67,12 +68,12 @@ class Fit(Generic[S]):
             rule=self._rule.begin(),
         )
 
-    def advance(self, state: GibbsState[S]) -> GibbsState[S]:
+    def advance(self, state: PatchState[S]) -> PatchState[S]:
         accuracy, theta = state.accuracy, state.trial
         problem = self._problems(state.prior, accuracy.folded)
         if state.start_due:
             assert isinstance(problem, MomentMatching)
-            return started(state, problem, self._goal.tol, self._goal.limits, self._goal.auto_prior)
+            return started(state, problem, self._goal.tol, self._goal.limits, self._goal.prior)
         point = problem.evaluate(theta, accuracy.precision(self._goal.limits), accuracy.cutoff)
         if self._goal.tilt is not None:
             point = replace(point, gradient=point.gradient - self._goal.tilt)
@@ -119,14 +120,14 @@ class Fit(Generic[S]):
         if folded and state.status == "running":
             afresh = replace(state, rule=self._rule.begin(), progress=Progress(), start_goal=None)
             state = replace(afresh, accuracy=folded, trial=state.best)
-        elif self._goal.auto_prior:
-            state = prior.adjusted(state, here, self._rule)
+        elif self._goal.prior.automatic:
+            state = self._with_estimated_prior(state, here)
         if state.status == "running" and report.iteration >= self._goal.max_iterations:
             floor, limit = self._floor(report)
             return replace(state, status="max_iterations", cause=limit if floor > tol else "")
         return state
 
-    def linearised(self, problem: Problem, state: GibbsState[S]) -> Linearisation:
+    def linearised(self, problem: Problem, state: PatchState[S]) -> Linearisation:
         latest = self._latest
         if latest is None or latest[0] is not problem or latest[1] is not state.anchor:
             if isinstance(problem, MomentMatching) and (inverse := start_inverse(state, problem)):
@@ -135,6 +136,27 @@ class Fit(Generic[S]):
                 latest = problem, state.anchor, problem.linearise(state.anchor, state.anchor_means)
         self._latest = latest
         return latest[2]
+
+    def _with_estimated_prior(self, state: PatchState[S], here: Iterate) -> PatchState[S]:
+        """The state as it is, or with a new prior and a rule that starts afresh under it."""
+        problem, first = here.problem, state.prior is None
+        theta = problem.basis.theta(problem.coefficients(state.best)) if first else state.best
+        lost = state.status == "unbounded" or problem.on_edge
+        found = Determination(
+            theta,
+            scatter=np.inf if lost else problem.peak(here.linearisation.scatter),
+            step=problem.peak(here.newton_step),
+            squares=problem.likelihood.mean_shots * float(problem.unknowns.precision @ theta**2),
+            determined=here.linearisation.determined,
+            iteration=state.iteration,
+        )
+        if (width := self._goal.prior.estimate(state.prior, problem.basis, found)) == state.prior:
+            return state
+        if first:
+            theta = theta * min(1.0, _LARGEST_RESTART / max(problem.peak(theta), 1e-300))
+            state = replace(state, trial=theta, best=theta)
+        afresh = replace(state, rule=self._rule.begin(), progress=Progress())
+        return replace(afresh, prior=width, status="running", cause="")
 
     def _budget(
         self, here: Iterate, moved: Causes, gain: float
@@ -177,12 +199,12 @@ class Fit(Generic[S]):
             return "stalled", limit if floor > _BLAMED_FLOOR * report.tol else "no_progress"
         return "running", ""
 
-    def _next_accuracy(self, report: Report[Accuracy], state: GibbsState[S]) -> Accuracy:
+    def _next_accuracy(self, report: Report[Accuracy], state: PatchState[S]) -> Accuracy:
         """Fine enough that the evaluation's error will not spoil the step after this one."""
         errors, last = report.errors, state.last_report
-        contraction = errors.iteration / max(last.errors.iteration, 1e-300) if last else 1
+        contraction = errors["iteration"] / max(last.errors["iteration"], 1e-300) if last else 1
         contraction = min(max(contraction, _FASTEST_CONTRACTION), _SLOWEST_CONTRACTION)
-        expected = min(errors.iteration, 1.0) * contraction**2
+        expected = min(errors["iteration"], 1.0) * contraction**2
         floor = self._floor(report)[0]
         foreseeable = report.iteration < _FORESEEN_ITERATIONS and floor < _BELOW_FLOOR * report.tol
         if state.start_goal is not None and foreseeable:
@@ -196,7 +218,7 @@ def _of_ring(problem: Problem, theta: Floats, norm: ErrorNorm) -> float:
     """The fit takes the correlation that runs round a ring for part of each bond's coupling."""
     if not theta.any() or not len(missed := problem.model.way_round(theta)):
         return 0.0
-    missed = missed / problem.basis.term_norms.min()
+    missed = missed / problem.basis.least_scale
     # In a cold state it also shifts the temperature, and with that all couplings in proportion.
     return norm.of_length(float(np.linalg.norm(missed)), float(missed.max())) + float(missed.min())
 

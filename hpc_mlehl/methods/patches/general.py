@@ -13,15 +13,12 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.thermal import Precision
 from hpc_mlehl.methods.patches.problem import (
     Causes,
-    GibbsModel,
     Linearisation,
     Point,
     Problem,
     matching_point,
 )
-from hpc_mlehl.model.basis import Basis
-from hpc_mlehl.model.curvature import ROUNDING, BorderedCurvature, Unknowns
-from hpc_mlehl.model.likelihood import Likelihood
+from hpc_mlehl.model.curvature import ROUNDING, BorderedCurvature
 from hpc_mlehl.model.response import Curvature
 
 _LONGEST_PROBE = 0.05  # of ε, as the largest change of a θ: the response is still linear
@@ -29,18 +26,6 @@ _LONGEST_PROBE = 0.05  # of ε, as the largest change of a θ: the response is s
 
 class GeneralLikelihood(Problem):
     """Minimises (N_tot·M + Σ θ²/2σ²) / mean(N) over the θ of the ansatz."""
-
-    def __init__(
-        self,
-        model: GibbsModel,
-        basis: Basis,
-        likelihood: Likelihood,
-        noisy: bool,
-        widths: Floats | float | None,
-    ) -> None:
-        """`widths` are the prior's, in θ."""
-        super().__init__(model, basis, likelihood, noisy)
-        self.unknowns = Unknowns.of(basis, likelihood.mean_shots, widths)
 
     def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> Point:
         found = self.model.evaluate(theta, precision, cutoff)

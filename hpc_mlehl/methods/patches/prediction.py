@@ -6,29 +6,30 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.engines.thermal import PURIFICATION, THERMAL_ENGINES
 from hpc_mlehl.measurements.correction import expressed_in
 from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.patches.evaluation.accuracy import Accuracy, AccuracyLimits
 from hpc_mlehl.methods.patches.evaluation.chain import PatchedChain
 from hpc_mlehl.methods.patches.evaluation.geometry import Geometry
 from hpc_mlehl.methods.patches.evaluation.layout import largest_cutoff
 from hpc_mlehl.methods.patches.evaluation.slopes import slopes_of
 from hpc_mlehl.methods.patches.evaluation.thermal import errors_of, refined
-from hpc_mlehl.methods.task import Task
 from hpc_mlehl.model.statistics.held_out import Prediction
 from hpc_mlehl.parallel.team import Team
 
 _SHARE_OF_NOISE = 0.1  # that the evaluation's largest error may have
 
 
-def _wanted(task: Task) -> float:
+def _wanted(task: GibbsTask) -> float:
     shots = effective_shots(task.data)
     return np.inf if shots is None else _SHARE_OF_NOISE / float(np.sqrt(np.median(shots)))
 
 
 def predicted(
     team: Team,
-    task: Task,
+    task: GibbsTask,
     theta: Floats,
     means: Floats,
     geometry: Geometry,
@@ -44,9 +45,9 @@ def predicted(
     theta = theta @ to_basis
     wider = strings.reach - geometry.width
     geometry = replace(geometry, width=strings.reach, patch_size=None)
-    too_large = geometry.engine == "exact" and geometry.sites > geometry.layout(1).size
-    if too_large or geometry.engine == "tenpy":
-        geometry = replace(geometry, engine="purification")
+    too_large = geometry.diagonalised and geometry.sites > geometry.layout(1).size
+    if too_large or THERMAL_ENGINES[geometry.engine].is_reference:
+        geometry = replace(geometry, engine=PURIFICATION)
     room = largest_cutoff(geometry.sites, geometry.width) if geometry.ring else geometry.sites
     limits = replace(limits, max_cutoff=room, foldable=limits.foldable * accuracy.folded)
     accuracy = replace(accuracy, cutoff=min(accuracy.cutoff + wider, room))

@@ -8,50 +8,22 @@ All vectors have one entry for each operator of the basis.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.thermal import PatchedExpectations, Precision
-from hpc_mlehl.measurements.covariance import Covariance
-from hpc_mlehl.methods.patches.evaluation.geometry import Geometry
-from hpc_mlehl.methods.patches.evaluation.start import Start
-from hpc_mlehl.model.basis import Basis
+from hpc_mlehl.methods.patches.evaluation.chain import PatchedChain
 from hpc_mlehl.model.curvature import ROUNDING
-from hpc_mlehl.model.likelihood import Likelihood
-from hpc_mlehl.model.response import Curvature, InverseResponse
+from hpc_mlehl.model.data_set import DataSet
+from hpc_mlehl.model.response import InverseResponse
+from hpc_mlehl.model.unknowns import Unknowns
 
 _GRAM_SHARE = 0.5  # local directions are then preconditioned twice, so only half is added
 _TRUST_SITES = 9  # a step is shortened smoothly, over this many sites
-
-
-class GibbsModel(Protocol):
-    """See `patches.chain.PatchedChain`."""
-
-    geometry: Geometry
-
-    def way_round(self, theta: Floats) -> Floats: ...
-
-    def evaluate(self, theta: Floats, precision: Precision, cutoff: int) -> PatchedExpectations: ...
-
-    def start(self, means: Floats, goal: float) -> Start | None: ...
-
-    def inverse_response(self, theta: Floats) -> InverseResponse: ...
-
-    def curvature(
-        self,
-        theta: Floats,
-        free: Floats,
-        precision: Floats,
-        couplings: Sequence[csr_array],
-        noise: Covariance | None = None,
-    ) -> Curvature:
-        """The `couplings` are W, or none. Correlated data bring the `noise` W Σ W."""
 
 
 @dataclass(frozen=True)
@@ -90,11 +62,10 @@ class Linearisation:
 class Problem(ABC):
     """An objective in θ: its gradient at a point, and its curvature around one."""
 
-    def __init__(
-        self, model: GibbsModel, basis: Basis, likelihood: Likelihood, noisy: bool
-    ) -> None:
-        self.model, self.basis, self.likelihood, self.noisy = model, basis, likelihood, noisy
-        self.size = len(basis.operators)
+    def __init__(self, model: PatchedChain, data_set: DataSet, unknowns: Unknowns) -> None:
+        self.model, self.unknowns, self.noisy = model, unknowns, data_set.noisy
+        self.basis, self.likelihood = data_set.basis, data_set.likelihood
+        self.size = len(self.basis.operators)
         self.signs = 1.0 - 2.0 * np.random.default_rng(0).integers(2, size=self.size)
 
     @abstractmethod
@@ -120,7 +91,7 @@ class Problem(ABC):
     def shortened(self, step: Floats, radius: float) -> Floats:
         """Scale a step down only where it is too long, lest one spot hold up a whole chain."""
         operators = self.basis.operators
-        if not self.basis.shared.nnz:
+        if not self.unknowns.shared.nnz:
             peaks = np.full(operators.strings.start[-1] + 1, radius)
             np.maximum.at(peaks, operators.strings.start, abs(step @ operators.factors))
             padded = np.pad(radius / peaks, _TRUST_SITES - 1, "edge")

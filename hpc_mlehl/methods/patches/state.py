@@ -1,4 +1,4 @@
-"""The state of a fit of a Gibbs state."""
+"""The state of a fit on patches."""
 
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -13,7 +13,7 @@ S = TypeVar("S")
 
 @checkpointed("gibbs")
 @dataclass(frozen=True, kw_only=True)
-class GibbsState(FitState[Accuracy], Generic[S]):
+class PatchState(FitState[Accuracy], Generic[S]):
     accuracy: Accuracy  # at which `trial` is to be evaluated
     best_means: Floats
     anchor: Floats  # where the preconditioner was built

@@ -1,71 +1,40 @@
-"""What the statistics of a thermal fit come to, on patches and on clusters alike."""
+"""What is worked out once, when a fit ends."""
 
-from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.methods.learner import Findings
-from hpc_mlehl.methods.state import Report, default_tol
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.model.statistics.contradiction import contradiction
-from hpc_mlehl.model.statistics.goodness import joined
-from hpc_mlehl.model.statistics.held_out import Prediction, test_of_held_out
-from hpc_mlehl.model.statistics.uncertainty import Uncertainty, test_of_fitted
-from hpc_mlehl.parallel.team import Team
-
-_SLACK = 3.0  # a true error may be this many times its estimate
+from hpc_mlehl.model.statistics.goodness import Evidence
 
 
-def of_noisy(
-    team: Team,
-    task: Task,
-    found: Uncertainty[Any],
-    widening: float,
-    means: Floats,
-    own_errors: Callable[[], Floats],
-    prediction: Prediction | None,
-) -> Findings:
-    """`own_errors` gives the method's in the `means`. The error bars need `widening`."""
-    parts = [test_of_fitted(task, found, means, own_errors)]
-    residuals = task.over_all_data(parts[0].residuals)
-    if prediction is not None:
-        parts.append(test_of_held_out(team, task, prediction.with_rims(task)))
-        residuals[prediction.rows] = parts[1].residuals
-    tests = [part.test for part in parts if part.test]
-    summary = {"goodness_of_fit": asdict(joined(tests))} if tests else {}
-    factor, evidence = widening**2 / task.likelihood.mean_shots, tuple(p.evidence for p in parts)
-    covariances = None if found.covariances is None else found.covariances * factor
-    return Findings(residuals, found.variances * factor, covariances, summary, evidence=evidence)
+@dataclass(frozen=True)
+class Findings:
+    residuals: Floats  # for each measured operator
+    variances: Floats | None = None  # of `Learner.coefficients`
+    covariances: Floats | None = None  # of each with the term that --fix names
+    summary: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    evidence: tuple[Evidence | None, ...] = ()  # of a segment's core, for each test of the fit
 
 
-def of_exact(
-    task: Task,
-    report: Report[Any],
-    theta: Floats,
-    means: Floats,
-    own_errors: Callable[[], Floats],
-    prediction: Prediction | None,
-) -> Findings:
-    """Exact means have no noise, so a misfit beyond the method's own error is the ansatz's."""
-    data, residuals = task.data, task.plain_residuals(means)
-    errors = np.zeros(len(data))
-    if prediction is not None:
-        residuals[prediction.rows] = data.means[prediction.rows] - prediction.means
-        errors[prediction.rows] = prediction.with_rims(task).errors
-    own = np.isfinite(residuals)
-    if task.core is not None:
-        own &= data.operators.starts_in(task.core)
-    scaled = np.where(own, residuals / data.operators.norms, 0)
-    misfit = float(np.linalg.norm(scaled)) / _SLACK
-    # Means that are exact to the default tolerance or to --tol are exact enough.
-    relative = max(report.errors.total, min(report.tol, default_tol(0)))
-    allowed = relative * float(np.linalg.norm(theta)) + float(np.linalg.norm(errors))
-    testable = prediction is not None or not task.basis.saturated or task.likelihood.matched is None
-    if not testable or misfit <= allowed or misfit <= allowed + np.linalg.norm(own_errors()):
-        return Findings(residuals)
-    return Findings(
-        residuals, summary=contradiction(data.take(np.flatnonzero(own)), residuals[own])
+def sound(findings: Findings, labels: list[str]) -> Findings:
+    """Without error bars, and with a warning, if some variance is not positive."""
+    if findings.variances is None:
+        return findings
+    if not len(faulty := np.flatnonzero(~(findings.variances > 0) | np.isinf(findings.variances))):
+        return findings
+    first = int(faulty[0])
+    return without_error_bars(
+        findings,
+        f"the variance of {labels[first]} came out as {findings.variances[first]:.2g}"
+        + (f", and {len(faulty) - 1} more are not positive either" if len(faulty) > 1 else ""),
+    )
+
+
+def without_error_bars(findings: Findings, fault: str) -> Findings:
+    warning = f"no standard errors are given, since their calculation failed: {fault}"
+    return replace(
+        findings, variances=None, covariances=None, warnings=[*findings.warnings, warning]
     )

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, diags_array, eye_array
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.measurements import noise, subsystem
-from hpc_mlehl.methods.task import Task
+from hpc_mlehl.model.data_set import DataSet
 from hpc_mlehl.model.reach.sparse_fields import Anchors, far_polarisations
 from hpc_mlehl.model.reach.transmission import Transmissions
 from hpc_mlehl.model.statistics import goodness
@@ -35,26 +35,26 @@ class Prediction:
     slopes: csr_array  # B, over all rows of the data
     shifts: Floats  # B·(m − x)
 
-    def with_rims(self, task: Task) -> "Prediction":
+    def with_rims(self, data_set: DataSet) -> "Prediction":
         """With the error from fields outside a segment, which show as polarisation on its rims."""
-        if task.core is None:
+        if data_set.core is None:
             return self
-        operators, strings = task.basis.operators, task.data.operators.take(self.rows)
+        operators, strings = data_set.basis.operators, data_set.measured.operators.take(self.rows)
         (first, count), step, sites = operators.extent, operators.reach, operators.sites_in_use
         on_rim = (strings.start < first + step) | (strings.start >= first + count - step)
-        on_rim &= ~strings.starts_in(task.core) & (strings.stop - strings.start == 1)
+        on_rim &= ~strings.starts_in(data_set.core) & (strings.stop - strings.start == 1)
         if not len(rim := np.flatnonzero(on_rim & subsystem.inside(strings, sites))):
             return self
-        unexplained = (task.data.means[self.rows] - self.means)[rim]
+        unexplained = (data_set.measured.means[self.rows] - self.means)[rim]
         anchors = Anchors.of(strings.take(rim), sites, unexplained)
-        edges = Transmissions.of(operators, sites, task.likelihood.target)
+        edges = Transmissions.of(operators, sites, data_set.likelihood.target)
         outside = far_polarisations(anchors, edges, 0, strings, sites)
         return replace(self, errors=np.hypot(self.errors, outside))
 
 
-def test_of_held_out(team: Team, task: Task, prediction: Prediction) -> Tested:
+def test_of_held_out(team: Team, data_set: DataSet, prediction: Prediction) -> Tested:
     """Its residuals are those of the prediction's rows, which should be in their order in space."""
-    data, rows, slopes = task.data, prediction.rows, prediction.slopes.copy()
+    data, rows, slopes = data_set.measured, prediction.rows, prediction.slopes.copy()
     assert data.shots is not None
     slopes.data[abs(slopes.data) < _NEGLIGIBLE_SLOPE] = 0
     slopes.eliminate_zeros()
@@ -69,8 +69,8 @@ def test_of_held_out(team: Team, task: Task, prediction: Prediction) -> Tested:
     sigmas = differences / np.sqrt(variances + (OWN_ERROR_SLACK * own) ** 2)
 
     counted = np.ones(len(rows), dtype=bool)
-    if task.core is not None:
-        counted = data.operators.starts_in(task.core)[rows]
+    if data_set.core is not None:
+        counted = data.operators.starts_in(data_set.core)[rows]
     if not (count := int(counted.sum())):
         return Tested(sigmas)
     probes = goodness.probes(counted) @ (diags_array(1 / np.sqrt(variances)) @ influence)

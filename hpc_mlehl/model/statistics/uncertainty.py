@@ -13,11 +13,12 @@ from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.measurements.covariance import Covariance
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.model.curvature import BorderedCurvature, Unknowns
+from hpc_mlehl.model.curvature import BorderedCurvature
+from hpc_mlehl.model.data_set import DataSet
 from hpc_mlehl.model.response import C
 from hpc_mlehl.model.statistics import goodness
 from hpc_mlehl.model.statistics.goodness import Evidence, FitTest, Moments
+from hpc_mlehl.model.unknowns import Unknowns
 
 OWN_ERROR_SLACK = 2.0  # the method's error in a mean may be this many times its estimate
 
@@ -39,13 +40,14 @@ class Uncertainty(Generic[C]):
 def assess(
     curvature_for: Callable[[Sequence[csr_array], Covariance | None], C],
     unknowns: Unknowns,
-    task: Task,
+    data_set: DataSet,
     means: Floats,
+    fixed: int | None,
 ) -> Uncertainty[C]:
     """At the fit whose `means` these are. `curvature_for` takes W, and any W Σ W."""
-    basis, weights, noise = unknowns.basis, task.likelihood.information(means), None
-    if (correlations := task.fitted.correlations) is not None:
-        noise = correlations.of_sums(csr_array(task.likelihood.standard_scores(means).T))
+    basis, weights, noise = unknowns.basis, data_set.likelihood.information(means), None
+    if (correlations := data_set.fitted.correlations) is not None:
+        noise = correlations.of_sums(csr_array(data_set.likelihood.standard_scores(means).T))
     curvature = BorderedCurvature.of(curvature_for([weights], noise), unknowns, weights)
     apply_response = curvature.local.apply_response
     variances, *shares = curvature.local.assess(basis.is_term.astype(float))
@@ -58,18 +60,17 @@ def assess(
         return plain + curvature.solve(apply_response(noise.times(slopes) - slopes @ weights))
 
     absorbed = 0.0
-    if basis.shared.nnz:
+    if unknowns.shared.nnz:
         # The local variances hold with the shared coefficients fixed.
-        readers = basis.shared.toarray() / basis.shared.power(2).sum(axis=1)[:, None]
+        readers = unknowns.shared.toarray() / unknowns.shared.power(2).sum(axis=1)[:, None]
         mixed, shifts = covariance_times(readers), curvature.shifts
         among = mixed @ readers.T
         variances = variances + (shifts * (2 * mixed - among @ shifts)).sum(axis=0)
         absorbed = float(np.trace(np.linalg.solve(curvature.solve(readers) @ readers.T, among)))
     covariances = None
-    if (fixed := task.fixed) is not None:
-        reader = np.eye(1, len(means), basis.term_rows[fixed]) / basis.term_norms[fixed]
-        covariances = basis.term_coefficients(covariance_times(reader)[0])
-    variances = variances[basis.term_rows] / basis.term_norms**2
+    if fixed is not None:
+        covariances = basis.term_coefficients(covariance_times(basis.reader(fixed))[0])
+    variances = variances[basis.term_rows] / basis.term_scales**2
     fitted = weights, noise, unknowns, curvature
     return Uncertainty(variances, covariances, absorbed, np.array(shares), *fitted)
 
@@ -84,10 +85,10 @@ class Tested:
 
 
 def test_of_fitted(
-    task: Task, found: Uncertainty[C], means: Floats, own_errors: Callable[[], Floats]
+    data_set: DataSet, found: Uncertainty[C], means: Floats, own_errors: Callable[[], Floats]
 ) -> Tested:
     """`own_errors` gives the method's in the means. They count as noise, and not as a misfit."""
-    likelihood, unknowns, curvature = task.likelihood, found.unknowns, found.curvature
+    likelihood, unknowns, curvature = data_set.likelihood, found.unknowns, found.curvature
     plain, each = likelihood.residuals(means, True), np.diff(likelihood.outcomes.offsets) - 1
     if likelihood.freedom <= unknowns.count:
         return Tested(plain)
@@ -95,25 +96,25 @@ def test_of_fitted(
         1 + likelihood.deviances_of(OWN_ERROR_SLACK * own_errors(), means) / each
     )
     residuals = goodness.standardised_residuals(likelihood, plain, found.shares[0])
-    if task.core is not None:
-        return Tested(residuals, evidence=_of_core(task, found, means, plain, residuals))
+    if data_set.core is not None:
+        return Tested(residuals, evidence=_of_core(data_set, found, means, plain, residuals))
     moments = Moments(*[likelihood.freedom - curvature.determined] * 2)
     if found.noise is not None:
         mean = max(float(found.shares[0].sum()) - found.absorbed, 1e-9)
-        moments = _probed(task, found, means, mean, np.ones(len(plain), bool), curvature.solve)
+        moments = _probed(data_set, found, means, mean, np.ones(len(plain), bool), curvature.solve)
     least = goodness.least_tail(each, residuals**2)
     return Tested(residuals, goodness.tested(float(plain @ plain), moments, least, len(plain)))
 
 
 def _of_core(
-    task: Task, found: Uncertainty[C], means: Floats, plain: Floats, residuals: Floats
+    data_set: DataSet, found: Uncertainty[C], means: Floats, plain: Floats, residuals: Floats
 ) -> Evidence | None:
     """With the coefficients that other segments share held fixed."""
-    assert task.core is not None
-    core, unknowns, local = task.core, found.unknowns, found.curvature.local
-    if not (own := task.fitted.operators.starts_in(core)).any():
+    assert data_set.core is not None
+    core, unknowns, local = data_set.core, found.unknowns, found.curvature.local
+    if not (own := data_set.fitted.operators.starts_in(core)).any():
         return None
-    operators, shared = unknowns.basis.operators, unknowns.basis.shared
+    operators, shared = unknowns.basis.operators, unknowns.shared
     rows = operators.starts_in(core)
     count = int(unknowns.free[rows].sum())
     if shared.nnz:  # ties that outreach an operator are counted once, for all segments
@@ -121,13 +122,13 @@ def _of_core(
         lowest = np.minimum.reduceat(starts, firsts)
         short = np.maximum.reduceat(starts, firsts) - lowest <= operators.reach
         count += int(np.sum(short & (lowest >= core.start) & (lowest < core.stop)))
-    each = np.diff(task.likelihood.outcomes.offsets)[own] - 1
+    each = np.diff(data_set.likelihood.outcomes.offsets)[own] - 1
     spare = int(each.sum()) - count
     moments = Moments(*[spare + float(unknowns.precision[rows] @ local.diagonal[rows])] * 2)
     if found.noise is not None:
         mean = max(float(found.shares[0][rows].sum()), 1e-9)
-        moments = _probed(task, found, means, mean, own, local.solve)
-    bias = float(task.likelihood.excess_deviance(means)[own].sum() / each.sum())
+        moments = _probed(data_set, found, means, mean, own, local.solve)
+    bias = float(data_set.likelihood.excess_deviance(means)[own].sum() / each.sum())
     counted = found.noise is None
     return goodness.evidence_of(
         plain[own] ** 2, residuals[own], each, spare, moments, counted, bias
@@ -135,7 +136,7 @@ def _of_core(
 
 
 def _probed(
-    task: Task,
+    data_set: DataSet,
     found: Uncertainty[C],
     means: Floats,
     mean: float,
@@ -143,13 +144,13 @@ def _probed(
     solve: Callable[[Floats], Floats],
 ) -> Moments:
     """With the standard scores S, the residuals are (1 − S C A⁻¹ C Sᵀ) times the noise."""
-    assert task.fitted.correlations is not None
+    assert data_set.fitted.correlations is not None
     scores, apply_response = (
-        task.likelihood.standard_scores(means),
+        data_set.likelihood.standard_scores(means),
         found.curvature.local.apply_response,
     )
     probes = goodness.probes(own)
     left = probes - apply_response(solve(apply_response(probes @ scores))) @ scores.T
     return Moments.probed(
-        mean, task.fitted.correlations.among(left), task.fitted.correlations.shots
+        mean, data_set.fitted.correlations.among(left), data_set.fitted.correlations.shots
     )

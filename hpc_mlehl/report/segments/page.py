@@ -19,7 +19,7 @@ from hpc_mlehl.report.segments.reader import Reader
 from hpc_mlehl.report.segments.register import IN_PROGRESS, NOT_BEGUN, Entry, Register
 from hpc_mlehl.report.sheet import Sheet, key, note
 from hpc_mlehl.segments.manifest import Manifest
-from hpc_mlehl.segments.result import SegmentedRun
+from hpc_mlehl.segments.run import SegmentedRun
 
 _MOST_SEGMENTS, _MOST_OUTLIERS = 10, 40  # rows of their tables
 _TIME_COLOURS = [*COLOURS, "#f0e442", "#000000", "#bbbbbb"]  # segments' jobs have more parts
@@ -48,7 +48,11 @@ _SEGMENTS_KEY = (
 
 def write_segmented_report(team: Team, run: SegmentedRun, out: Path) -> Path:
     """Write `report.html` and `plots/` into `out`, and return the page's path."""
-    manifest, summary, reader = run.manifest, run.summary, Reader.of(run.path, run.manifest)
+    manifest, summary, reader = (
+        run.manifest,
+        run.manifest.summary,
+        Reader.of(run.path, run.manifest),
+    )
     register, fitted = gathered(team, reader)
     entries, grouping = register.entries, reader.outline.grouping
     raster = fitted and grouping is Grouping.SPACE and rastered(team, reader, register, fitted)

@@ -35,7 +35,7 @@ class Unsolved(Exception):
 
 @dataclass(frozen=True)
 class SparseCurvature:
-    """A `learning.response.LocalCurvature`. Without couplings, K stands for W."""
+    """A `model.response.LocalCurvature`. Without couplings, K stands for W."""
 
     expansion: Expansion
     inverse_response: csr_array
@@ -126,7 +126,8 @@ class SparseCurvature:
                 near = near | (supports.graph @ near > 0)
                 wider = supports.within(near) | core
                 inside = wider if not step or wider.sum() <= _DENSE_OPERATORS else inside
-            balls += [(inside, core)] * bool(core.any())
+            if core.any():
+                balls.append((inside, core))
         return balls
 
     def _piece(self, rows: Ints, terms: Floats) -> "_Piece":

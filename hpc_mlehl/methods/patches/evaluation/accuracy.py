@@ -84,27 +84,27 @@ class Accuracy:
         self, errors: ErrorBudget, limits: AccuracyLimits, largest_bond: int
     ) -> dict[str, float]:
         """The errors that no further refinement can lower."""
-        spent = {"rounding": errors.rounding}
+        spent = {"rounding": errors["rounding"]}
         if not limits.may_fold(largest_bond) and not self.folded:
-            spent["ring"] = errors.distant
+            spent["ring"] = errors["distant"]
             if self.cutoff >= limits.max_cutoff:
-                spent["cutoff"] = errors.cutoff
+                spent["cutoff"] = errors["cutoff"]
         if self.level == len(_STEP_LADDER) - 1:
-            spent["trotter"] = errors.trotter
+            spent["trotter"] = errors["trotter"]
         if self.threshold <= FINEST_THRESHOLD or largest_bond >= limits.largest_bond(self.folded):
-            spent["truncation"] = errors.truncation
+            spent["truncation"] = errors["truncation"]
         return spent
 
     def folding(
         self, errors: ErrorBudget, wanted: float, limits: AccuracyLimits, largest_bond: int
     ) -> "Accuracy | None":
         """That of the first evaluation of the folded ring, if it is time for one."""
-        cramped = errors.cutoff * (self.cutoff >= limits.max_cutoff)
-        missed = errors.distant + cramped
-        due = missed > _RING_SHARE * wanted and errors.truncation <= _NEARLY_FINAL * wanted
-        due &= errors.iteration <= max(_NEARLY_SETTLED, missed / _NEARLY_FINAL)
+        cramped = errors["cutoff"] * (self.cutoff >= limits.max_cutoff)
+        missed = errors["distant"] + cramped
+        due = missed > _RING_SHARE * wanted and errors["truncation"] <= _NEARLY_FINAL * wanted
+        due &= errors["iteration"] <= max(_NEARLY_SETTLED, missed / _NEARLY_FINAL)
         # The patches of a short ring may match the means at no finite θ, and never settle.
-        due |= cramped > max(_NEARLY_SETTLED, errors.iteration)
+        due |= cramped > max(_NEARLY_SETTLED, errors["iteration"])
         if self.folded or not (due and limits.may_fold(largest_bond)):
             return None
         near = missed <= _NEARLY_FINAL * wanted
@@ -114,20 +114,21 @@ class Accuracy:
         self, errors: ErrorBudget, goal: float | ErrorBudget, limits: AccuracyLimits
     ) -> "Accuracy":
         """Tighten each setting whose error exceeds its goal, by what should bring it there."""
-        finer, aims = self, goal if isinstance(goal, ErrorBudget) else ErrorBudget(*[goal] * 5)
-        if errors.trotter > aims.trotter:
-            levels = math.ceil(math.log(errors.trotter / aims.trotter, _GAIN_PER_LEVEL))
+        finer, aims = self, goal if isinstance(goal, ErrorBudget) else dict.fromkeys(errors, goal)
+        if errors["trotter"] > aims["trotter"]:
+            levels = math.ceil(math.log(errors["trotter"] / aims["trotter"], _GAIN_PER_LEVEL))
             levels = min(levels, _MOST_LEVELS_AT_ONCE)
             finer = replace(finer, level=min(self.level + levels, len(_STEP_LADDER) - 1))
-        if errors.truncation > aims.truncation:
+        if errors["truncation"] > aims["truncation"]:
             factor = max(
-                _THRESHOLD_MARGIN * aims.truncation / errors.truncation, _LEAST_THRESHOLD_FACTOR
+                _THRESHOLD_MARGIN * aims["truncation"] / errors["truncation"],
+                _LEAST_THRESHOLD_FACTOR,
             )
             finer = replace(finer, threshold=max(self.threshold * factor, FINEST_THRESHOLD))
-        if errors.cutoff > aims.cutoff:
+        if errors["cutoff"] > aims["cutoff"]:
             # The error falls exponentially with Λ, from about 1 at Λ = 0.
-            now = min(errors.cutoff, _EXPONENTIAL_REGIME)
-            aim = _CUTOFF_MARGIN * min(aims.cutoff, now)
+            now = min(errors["cutoff"], _EXPONENTIAL_REGIME)
+            aim = _CUTOFF_MARGIN * min(aims["cutoff"], now)
             wanted = math.ceil(self.cutoff * math.log(aim) / math.log(now))
             cutoff = min(max(wanted, self.cutoff + 1), 2 * self.cutoff, limits.max_cutoff)
             finer = replace(finer, cutoff=cutoff)

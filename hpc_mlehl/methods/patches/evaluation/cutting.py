@@ -6,7 +6,13 @@ from typing import Literal
 import numpy as np
 
 from hpc_mlehl.engines.purification.trotter import MAX_GATE_WIDTH
-from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, MAX_EXACT_SITES, MAX_TENPY_WIDTH
+from hpc_mlehl.engines.thermal import (
+    DEFAULT_MAX_BOND,
+    EXACT,
+    MAX_EXACT_SITES,
+    PURIFICATION,
+    THERMAL_ENGINES,
+)
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.methods.patches.evaluation.accuracy import AccuracyLimits
@@ -53,14 +59,15 @@ def choose_geometry(
     in_hamiltonian = operators if acting is None else operators.take(np.arange(acting))
     wide = in_hamiltonian.strings[in_hamiltonian.strings.width > MAX_GATE_WIDTH]
     engine = _engine(options, sites, wide, whole=size in (None, sites))
+    exact = THERMAL_ENGINES[engine].diagonalises
     if width > MAX_WIDTH:
         raise InputError(f"{widest}, more than the {MAX_WIDTH} that a patch's interior can hold")
-    if engine == "tenpy" and width > MAX_TENPY_WIDTH:
-        raise InputError(f"{widest}; --engine tenpy takes {MAX_TENPY_WIDTH}, purification more")
-    if engine == "exact" and size and size > MAX_EXACT_SITES:
+    if width > (most := THERMAL_ENGINES[engine].widest_term):
+        raise InputError(f"{widest}; --engine {engine} takes {most}, purification more")
+    if exact and size and size > MAX_EXACT_SITES:
         raise InputError(
-            f"--engine exact diagonalises at most {MAX_EXACT_SITES} sites, not patches of {size}; "
-            "lower --patch-size or use --engine purification"
+            f"--engine {engine} diagonalises at most {MAX_EXACT_SITES} sites, not patches of "
+            f"{size}; lower --patch-size or use --engine purification"
         )
     if sites > MAX_EXACT_SITES and _long_bonds(wide) > _MOST_LONG_BONDS:
         raise InputError(
@@ -68,7 +75,7 @@ def choose_geometry(
             f"ladder. Gibbs states on other graphs need --engine clusters, or --engine exact on "
             f"{MAX_EXACT_SITES} sites at most; for a ground state, give --state ground"
         )
-    largest = size or (MAX_EXACT_SITES if engine == "exact" else sites)
+    largest = size or (MAX_EXACT_SITES if exact else sites)
     cut = largest < sites or ring
     room = max(_LARGEST_CUTOFF, sites // 3 if sites <= _LONGEST_WHOLE_CHAIN else 0)
     room = min(largest_cutoff(largest, width), room) if cut else room
@@ -76,10 +83,10 @@ def choose_geometry(
         raise InputError(
             f"{widest}, wider than a patch's interior: {largest} sites less twice the cut-off "
             f"{cutoff} leave {max(largest - 2 * cutoff, 0)}. Use --patch-size {width + 2 * cutoff} "
-            "or more" + (" with --engine purification" if engine == "exact" else "")
+            "or more" + (" with --engine purification" if exact else "")
         )
     least = options.cutoff or min(_FIRST_CUTOFF, room)
-    purified = engine != "exact" and largest == sites and not options.cutoff
+    purified = not exact and largest == sites and not options.cutoff
     foldable = ring and purified and width <= _WIDEST_FOLDED and len(operators) <= DENSE_OPERATORS
     limits = AccuracyLimits(least, options.cutoff or room, options.max_bond, sites * foldable)
     return Geometry(first, sites, ring, width, engine, size), limits
@@ -101,8 +108,8 @@ def _engine(options: PatchOptions, sites: int, wide: PauliStrings, whole: bool) 
     )
     demanding = not light or (options.tol or 1) < _FINEST_PURIFICATION_TOL
     if whole and sites <= (MAX_EXACT_SITES if demanding else _ALWAYS_EXACT_SITES):
-        return "exact"
-    return "purification"
+        return EXACT
+    return PURIFICATION
 
 
 def _long_bonds(strings: PauliStrings) -> int:

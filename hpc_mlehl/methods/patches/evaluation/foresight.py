@@ -19,9 +19,9 @@ _HIGHEST_LEVEL, _LARGEST_CUTOFF, _COARSEST_THRESHOLD = 5, 14, 3e-5
 
 def foreseen(aims: ErrorBudget, ratio: float, softness: float, limits: AccuracyLimits) -> Accuracy:
     """`softness` is the factor from an error of the state to the relative error of θ."""
-    level = 1 + math.ceil(math.log(aims.trotter / (2 * ratio**2), 0.35 * ratio**1.2))
-    threshold = (aims.truncation / (0.19 * (1 + 10 * ratio) * softness)) ** (1 / 0.85)
-    cutoff = math.ceil(math.log(aims.cutoff, min(ratio**0.55, 1 / 3)))
+    level = 1 + math.ceil(math.log(aims["trotter"] / (2 * ratio**2), 0.35 * ratio**1.2))
+    threshold = (aims["truncation"] / (0.19 * (1 + 10 * ratio) * softness)) ** (1 / 0.85)
+    cutoff = math.ceil(math.log(aims["cutoff"], min(ratio**0.55, 1 / 3)))
     return Accuracy(
         min(max(min(cutoff, _LARGEST_CUTOFF), limits.min_cutoff), limits.max_cutoff),
         min(max(level, 1), _HIGHEST_LEVEL),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hpc_mlehl.engines.purification.trotter import MAX_GATE_WIDTH
 from hpc_mlehl.engines.response.whitener import KUBO_MORI_SITES
-from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
+from hpc_mlehl.engines.thermal import MAX_EXACT_SITES, THERMAL_ENGINES
 from hpc_mlehl.methods.patches.evaluation.layout import Layout, default_size, lay_out, lay_out_ring
 
 _RESPONSE_MARGIN = 4  # sites between the preconditioner's windows and the cut ends of its patches
@@ -46,6 +46,10 @@ class Geometry:
     memory: int = 0  # the sites that the response must span, if that is more than usual
     folded: bool = False  # whether this is a ring as one open ladder
 
+    @property
+    def diagonalised(self) -> bool:
+        return THERMAL_ENGINES[self.engine].diagonalises
+
     def after_folding(self) -> "Geometry":
         sites, width = self.sites, 2 * self.width - 1
         return Geometry(0, sites, False, width, self.engine, sites, memory=sites, folded=True)
@@ -53,7 +57,7 @@ class Geometry:
     def layout(self, cutoff: int) -> Layout:
         """The engine's patches for the cut-off Λ."""
         size = self.patch_size or default_size(self.sites, cutoff, self.width)
-        if self.patch_size is None and self.engine == "exact":
+        if self.patch_size is None and self.diagonalised:
             # The cost is exponential in the size, so the cores are small.
             whole = self.sites <= MAX_EXACT_SITES
             size = self.sites if whole else min(2 * cutoff + self.width + 1, MAX_EXACT_SITES)
@@ -65,7 +69,7 @@ class Geometry:
         """The preconditioner has patches of its own, which outlive changes of the cut-off."""
         sites, width = self.sites, self.width
         dense = MAX_EXACT_SITES if width > MAX_GATE_WIDTH else KUBO_MORI_SITES
-        if self.engine == "exact" and sites <= dense:
+        if self.diagonalised and sites <= dense:
             return Windows(block=0, memory=0), self.laid_out(sites, 0)
         per_site = operators / sites
         if self.memory:

@@ -40,7 +40,7 @@ def slopes_of(
     size = min(default_size(sites, reach + 1, width), core + 2 * reach + width + 1)
     margin = min(reach + 1, (size - width) // 3) if geometry.ring else reach + 1
     dense = width > MAX_GATE_WIDTH and sites <= (
-        MAX_EXACT_SITES if geometry.engine == "exact" else KUBO_MORI_SITES
+        MAX_EXACT_SITES if geometry.diagonalised else KUBO_MORI_SITES
     )
     layout = replace(geometry, folded=False).laid_out(sites if dense else size, margin)
     found = on_each_patch(team, strings, layout, _Slopes(reach, dense), np.array([theta, fitted]))

@@ -43,7 +43,6 @@ def refined(
         model = chain.folded if accuracy.folded else chain
         found = model.evaluate(theta, accuracy.precision(limits), accuracy.cutoff)
         errors = ErrorBudget(
-            iteration=0.0,
             trotter=float(abs(found.trotter_error).max()),
             truncation=float(found.truncation_error.max()),
             cutoff=float(abs(found.cutoff_error).max()),
@@ -61,5 +60,5 @@ def refined(
 
 def errors_of(found: PatchedExpectations, largest: ErrorBudget) -> Floats:
     """Of each mean. The cut-off's shows only at the seams, so all get its largest."""
-    everywhere = largest.cutoff + largest.distant
+    everywhere = largest["cutoff"] + largest["distant"]
     return np.asarray(abs(found.trotter_error) + found.truncation_error + everywhere)

@@ -19,7 +19,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.methods.patches.rules.rule import LARGEST_THETA, Iterate, Move, Rule
-from hpc_mlehl.methods.patches.state import GibbsState
+from hpc_mlehl.methods.patches.state import PatchState
 from hpc_mlehl.model.error_budget import ErrorBudget
 
 _RATE_RECOVERY = 1.05  # a halved learning rate is back after 15 steps
@@ -49,7 +49,7 @@ class Descent(Rule[DescentState]):
     def begin(self) -> DescentState:
         return DescentState(self.default_rate, np.zeros(len(self._basis.operators)))
 
-    def move(self, state: GibbsState[DescentState], here: Iterate) -> Move[DescentState]:
+    def move(self, state: PatchState[DescentState], here: Iterate) -> Move[DescentState]:
         own, best, point = state.rule, state.best_report, here.point
         step = point.theta - state.best
         slope_before = float(step @ (here.problem.likelihood.target - state.best_means))
@@ -97,6 +97,4 @@ class GradientDescent(Descent):
     @cached_property
     def _squared_norms(self) -> Floats:
         basis = self._basis
-        return np.asarray(
-            basis.theta(basis.term_norms) + ~basis.is_term * basis.term_norms.min() ** 2
-        )
+        return np.asarray(basis.theta(basis.term_scales) + ~basis.is_term * basis.least_scale**2)

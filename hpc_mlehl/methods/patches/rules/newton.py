@@ -12,7 +12,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.methods.patches.rules.rule import Iterate, Move, Rule
-from hpc_mlehl.methods.patches.state import GibbsState
+from hpc_mlehl.methods.patches.state import PatchState
 from hpc_mlehl.model.error_budget import ErrorBudget
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _GROWTH = 0.5, 2.0, 1.5
@@ -42,14 +42,14 @@ class Newton(Rule[NewtonState]):
     def begin(self) -> NewtonState:
         return NewtonState(_FIRST_RADIUS, np.zeros(len(self._basis.operators)))
 
-    def move(self, state: GibbsState[NewtonState], here: Iterate) -> Move[NewtonState]:
+    def move(self, state: PatchState[NewtonState], here: Iterate) -> Move[NewtonState]:
         own, problem, point, best = state.rule, here.problem, here.point, state.best_report
         step = point.theta - state.best
         length = problem.peak(step)
         before, after = float(step @ own.gradient), float(step @ point.gradient)
         comparable = best is not None and (
             best.accuracy == state.accuracy
-            or best.errors.evaluation < _NEGLIGIBLE_EVALUATION * best.errors.iteration
+            or best.errors.evaluation < _NEGLIGIBLE_EVALUATION * best.errors["iteration"]
         )
         if before < 0 and after > _OVERSHOT * before and (comparable or length > _LINEAR_STEP):
             fraction = min(max(before / (before - after), _SHORTEST_RETREAT), _LONGEST_RETREAT)
@@ -75,7 +75,11 @@ class Newton(Rule[NewtonState]):
 
     def failure(self, errors: ErrorBudget, limit: str, next_peak: float) -> str | None:
         # Too narrow patches may match the means at no finite θ, which Newton would chase.
-        return limit if limit == "cutoff" and errors.cutoff > max(1.0, errors.iteration) else None
+        return (
+            limit
+            if limit == "cutoff" and errors["cutoff"] > max(1.0, errors["iteration"])
+            else None
+        )
 
 
 def _with_secant(own: NewtonState, here: Iterate, step: Floats, change: Floats) -> NewtonState:

@@ -2,28 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Protocol
+from typing import ClassVar, Generic
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.patches.problem import Linearisation, Point, Problem
-from hpc_mlehl.methods.patches.state import GibbsState, S
-from hpc_mlehl.methods.schedule import Schedule
+from hpc_mlehl.methods.patches.state import PatchState, S
 from hpc_mlehl.model.basis import Basis
 from hpc_mlehl.model.error_budget import ErrorBudget
 
 LARGEST_THETA = 50.0  # no engine resolves a state with a larger coefficient of a Pauli string
-
-
-class Tuning(Protocol):
-    """The options that a rule may read; see `learning.options.FitOptions`."""
-
-    @property
-    def beta_or_one(self) -> float: ...
-
-    @property
-    def tuning(self) -> float | None: ...
-
-    def rates(self, unit: float = 1.0) -> Schedule | None: ...
 
 
 @dataclass(frozen=True)
@@ -51,14 +39,14 @@ class Rule(ABC, Generic[S]):
     patience: ClassVar[int]
     improvement: ClassVar[float]
 
-    def __init__(self, basis: Basis, options: Tuning) -> None:
+    def __init__(self, basis: Basis, options: FitOptions) -> None:
         self._basis, self._options = basis, options
 
     @abstractmethod
     def begin(self) -> S: ...
 
     @abstractmethod
-    def move(self, state: GibbsState[S], here: Iterate) -> Move[S]: ...
+    def move(self, state: PatchState[S], here: Iterate) -> Move[S]: ...
 
     @abstractmethod
     def failure(self, errors: ErrorBudget, limit: str, next_peak: float) -> str | None:

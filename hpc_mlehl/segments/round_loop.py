@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from hpc_mlehl.errors import InputError, RankError
-from hpc_mlehl.interruption import Interrupted
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs import history
+from hpc_mlehl.runs.loop import Loop
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.summary import summarise, timings
 from hpc_mlehl.segments import merging, rounds
@@ -16,15 +16,15 @@ from hpc_mlehl.segments.fitting import Fitter
 from hpc_mlehl.segments.manifest import Manifest
 from hpc_mlehl.segments.parts import Parts
 from hpc_mlehl.segments.publishing import Publisher
-from hpc_mlehl.segments.state import Outcome
+from hpc_mlehl.segments.state import Outcome, SegmentedState
 from hpc_mlehl.storage.folder import RunFolder
 
 # By default, manifests are at least so far apart, and so many times the time that one takes.
 _COMMIT_SECONDS, _COMMIT_SPACING = 1.0, 20
 
 
-class Session:
-    """One job's part of a run in segments."""
+class RoundLoop(Loop[SegmentedState]):
+    """A step is one round over all segments."""
 
     def __init__(
         self,
@@ -33,49 +33,51 @@ class Session:
         settings: Settings,
         manifest: Manifest,
         outcomes: dict[int, Outcome],
-        observer: history.Observer | None,
+        observer: history.Observer,
     ) -> None:
         """`outcomes` are of the segments that have ended the round."""
-        self._team, self._folder, self._settings = team, folder, settings
-        self._manifest, self._outcomes, self._observer = manifest, outcomes, observer
+        super().__init__(team, settings, manifest.state, float(manifest.summary["seconds"]))
+        self._folder, self._manifest = folder, manifest
+        self._outcomes, self._observer = outcomes, observer
         self._parts, self._job = Parts.of(folder.path), secrets.token_hex(4)
-        self._state, self._fits = manifest.state, list(manifest.fits)
-        self._earlier_seconds = float(manifest.summary["seconds"])
+        self._fits = list(manifest.fits)
         self._judgement: rounds.Judgement | None = None
+        self._last_round: list[Outcome] = []  # speaks for the run until this one has outcomes
         self._superseded: set[str] = set()
-        self._next_commit, self._shown = 0.0, len(outcomes)
+        self._shown = len(outcomes)
 
     @property
     def has_fits(self) -> bool:
         return any(self._fits)
 
-    def run(self) -> Manifest:
-        self._commit()
+    def finished(self) -> Manifest:
+        self.checkpoint()
         self._parts.sweep(set(self._fits))
-        while self._state.status == "running":
-            try:
-                self._fit_the_rest()
-            except Interrupted:
-                self._commit()  # at once, since writing the results takes a while
-                self._state = replace(self._state, status="interrupted")
-                break
-            except (InputError, RankError):
-                self._commit()
-                raise
-            self._show()
-            self._judgement = rounds.judged(self._state, self._done(), self._settings.tol)
-            self._state = self._judgement.state
-            if self._state.status == "running":
-                done, self._outcomes, self._shown = self._done(), {}, 0
-                self._commit(done)
-        self._commit()
+        self.run()
         return self._manifest
 
-    def _fit_the_rest(self) -> None:
+    def step(self) -> None:
         if rest := [number for number in range(len(self._fits)) if number not in self._outcomes]:
-            what = self._state, self._settings, tuple(self._fits)
-            fitter = Fitter(self._parts, *what, self._job, self._earlier_seconds)
-            self._team.farm(fitter, rest, self._hear)
+            what = self.state, self.settings, tuple(self._fits)
+            fitter = Fitter(self._parts, *what, self._job, self.earlier_seconds)
+            try:
+                self.team.farm(fitter, rest, self._hear)
+            except (InputError, RankError):
+                self.checkpoint()
+                raise
+        self._show()
+        self._judgement = rounds.judged(self.state, self._done(), self.settings.tol)
+        self.state = self._judgement.state
+        if self.state.status == "running":
+            self._last_round, self._outcomes, self._shown = self._done(), {}, 0
+            self.checkpoint()
+
+    def stop(self) -> None:
+        self.checkpoint()  # at once, since writing the results takes a while
+        super().stop()
+
+    def spacing(self, seconds_to_save: float) -> float:
+        return max(_COMMIT_SECONDS, _COMMIT_SPACING * seconds_to_save)
 
     def _hear(self, number: int, news: tuple[str, Outcome | None]) -> None:
         if (older := self._fits[number]) is not None:
@@ -83,53 +85,45 @@ class Session:
         self._fits[number], outcome = news
         if outcome is not None:
             self._outcomes[number] = outcome
-        due = self._team.stopwatch.elapsed() >= self._next_commit
-        if due and len(self._outcomes) < len(self._fits):
-            self._commit()
+        if self.is_due and len(self._outcomes) < len(self._fits):
+            self.checkpoint()
             self._show()
 
     def _done(self) -> list[Outcome]:
         return [self._outcomes[number] for number in sorted(self._outcomes)]
 
     def _show(self) -> None:
-        if self._observer and len(self._outcomes) > self._shown:
+        if len(self._outcomes) > self._shown:
             rows, self._shown = merging.history_of(self._done()), len(self._outcomes)
             row = {name: float(column[-1]) for name, column in rows.items()}
             counts = {"segments_done": self._shown, "segments": len(self._fits)}
-            self._observer(row | counts | {"round": self._state.round.number + 1})
+            self._observer(row | counts | {"round": self.state.round.number + 1})
 
-    def _commit(self, last_round: list[Outcome] | None = None) -> None:
-        clock = self._team.stopwatch.elapsed
-        began, previous, done = clock(), self._manifest, last_round or self._done()
-        with self._team.stopwatch.part("io"):
-            manifest = replace(previous, settings=self._settings.stored(), state=self._state)
+    def save(self) -> None:
+        previous, done = self._manifest, self._done() or self._last_round
+        with self.team.stopwatch.part("io"):
+            manifest = replace(previous, settings=self.settings.stored(), state=self.state)
             rows = merging.history_of(done) or previous.history
             manifest = replace(manifest, fits=tuple(self._fits), history=rows)
             manifest = replace(manifest, summary=self._summary(manifest, done))
             self._parts.sync()
-            self._folder.commit(manifest, manifest.encode, lambda: self._publish(manifest))
+            self._folder.commit(manifest, lambda: self._publish(manifest))
             self._manifest, unneeded = manifest, self._superseded - set(previous.fits)
             self._parts.remove(unneeded)
             self._superseded -= unneeded
-        spacing = max(_COMMIT_SECONDS, _COMMIT_SPACING * (clock() - began))
-        every = self._settings.checkpoint_every
-        self._next_commit = clock() + (spacing if every is None else every)
 
     def _publish(self, manifest: Manifest) -> None:
         publisher, summary = Publisher.of(self._folder.path, manifest), manifest.summary
-        summary |= publisher.write(self._team, self._folder.coefficients)
+        summary |= publisher.write(self.team, self._folder.coefficients)
         scaling = publisher.scaling()
         summary["warnings"] += scaling.pop("warnings", [])
-        summary |= scaling | timings(self._team, self._seconds())
-
-    def _seconds(self) -> float:
-        return self._earlier_seconds + self._team.stopwatch.elapsed()
+        summary |= scaling | timings(self.team, self.seconds)
 
     def _summary(self, manifest: Manifest, done: list[Outcome]) -> dict[str, Any]:
-        state, about, judgement = self._state, manifest.about, self._judgement
+        state, about, judgement = self.state, manifest.about, self._judgement
         ended = state.ended
         if done and not ended:
-            report = rounds.report_on(done, self._settings.tol or state.round.goal)
+            report = rounds.report_on(done, self.settings.tol or state.round.goal)
             state = replace(state, best_report=report, iteration=report.iteration + 1)
         entries = merging.entries_of(state, done, judgement.worst if judgement and ended else 0)
         warnings = about["notes"] + entries.get("warnings", [])
@@ -143,4 +137,4 @@ class Session:
             "seam_error": judgement.seam_error if judgement else None,
             "error_bars": ended and all(outcome.variances for outcome in done),
         }
-        return summarise(state, entries, self._settings, self._team, self._seconds())
+        return summarise(state, entries, self.settings, self.team, self.seconds)

@@ -4,15 +4,17 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.methods.learner import Findings, LocalQuadratic, ThermalLearner
+from hpc_mlehl.methods.costs import Costs, TrialRun
+from hpc_mlehl.methods.gibbs.learner import GibbsLearner, LocalQuadratic
 from hpc_mlehl.methods.state import AnyState
+from hpc_mlehl.model.statistics.findings import Findings
 
 
 class InTurn(ABC):
-    first: ThermalLearner[Any]
+    first: GibbsLearner[Any]
 
     @abstractmethod
-    def learner_of(self, state: Any) -> ThermalLearner[Any]: ...
+    def learner_of(self, state: Any) -> GibbsLearner[Any]: ...
 
     @abstractmethod
     def advance(self, state: Any) -> AnyState: ...
@@ -36,6 +38,9 @@ class InTurn(ABC):
 
     def assess(self, state: AnyState) -> Findings:
         return self.learner_of(state).assess(state)
+
+    def costs(self, trial_run: TrialRun) -> Costs:
+        return self.first.costs(trial_run)
 
     def attenuation(self, state: AnyState) -> float:
         return self.learner_of(state).attenuation(state)

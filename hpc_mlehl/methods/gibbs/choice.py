@@ -10,14 +10,16 @@ import numpy as np
 from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.methods.clusters.expansion.series import skipped_shares
-from hpc_mlehl.methods.clusters.state import ClusterState
-from hpc_mlehl.methods.in_turn import InTurn
-from hpc_mlehl.methods.learner import ThermalLearner
+from hpc_mlehl.methods.clusters.state import CLUSTERS, ClusterState
+from hpc_mlehl.methods.gibbs.in_turn import InTurn
+from hpc_mlehl.methods.gibbs.learner import GibbsLearner
+from hpc_mlehl.methods.gibbs.task import GibbsTask
+from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.patches.engine_choice import patch_learner
 from hpc_mlehl.methods.patches.evaluation.cutting import suitability
-from hpc_mlehl.methods.patches.learner import GibbsLearner
+from hpc_mlehl.methods.patches.learner import PatchLearner
+from hpc_mlehl.methods.patches.state import PatchState
 from hpc_mlehl.methods.state import AnyState
-from hpc_mlehl.methods.task import Task
 from hpc_mlehl.model.reach.transmission import Transmissions
 from hpc_mlehl.parallel.team import Team
 
@@ -32,12 +34,29 @@ _SHORTEST_LONG_RANGE = 32  # sites; a shorter chain is a patch or two anyway
 _TRIAL_CAP = 6  # so that clusters cost little beside the patches, should those be needed after all
 
 
-def thermal_learner(team: Team, task: Task) -> ThermalLearner[Any]:
-    """Clusters if they are asked for, or if patches cannot serve or would be slow."""
+def wants_clusters(options: FitOptions) -> bool:
+    return options.engine == CLUSTERS or options.max_cluster is not None
+
+
+def allows_clusters(options: FitOptions) -> bool:
+    plain = options.method == "newton" and options.start != "random"
+    cut_by_hand = options.patch_size or options.cutoff
+    return plain and options.engine in ("auto", CLUSTERS) and not cut_by_hand
+
+
+def gibbs_learner(team: Team, task: GibbsTask, resumed: AnyState | None) -> GibbsLearner[Any]:
+    """Clusters if they are asked for, or if patches cannot serve or would be slow.
+
+    A run that is `resumed` on patches stays on them, whatever a new one would choose.
+    """
     options, operators = task.options, task.basis.operators
-    if options.wants_clusters:
+    if isinstance(resumed, PatchState):
+        if wants_clusters(options):
+            raise InputError("--max-cluster has no effect on this run, which is one on patches")
+        return patch_learner(team, task)
+    if wants_clusters(options):
         return _cluster_learner(task, _passes(team, task), options.max_cluster)
-    if not options.allows_clusters or operators.extent[1] <= MAX_EXACT_SITES:
+    if not allows_clusters(options) or operators.extent[1] <= MAX_EXACT_SITES:
         return patch_learner(team, task)
     if (patches := suitability(operators)) != "good":
         passes = _passes(team, task)
@@ -49,14 +68,14 @@ def thermal_learner(team: Team, task: Task) -> ThermalLearner[Any]:
     return patch_learner(team, task)
 
 
-def _passes(team: Team, task: Task) -> "Passes":
+def _passes(team: Team, task: GibbsTask) -> "Passes":
     """The clusters' modules are imported late, since most chains never need them."""
     from hpc_mlehl.methods.clusters.passes import Passes
 
     return Passes(team, task.basis)
 
 
-def _cluster_learner(task: Task, passes: "Passes", cap: int | None) -> ThermalLearner[Any]:
+def _cluster_learner(task: GibbsTask, passes: "Passes", cap: int | None) -> GibbsLearner[Any]:
     from hpc_mlehl.methods.clusters.learner import ClusterLearner
     from hpc_mlehl.methods.clusters.limits import DEFAULT_CAP
 
@@ -71,7 +90,7 @@ def _clusters_suit(passes: "Passes") -> bool:
     return not skipped_shares(census, DEFAULT_CAP).any()
 
 
-def _is_correlated_far(task: Task) -> bool:
+def _is_correlated_far(task: GibbsTask) -> bool:
     operators, means = task.basis.operators, task.likelihood.target
     bonds = operators.stop - operators.start > 1
     if operators.extent[1] < _SHORTEST_LONG_RANGE or not (abs(means[bonds]) > _STRONG_MEAN).any():
@@ -86,15 +105,15 @@ class ClustersFirst(InTurn):
     If small clusters do not meet the tolerance, the patches begin as they would have without them.
     """
 
-    def __init__(self, team: Team, task: Task) -> None:
+    def __init__(self, team: Team, task: GibbsTask) -> None:
         self._team, self._task = team, task
         self.first = _cluster_learner(task, _passes(team, task), _TRIAL_CAP)
 
     @cached_property
-    def _patches(self) -> GibbsLearner:
-        return GibbsLearner(self._team, self._task)
+    def _patches(self) -> PatchLearner:
+        return PatchLearner(self._team, self._task)
 
-    def learner_of(self, state: AnyState) -> ThermalLearner[Any]:
+    def learner_of(self, state: AnyState) -> GibbsLearner[Any]:
         return self.first if isinstance(state, ClusterState) else self._patches
 
     def advance(self, state: AnyState) -> AnyState:
