@@ -27,14 +27,79 @@ def learn(
     progress: Observer | None = None,
     **options: Any,
 ) -> Result:
-    """Learn a Hamiltonian from measurements, or from the file that holds them.
+    """Learn a Hamiltonian H = Σ μ·term from measurements of its Gibbs or ground state.
 
-    Without `beta`, the coefficients are those of βH. `options` are those of `mlehl learn`, with
-    underscores: `tol=1e-6`, `patch_size=40`, `out="run"`. Without `out` nothing is written.
-    `progress` is called on the master with each iteration's row of the history.
+    Parameters
+    ----------
+    measurements : Measurements, str or path
+        The data, or the file that holds them. None on all ranks but the first.
+    beta : float, optional
+        The inverse temperature, in the inverse of the coefficients' unit. Without it or `fix`,
+        the coefficients are those of βH.
+    comm : mpi4py.MPI.Intracomm, optional
+        All its ranks must call this. Only rank 0's arguments count, and every rank gets the
+        result, or the exception.
+    progress : callable, optional
+        Called on rank 0 with each iteration's row of `Result.history`, as a dict.
+    **options
+        Those of `mlehl learn`, with underscores; see Other Parameters.
 
-    With `comm`, all its ranks must call this. Only rank 0's arguments count, and every rank gets
-    the result, or the exception. Bad input raises `InputError`.
+    Returns
+    -------
+    Result
+        Also of a fit that has not converged, so check its `status`.
+
+    Other Parameters
+    ----------------
+    state : {"gibbs", "ground"}
+    ansatz : str, path or list of str
+        The terms: "1-local" to "5-local", a file or their labels. By default the measured
+        operators, or "2-local" for raw shots.
+    lattice : str or path
+        The neighbours that `ansatz` and `uniform` mean, such as "square:4x6" or a table of edges.
+    uniform : bool
+        One coefficient for all translates of a term.
+    fix : str
+        One known coefficient, as in "Z0 Z1=1.5". It gives β, or a ground state's scale.
+    prior : float, "auto" or "none"
+        The width of a Gaussian prior, in the coefficients' unit. "auto" estimates one if needed.
+    sites : str or list of int
+        Fit these sites alone, as in "0-2,7".
+    readout : float, path or dict
+        The rate of misread bits, or a table of rates, or its columns.
+    bit_order, label_order : str
+        As for `read_measurements`.
+    tol : float
+        The wanted numerical error of the coefficient vector, relative, from all causes together.
+        By default 1e-4, and looser under shot noise.
+    method : {"newton", "qlg", "qlg-plain", "gd", "cm"}
+        Newton's method, the paper's R̃ and R, gradient descent, or the correlation matrix.
+    rate, schedule, g : float, str, float
+        The learning rate γ, later ones as in "490:0.05,900:0.01", and the g of R̃.
+    engine : str
+        "auto"; "exact", "purification", "native", "tenpy" or "clusters"; "lanczos" or "dmrg".
+    objective : {"auto", "likelihood"}
+        "auto" matches the terms' means where exact means outnumber the coefficients.
+    start : {"auto", "zero", "random"}
+    seed : int
+        Of a random start.
+    patch_size, cutoff, segment_size, max_cluster : int
+        In sites: a patch, its margin Λ, a segment's core (or "none"), and the largest cluster.
+        By default they follow from `tol` and the data. Segments need `out`.
+    max_bond, max_iterations : int
+        Caps on the bond dimension, and on the iterations of the whole run.
+    walltime, checkpoint_every, silence : float or str
+        In seconds, or as in "30m": when to stop, the least time between checkpoints, and how
+        long a rank may give no sign of life.
+    out : path
+        The run folder to create. Without it nothing is written.
+    truth : path
+        A table of the true coefficients. It only adds Δμ to the record.
+
+    Raises
+    ------
+    InputError
+        For bad data or options, before anything is written.
     """
 
     def lead(team: Team) -> Result:
@@ -51,7 +116,27 @@ def resume(
     progress: Observer | None = None,
     **options: Any,
 ) -> Result:
-    """Carry on the run in a folder. `options` are those of `mlehl resume`."""
+    """Carry a run on from its checkpoint, on any number of ranks.
+
+    Parameters
+    ----------
+    run : str or path
+        The run folder.
+    comm, progress
+        As for `learn`.
+    **options
+        Any of `tol`, `max_iterations`, `max_cluster`, `walltime`, `checkpoint_every` and
+        `silence`, as for `learn`. A run that has ended goes on only if they ask for more.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the folder holds no run, or another job is at work in it.
+    """
 
     def lead(team: Team) -> Result:
         return driver.resume(team, Path(run), Continuation.checked(options), progress).result()
@@ -60,7 +145,17 @@ def resume(
 
 
 def load_result(run: str | PathLike[str]) -> Result:
-    """The result in a run folder; for an unfinished run, the best so far."""
+    """Read the result in a run folder, also while a job is at work in it.
+
+    Parameters
+    ----------
+    run : str or path
+
+    Returns
+    -------
+    Result
+        For an unfinished run, the best so far.
+    """
     return driver.opened(RunFolder(Path(run))).result()
 
 

@@ -1,5 +1,6 @@
 """The documentation's examples and links."""
 
+import inspect
 import os
 import re
 import shlex
@@ -90,3 +91,15 @@ def test_the_reference_names_every_option_and_export():
     page = (ROOT / "docs" / "reference.md").read_text("utf-8")
     names = [flag(name) for name in {**Settings.model_fields, **Experiment.model_fields}]
     assert [name for name in [*names, *hpc_mlehl.__all__] if name not in page] == ["__version__"]
+
+
+def test_the_exported_names_document_their_arguments():
+    exported = [getattr(hpc_mlehl, name) for name in hpc_mlehl.__all__]
+    methods = [own for name, own in vars(hpc_mlehl.Result).items() if name != "of"]
+    functions = [f for f in exported + methods if inspect.isfunction(f) and f.__name__[0] != "_"]
+    options = {hpc_mlehl.learn: Settings.model_fields}
+    assert len(functions) > 10
+    for function in functions:
+        entries = re.findall(r"^(\w[\w, ]*?)(?: :.*)?$", inspect.getdoc(function), re.MULTILINE)
+        wanted = {*inspect.signature(function).parameters, *options.get(function, ())}
+        assert wanted - {"self", "options"} - set(", ".join(entries).split(", ")) == set(), function

@@ -1,14 +1,15 @@
 """The layering. Imports inside functions and under TYPE_CHECKING count like any other."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = (
-    "cli report api runs simulation storage learning clusters patches parallel options engines "
-    "measurements operators"
+    "cli report api planning driver segments runs simulation storage methods model parallel "
+    "options engines measurements operators"
 )
 SOLE_IMPORTERS = {
     "h5py": {"storage", "measurements"},
@@ -54,6 +55,18 @@ def test_no_modules_import_each_other_in_a_circle():
     graph = {module: set(imports_of(module)) & set(MODULES) for module in MODULES}
     assert any(graph.values())
     TopologicalSorter(graph).prepare()  # raises a CycleError that lists the circle
+
+
+def test_every_folder_has_its_place_among_the_layers():
+    folders = {path.parent.name for path in ROOT.glob("hpc_mlehl/*/__init__.py")}
+    assert folders - set(LAYERS.split()) == set()
+
+
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text("utf-8")) for path in MODULES.values())
+    classes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    names = Counter(node.name.lstrip("_") for node in classes)
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_parallel_imports_no_physics():

@@ -81,15 +81,18 @@ def progress() -> Iterator[Observer]:
 
 def _line(row: dict[str, float]) -> str:
     truth = "" if math.isnan(row["delta_mu"]) else f"  delta_mu {row['delta_mu']:.1e}"
-    reach = f"cut-off {row['cutoff']:2.0f}  bond {row['largest_bond']:3.0f}"
+    # An engine that takes the whole system at once, or exactly, has no cut-off or no bond.
+    reach = f"  cut-off {row['cutoff']:2.0f}" if row["cutoff_error"] > 0 else ""
+    reach += f"  bond {row['largest_bond']:3.0f}" if row["largest_bond"] else ""
     if "order" in row:
-        reach = f"order {row['order']:2.0f}"
+        reach = f"  order {row['order']:2.0f}"
     stage = f"iteration {row['iteration']:3.0f}"
     if "segments" in row:
         stage = "round {round}, segment {segments_done} of {segments}".format(**row)
+    entropy = row["relative_entropy"]
     return (
-        f"{stage}  M-M0 {row['relative_entropy']:.2e}  "
-        f"error {row['estimated_error']:.1e}{truth}  {reach}  {_duration(row['seconds'])}"
+        f"{stage}  {'' if math.isnan(entropy) else f'M-M0 {entropy:.2e}  '}"
+        f"error {row['estimated_error']:.1e}{truth}{reach}  {_duration(row['seconds'])}"
     )
 
 
@@ -110,7 +113,7 @@ def status(summary: dict[str, Any]) -> str:
         state, reason = "stopped", "its job died; `mlehl resume` carries on"
     lines = [
         f"{state}: {reason}",
-        f"{_count(summary['iterations'], 'iteration')} in {_duration(summary['seconds'])} on "
+        f"{_effort(summary)} in {_duration(summary['seconds'])} on "
         f"{_count(summary['ranks'], 'rank')}; {_pieces(summary)}, engine {summary['engine']}",
     ]
     if segments := summary.get("segments"):
@@ -133,10 +136,17 @@ def status(summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _effort(summary: dict[str, Any]) -> str:
+    if summary["iterations"]:
+        return _count(summary["iterations"], "iteration")
+    return "no estimate yet" if summary["estimated_error"] is None else "the first estimate"
+
+
 def _pieces(summary: dict[str, Any]) -> str:
     if not (clusters := summary.get("clusters")):
-        patches = _count(summary["patches"], "patch", "es")
-        return f"{patches} of {summary['patch_size']} sites, cut-off {summary['cutoff']}"
+        if summary["patches"] <= 1:
+            return _count(summary["sites"], "site")
+        return "{patches} patches of {patch_size} sites, cut-off {cutoff}".format(**summary)
     text = "{count} clusters of up to {largest} sites, order {order}".format(**clusters)
     if so_far := clusters.get("under_way"):
         text += " ({done} of {tiles} tiles of order {order} are done)".format(**so_far)
@@ -172,7 +182,12 @@ def plan(plan: Plan) -> str:
     lines = [
         f"{plan.sites} sites, {plan.operators} operators, engine {plan.engine}",
         f"measured on {plan.sample_sites} sites: {plan.sample_status} after "
-        f"{plan.iterations} iterations, {'order' if tiled else 'cut-off'} {plan.cutoff}",
+        f"{_count(plan.iterations, 'iteration') if plan.iterations else 'the first estimate'}"
+        + (
+            f", {'order' if tiled else 'cut-off'} {plan.cutoff}"
+            if plan.as_given.patches > 1 or tiled
+            else ""
+        ),
         f"on {_count(plan.ranks, 'rank')}:\n{layout(plan.as_given)}",
         f"  memory    {plan.master_bytes / 1e6:.0f} MB on the master, "
         f"{plan.worker_bytes / 1e6:.0f} MB on each other rank",

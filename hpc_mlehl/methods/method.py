@@ -87,6 +87,15 @@ class Method(ABC):
             + ("raise --tol" if short.options.method == "newton" else short.tuning),
         }
 
+    def scale_warning(self, options: FitOptions) -> str | None:
+        """For a run without --fix."""
+        if self.finds_scale:
+            return None
+        return (
+            "this fit fixes H only up to a positive factor, so the coefficients are scaled to a "
+            "root mean square of 1; --fix sets the scale"
+        )
+
     def idle_ranks(self, entries: dict[str, Any], ranks: int) -> str | None:
         """A warning, if some of so many ranks have no work."""
         busy = entries["patches"]

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.measurements.data import Measurements, Terms
 from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.model.basis import Basis, formulate
@@ -34,6 +36,12 @@ class DataSet:
     @property
     def holds_out(self) -> bool:
         return len(self.fitted) < len(self.measured)
+
+    def correlated_noise(self, means: Floats) -> Covariance | None:
+        """W Σ W per mean(N), if the means share shots, so that their covariance Σ is not W⁻¹."""
+        if (correlations := self.fitted.correlations) is None:
+            return None
+        return correlations.of_sums(csr_array(self.likelihood.standard_scores(means).T))
 
     def plain_residuals(self, means: Floats) -> Floats:
         """Of all that was measured, without allowing for the fit; NaN for what is held out."""

@@ -33,6 +33,9 @@ class ErrorBudget(Mapping[str, float]):
     def __len__(self) -> int:
         return len(self._errors)
 
+    def __add__(self, other: "ErrorBudget") -> "ErrorBudget":
+        return self.replaced(**{cause: self.get(cause, 0) + other[cause] for cause in other})
+
     def replaced(self, **errors: float) -> "ErrorBudget":
         return ErrorBudget(**self._errors | errors)
 

@@ -17,6 +17,10 @@ class Evaluation:
     means: Floats  # of a data set's observables, in the order of its basis
     errors: Mapping[str, Floats]  # for each cause, a signed estimate of what it does to the means
 
+    @property
+    def total_error(self) -> Floats:
+        return sum(map(abs, self.errors.values()), start=0 * self.means)
+
 
 class ForwardModel(Protocol[A]):
     """From the terms' coefficients to one data set's means.

@@ -60,6 +60,11 @@ class Likelihood:
         return len(self._shots)
 
     @property
+    def freedoms(self) -> Ints:
+        """Each operator's outcomes, less one."""
+        return np.diff(self.outcomes.offsets) - 1
+
+    @property
     def freedom(self) -> int:
         """How many independent frequencies were measured."""
         return len(self.uniform) - self.operators

@@ -8,15 +8,18 @@ its information W on them, it adds JᵀWJ to the curvature (Fisher's scoring, or
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.model.data_set import DataSet
 from hpc_mlehl.model.prior import Prior
 
 
+@checkpointed("normal equations")
 @dataclass(frozen=True)
 class NormalEquations:
     """F, or one of its summands, to second order around some parameters."""
@@ -41,11 +44,19 @@ class LinearisedData:
     means: Floats
     slopes: csr_array  # (observable, parameter)
 
-    @property
-    def information(self) -> csr_array:
-        """W, from all its shots."""
+    @cached_property
+    def pulls(self) -> Floats:
+        """JᵀW, of shape (parameter, observable), with W from all its shots."""
         likelihood = self.data_set.likelihood
-        return csr_array(likelihood.mean_shots * likelihood.information(self.means))
+        information = likelihood.mean_shots * likelihood.information(self.means)
+        return np.asarray((self.slopes.T @ information).toarray())
+
+    @cached_property
+    def noisy_pulls(self) -> Floats:
+        """JᵀWΣW, where Σ is the covariance of the measured means."""
+        if (noise := self.data_set.correlated_noise(self.means)) is None:
+            return self.pulls
+        return self.data_set.likelihood.mean_shots * noise.times(self.slopes.T.toarray())
 
     @property
     def equations(self) -> NormalEquations:
@@ -54,7 +65,7 @@ class LinearisedData:
         return NormalEquations(
             value=likelihood.deviance(self.means) / 2,
             gradient=-pull @ self.slopes,
-            curvature=(self.slopes.T @ self.information @ self.slopes).toarray(),
+            curvature=self.pulls @ self.slopes,
         )
 
 
@@ -75,6 +86,12 @@ class Objective:
     def around(self, parameters: Floats, parts: Sequence[LinearisedData]) -> NormalEquations:
         """`parts` has one for each data set."""
         return sum((part.equations for part in parts), start=self.prior_around(parameters))
+
+    def relative_entropy(self, parts: Sequence[LinearisedData]) -> float:
+        """M − M₀, over all their shots."""
+        each = [(part.data_set.likelihood, part.means) for part in parts]
+        shots = sum(own.mean_shots * own.operators for own, _ in each)
+        return sum(own.deviance(means) for own, means in each) / 2 / shots
 
     def prior_around(self, parameters: Floats) -> NormalEquations:
         precision = 0.0 if self.prior.width is None else self.prior.width**-2

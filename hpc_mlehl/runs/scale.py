@@ -36,7 +36,7 @@ class Scale:
         try:
             operator = parse_operators([label], terms.operators.arrangement)
         except OperatorError as error:
-            raise InputError(f"--fix: {error}") from None
+            raise InputError(f"--fix: {error}") from error
         recipe = independent_expansion(terms.operators.followed_by(operator))[1][[len(terms)]]
         if recipe.nnz != 1 or recipe.indices[0] >= len(terms):
             raise InputError(f"--fix: {shown(label)} is not one of the Hamiltonian's terms")

@@ -83,13 +83,8 @@ def worst_fitted(labels: list[str], residuals: Floats) -> list[dict[str, Any]]:
 
 def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[str]:
     found = []
-    if settings.fix is None and not settings.fit_method.finds_scale:
-        found.append(
-            "this fit fixes H only up to a positive factor, so the coefficients are scaled to a "
-            "root mean square of 1; --fix sets the scale"
-        )
-    elif settings.fix is None and settings.beta is None:
-        found.append("no --beta was given, so these are the coefficients of βH")
+    if settings.fix is None and (unscaled := settings.fit_method.scale_warning(settings)):
+        found.append(unscaled)
     if (prior := entries.get("prior")) and prior["estimated"]:
         found.append(
             "the data alone do not fix every coefficient, so a Gaussian prior was used. Its width, "

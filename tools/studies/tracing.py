@@ -28,7 +28,7 @@ from hpc_mlehl.parallel.watchdog import Watchdog  # noqa: E402
 from hpc_mlehl.parallel.workload import Workload  # noqa: E402
 from hpc_mlehl.segments import rounds  # noqa: E402
 from hpc_mlehl.segments.fitting import Fitter  # noqa: E402
-from hpc_mlehl.segments.round_loop import Session  # noqa: E402
+from hpc_mlehl.segments.round_loop import RoundLoop  # noqa: E402
 from hpc_mlehl.storage.folder import RunFolder  # noqa: E402
 
 MANY_SEGMENTS, MANY_RANKS = 1000, 10000  # at which rank 0's own work is timed
@@ -132,15 +132,15 @@ def step(inner, executor, part, function):
     return inner(executor, part, measured)
 
 
-@around(Session, "run")
-def session(inner, own):
+@around(RoundLoop, "finished")
+def all_rounds(inner, own):
     manifest = inner(own)
-    trace["master_seconds"] = own._team.stopwatch.seconds()
+    trace["master_seconds"] = own.team.stopwatch.seconds()
     trace["folder_bytes"] = {
         kind: sum(file.stat().st_size for file in own._folder.path.glob(pattern))
         for kind, pattern in [("input", "*/*.input.h5"), ("fits", "*/*.fit-*"), ("csv", "*.csv")]
     }
-    if own._team.size == 1:
+    if own.team.size == 1:
         trace["rank_0"] = {
             count: rank_0_seconds(own, count) for count in (len(own._fits), MANY_SEGMENTS)
         }
@@ -151,13 +151,13 @@ def rank_0_seconds(own, count):
     """What rank 0 does alone, with this run's outcomes repeated for so many segments."""
     outcomes, seconds = own._done(), {}
     letters = [pickle.dumps(outcomes[k % len(outcomes)], 5) for k in range(count)]
-    line = own._state.line
+    line = own.state.line
     line = replace(line, count=count, length=line.length * count // line.count)
-    state = replace(own._state, status="running", line=line)
-    team = Team(None, lambda: False, own._team.stopwatch)
+    state = replace(own.state, status="running", line=line)
+    team = Team(None, lambda: False, own.team.stopwatch)
     ranks = MANY_RANKS * count // MANY_SEGMENTS
     team.busy_seconds = {
-        part: np.random.default_rng(0).random(ranks) for part in own._team.busy_seconds
+        part: np.random.default_rng(0).random(ranks) for part in own.team.busy_seconds
     }
 
     def timed(name, work):
@@ -167,11 +167,11 @@ def rank_0_seconds(own, count):
 
     with tempfile.TemporaryDirectory() as name, (folder := RunFolder(Path(name))).claimed(new=True):
         manifest = replace(own._manifest, state=state, fits=(own._fits[0],) * count)
-        other = Session(team, folder, own._settings, manifest, {}, lambda row: None)
-        timed("first_commit", other._commit)
+        other = RoundLoop(team, folder, own.settings, manifest, {}, lambda row: None)
+        timed("first_commit", other.checkpoint)
         other._outcomes = timed("receiving", lambda: dict(enumerate(map(pickle.loads, letters))))
         timed("judging", lambda: (other._show(), rounds.judged(state, other._done(), None)))
-        timed("commit", other._commit)
+        timed("commit", other.checkpoint)
     return seconds
 
 

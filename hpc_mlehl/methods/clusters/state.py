@@ -33,7 +33,7 @@ class Pass:
 
     accuracy: ClusterAccuracy
     tiles: int  # that are done
-    sums: Floats  # as in `clusters.jobs.Sums`, over all operators
+    sums: Floats  # as in `expansion.jobs.Sums`, over all operators
     census: Floats
 
 
@@ -46,7 +46,7 @@ class Series:
     census: Floats
     ratio: float  # of successive orders
     beyond_cap: float  # the part of the expansion's error that no order can lower
-    loop_sites: int  # see `clusters.loops.LoopError`
+    loop_sites: int  # see `expansion.loops.LoopError`
 
 
 @checkpointed("clusters")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.engines.spectrum import boltzmann_weights
 from hpc_mlehl.engines.thermal import PURIFICATION, THERMAL_ENGINES, thermal_engine_names
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.methods.clusters.reasons import cluster_reasons
@@ -77,6 +78,9 @@ class Gibbs(Method):
             "runaway": f"no Gibbs state that can be resolved has these means, {unbounded}",
         }
 
+    def scale_warning(self, options: FitOptions) -> str | None:
+        return None if options.beta else "no --beta was given, so these are the coefficients of βH"
+
     def idle_ranks(self, entries: dict[str, Any], ranks: int) -> str | None:
         warning = None if "clusters" in entries else super().idle_ranks(entries, ranks)
         if warning and entries["sites"] > _SHORTEST_TO_CUT:
@@ -103,4 +107,4 @@ class Gibbs(Method):
 
     def populations(self, hamiltonian: PauliSum, sites: Ints, summary: dict[str, Any]) -> Floats:
         energies = np.linalg.eigvalsh(hamiltonian.on(sites.tolist()).matrix().toarray())
-        return np.asarray(np.exp((summary["beta"] or 1.0) * (energies[0] - energies)))
+        return boltzmann_weights(energies, 1 / (summary["beta"] or 1.0))

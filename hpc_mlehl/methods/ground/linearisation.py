@@ -18,6 +18,7 @@ import scipy.linalg
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.ground.levels import Levels
+from hpc_mlehl.engines.spectrum import kubo_mori_kernel
 from hpc_mlehl.model.likelihood import Likelihood
 
 FREE = 1e-12  # a direction of so little curvature changes nothing measurable
@@ -111,8 +112,7 @@ def linearise(
 def response_of(levels: Levels, temperature: float) -> Floats:
     """−∂(means)/∂θ."""
     weights = levels.weights(temperature)
-    gaps = np.maximum(abs(levels.energies[:, None] - levels.energies) / temperature, 1e-300)
-    kernel = np.maximum(weights[:, None], weights) * -np.expm1(-gaps) / gaps  # logarithmic mean
+    kernel = kubo_mori_kernel(levels.energies, weights, temperature)
     centred = levels.elements - np.multiply.outer(levels.diagonals @ weights, np.eye(len(weights)))
     rows = (centred * np.sqrt(kernel / temperature)).reshape(len(centred), -1)
     return np.asarray(levels.outer_response(weights) + (rows @ rows.conj().T).real)

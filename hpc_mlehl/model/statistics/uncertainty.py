@@ -15,6 +15,7 @@ from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.model.curvature import BorderedCurvature
 from hpc_mlehl.model.data_set import DataSet
+from hpc_mlehl.model.likelihood import Likelihood
 from hpc_mlehl.model.response import C
 from hpc_mlehl.model.statistics import goodness
 from hpc_mlehl.model.statistics.goodness import Evidence, FitTest, Moments
@@ -45,9 +46,8 @@ def assess(
     fixed: int | None,
 ) -> Uncertainty[C]:
     """At the fit whose `means` these are. `curvature_for` takes W, and any W Σ W."""
-    basis, weights, noise = unknowns.basis, data_set.likelihood.information(means), None
-    if (correlations := data_set.fitted.correlations) is not None:
-        noise = correlations.of_sums(csr_array(data_set.likelihood.standard_scores(means).T))
+    basis, weights = unknowns.basis, data_set.likelihood.information(means)
+    noise = data_set.correlated_noise(means)
     curvature = BorderedCurvature.of(curvature_for([weights], noise), unknowns, weights)
     apply_response = curvature.local.apply_response
     variances, *shares = curvature.local.assess(basis.is_term.astype(float))
@@ -84,17 +84,20 @@ class Tested:
     evidence: Evidence | None = None  # of a segment's core
 
 
+def plain_residuals(likelihood: Likelihood, means: Floats, own_errors: Floats) -> Floats:
+    """In standard deviations. The method's own errors count as noise, and not as a misfit."""
+    added = likelihood.deviances_of(OWN_ERROR_SLACK * own_errors, means)
+    return np.asarray(likelihood.residuals(means, True) / np.sqrt(1 + added / likelihood.freedoms))
+
+
 def test_of_fitted(
     data_set: DataSet, found: Uncertainty[C], means: Floats, own_errors: Callable[[], Floats]
 ) -> Tested:
-    """`own_errors` gives the method's in the means. They count as noise, and not as a misfit."""
+    """`own_errors` gives the method's in the means."""
     likelihood, unknowns, curvature = data_set.likelihood, found.unknowns, found.curvature
-    plain, each = likelihood.residuals(means, True), np.diff(likelihood.outcomes.offsets) - 1
     if likelihood.freedom <= unknowns.count:
-        return Tested(plain)
-    plain = plain / np.sqrt(
-        1 + likelihood.deviances_of(OWN_ERROR_SLACK * own_errors(), means) / each
-    )
+        return Tested(likelihood.residuals(means, True))
+    plain = plain_residuals(likelihood, means, own_errors())
     residuals = goodness.standardised_residuals(likelihood, plain, found.shares[0])
     if data_set.core is not None:
         return Tested(residuals, evidence=_of_core(data_set, found, means, plain, residuals))
@@ -102,7 +105,7 @@ def test_of_fitted(
     if found.noise is not None:
         mean = max(float(found.shares[0].sum()) - found.absorbed, 1e-9)
         moments = _probed(data_set, found, means, mean, np.ones(len(plain), bool), curvature.solve)
-    least = goodness.least_tail(each, residuals**2)
+    least = goodness.least_tail(likelihood.freedoms, residuals**2)
     return Tested(residuals, goodness.tested(float(plain @ plain), moments, least, len(plain)))
 
 
@@ -122,7 +125,7 @@ def _of_core(
         lowest = np.minimum.reduceat(starts, firsts)
         short = np.maximum.reduceat(starts, firsts) - lowest <= operators.reach
         count += int(np.sum(short & (lowest >= core.start) & (lowest < core.stop)))
-    each = np.diff(data_set.likelihood.outcomes.offsets)[own] - 1
+    each = data_set.likelihood.freedoms[own]
     spare = int(each.sum()) - count
     moments = Moments(*[spare + float(unknowns.precision[rows] @ local.diagonal[rows])] * 2)
     if found.noise is not None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.errors import InputError
+from hpc_mlehl.errors import InputError, UnusedSiteError
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.measurements.noise import effective_shots
 from hpc_mlehl.parallel.desk import Desk
@@ -40,7 +40,7 @@ class Receipt:
     terms: int
     largest_key: int
     has_ties: bool
-    fix_fault: str | None  # why it does not hold the term in --fix
+    fix_fault: tuple[bool, str] | None  # whether it just lacks the sites in --fix, and the message
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,9 @@ class Store:
             raise Unsuited("a long stretch of sites has no measurements")
         if len({receipt.kind for receipt in receipts}) > 1:
             raise Unsuited("only some of the data have errors")
-        if all(receipt.fix_fault for receipt in receipts):
-            raise InputError(self._fix_message(receipts))
+        faults = [receipt.fix_fault for receipt in receipts if receipt.fix_fault]
+        if len(faults) == len(receipts):  # one that has the term's sites knows the cause best
+            raise InputError(min(faults, key=lambda fault: fault[0])[1])
         long_ties = []
         if any(receipt.has_ties for receipt in receipts):
             long_ties = sorted(team.everywhere("io", _long_ties))
@@ -128,17 +129,12 @@ class Store:
         for rank, own in letters.items():
             desk.outbox[rank] += own
 
-    def _fix_fault(self, terms: Terms) -> str | None:
+    def _fix_fault(self, terms: Terms) -> tuple[bool, str] | None:
         try:
             Scale.of(terms, self.settings)
         except InputError as error:
-            return str(error)
+            return isinstance(error.__cause__, UnusedSiteError), str(error)
         return None
-
-    def _fix_message(self, receipts: Sequence[Receipt]) -> str:
-        """Most segments only lack the term's sites."""
-        faults = [str(receipt.fix_fault) for receipt in receipts]
-        return min(faults, key=lambda fault: "not among those in use" in fault)
 
 
 def _long_ties(desk: Desk) -> list[tuple[int, str]]:

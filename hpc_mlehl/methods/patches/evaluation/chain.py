@@ -35,7 +35,7 @@ _WITHOUT_TERMS = 10.0  # the attenuation at a site of a patch that holds no oper
 
 @dataclass(frozen=True)
 class PatchedInverse:
-    """A `learning.response.InverseResponse` whose rows the ranks hold until the next is built."""
+    """A `model.response.InverseResponse` whose rows the ranks hold until the next is built."""
 
     placement: Placement
     shortfall: float
@@ -46,7 +46,7 @@ class PatchedInverse:
 
 @dataclass(frozen=True)
 class PatchedCurvature:
-    """Likewise, a `learning.response.Curvature`."""
+    """Likewise, a `model.response.Curvature`."""
 
     placement: Placement
     shortfall: float

@@ -30,7 +30,7 @@ _SHORTFALL_PER_ERROR = 2.0
 
 @dataclass(frozen=True)
 class WindowInverse:
-    """A `learning.response.InverseResponse` whose rows the ranks hold until the next is built."""
+    """A `model.response.InverseResponse` whose rows the ranks hold until the next is built."""
 
     placement: Placement
     diagonal: Floats

@@ -1,0 +1,1 @@
+"""The method for any kind of state that has a `ForwardModel`."""
