@@ -11,7 +11,7 @@ fit by more than their shots explain, that excess is added by the cluster-robust
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
@@ -54,21 +54,37 @@ class _LeastSquares:
 
 
 @dataclass(frozen=True)
-class AxisSample:
-    """A `covariance.Sample`: all shots, with each site's readout as `Readout` has it."""
+class AxisShots:
+    """Randomised measurements: each setting has an axis on every site, and equally many shots.
 
-    axes: Floats
-    bits: Bytes
-    offset: Floats
+    They are their own `covariance.Sample`.
+    """
+
+    axes: Floats  # (setting, site, 3): the unit vector n of the measured n·σ
+    bits: Bytes  # (setting, shot, site): 0 for the eigenvalue +1
+    offset: Floats  # with `contrast`, each site's readout as `Readout` has it
     contrast: Floats
+    counted = True  # as in `Shots`: every row is a real shot, so the noise is known
+
+    @classmethod
+    def of(cls, unitaries: Tensor, bits: Bytes) -> "AxisShots":
+        """Each unitary is applied and then Z is read, which measures U†ZU."""
+        observables = unitaries.conj().swapaxes(2, 3) @ PAULI[3] @ unitaries
+        axes = np.einsum("rsij,aji->rsa", observables, PAULI[1:]).real
+        axes = axes / np.linalg.norm(axes, axis=2, keepdims=True)
+        return cls(axes, bits, offset=np.zeros(bits.shape[2]), contrast=np.ones(bits.shape[2]))
+
+    @property
+    def sites(self) -> int:
+        return int(self.bits.shape[2])
 
     @property
     def shots(self) -> float:
         return float(np.prod(self.bits.shape[:2]))
 
-    def on(self, sites: Ints) -> "AxisSample":
+    def on(self, sites: Ints) -> "AxisShots":
         axes, bits = self.axes[:, sites], self.bits[:, :, sites]
-        return AxisSample(axes, bits, self.offset[sites], self.contrast[sites])
+        return AxisShots(axes, bits, self.offset[sites], self.contrast[sites])
 
     def deviations(self, strings: Recorded) -> Iterator[tuple[Ints, Tensor]]:
         """A setting has a column for each shot, and one for its scatter beyond them."""
@@ -85,7 +101,7 @@ class AxisSample:
             row[: len(fit.sites)] = fit.sites
         step = max(ENTRIES_AT_ONCE // (len(present) * (self.bits.shape[1] + 1)), 1)
         for some in (slice(k, k + step) for k in range(0, len(self.axes), step)):
-            outcomes = self.outcomes(np.arange(len(self.offset)), some)
+            outcomes = self.outcomes(np.arange(self.sites), some)
             products = np.concatenate([outcomes, np.ones_like(outcomes[:1])])[supports].prod(axis=1)
             by_shot = (products - fitted[:, some]) * scales[:, some]
             errors = np.concatenate([by_shot, excess[:, some]], axis=2)
@@ -93,7 +109,7 @@ class AxisSample:
 
     def fits(self, letters: Ints, sites: Ints) -> Iterator[_LeastSquares]:
         """Of the strings with these rows of letters and sites."""
-        for support, (strings, columns) in _by_sites(letters, sites, len(self.offset)).items():
+        for support, (strings, columns) in _by_sites(letters, sites, self.sites).items():
             poll()
             design = np.ones((len(self.axes), 1))  # D: the Kronecker product of the sites' axes
             for site in support:
@@ -120,34 +136,13 @@ class AxisSample:
         outcomes /= self.contrast[sites, None, None]
         return outcomes
 
-
-@dataclass(frozen=True)
-class AxisShots:
-    """Randomised measurements: each setting has an axis on every site, and equally many shots."""
-
-    axes: Floats  # (setting, site, 3): the unit vector n of the measured n·σ
-    bits: Bytes  # (setting, shot, site): 0 for the eigenvalue +1
-    counted = True  # as in `Shots`: every row is a real shot, so the noise is known
-
-    @classmethod
-    def of(cls, unitaries: Tensor, bits: Bytes) -> "AxisShots":
-        """Each unitary is applied and then Z is read, which measures U†ZU."""
-        observables = unitaries.conj().swapaxes(2, 3) @ PAULI[3] @ unitaries
-        axes = np.einsum("rsij,aji->rsa", observables, PAULI[1:]).real
-        return cls(axes / np.linalg.norm(axes, axis=2, keepdims=True), bits)
-
-    @property
-    def sites(self) -> int:
-        return int(self.bits.shape[2])
-
     def estimates(self, operators: Operators, readout: Readout | None) -> Estimates:
         """Of the operators' strings."""
         count, (letters, sites) = len(operators.strings), operators.letters_and_sites()
-        offset, contrast = np.zeros(self.sites), np.ones(self.sites)
+        sample = self
         if readout is not None:
             rows = readout.rows_of(np.arange(self.sites))
-            offset, contrast = readout.offset[rows], readout.contrast[rows]
-        sample = AxisSample(self.axes, self.bits, offset, contrast)
+            sample = replace(self, offset=readout.offset[rows], contrast=readout.contrast[rows])
         means, shots, variances = np.zeros((3, count))
         slopes: list[tuple[Ints, Ints, Floats, Floats]] = []
         for fit in sample.fits(letters, sites):

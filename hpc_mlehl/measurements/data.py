@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -45,12 +45,13 @@ class Terms:
         """Where an operator stands, for messages."""
         return self.origin if self.lines is None else f"{self.origin} {self.lines[index]}"
 
-    def _terms_in(self, rows: Ints) -> dict[str, Any]:
-        return {
-            "labels": [self.labels[row] for row in rows.tolist()],
-            "operators": self.operators.take(rows),
-            "lines": None if self.lines is None else self.lines[rows],
+    def take(self, rows: Ints) -> Self:
+        """The chosen operators, with their entries of every field that is an array."""
+        arrays: dict[str, Any] = {
+            n: a[rows] for n, a in vars(self).items() if isinstance(a, np.ndarray)
         }
+        labels = [self.labels[row] for row in rows.tolist()]
+        return replace(self, labels=labels, operators=self.operators.take(rows), **arrays)
 
 
 @dataclass(frozen=True)
@@ -94,22 +95,14 @@ class Measurements(Terms):
     # Shots in Qiskit's order, with nothing said about the order of an ansatz's dense labels.
     ambiguous_labels: bool = field(default=False, repr=False)
 
-    def take(self, rows: Ints) -> "Measurements":
+    def take(self, rows: Ints) -> Self:
         outcomes = None
         if (whole := self.outcomes) is not None:
             offsets, entries = take_rows(whole.offsets, rows)
             outcomes = Outcomes(offsets, whole.values[entries], whole.counts[entries])
-        return replace(
-            self,
-            **self._terms_in(rows),
-            means=self.means[rows],
-            shots=None if self.shots is None else self.shots[rows],
-            stderr=None if self.stderr is None else self.stderr[rows],
-            outcomes=outcomes,
-            records=None,
-            correlations=self.correlations and self.correlations.take(rows),
-            held_out=None if self.held_out is None else self.held_out[rows],
-        )
+        correlations = self.correlations and self.correlations.take(rows)
+        taken = super().take(rows)
+        return replace(taken, outcomes=outcomes, records=None, correlations=correlations)
 
 
 @dataclass(frozen=True)
@@ -118,9 +111,6 @@ class CoefficientTable(Terms):
 
     coefficients: Floats
 
-    def take(self, rows: Ints) -> "CoefficientTable":
-        return replace(self, **self._terms_in(rows), coefficients=self.coefficients[rows])
-
 
 @dataclass(frozen=True)
 class Ansatz(Terms):
@@ -128,6 +118,6 @@ class Ansatz(Terms):
 
     ties: Ints
 
-    def take(self, rows: Ints) -> "Ansatz":
+    def take(self, rows: Ints) -> Self:
         ties = np.unique(self.ties[rows], return_inverse=True)[1]
-        return replace(self, **self._terms_in(rows), ties=ties)
+        return replace(super().take(rows), ties=ties)

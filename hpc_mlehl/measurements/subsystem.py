@@ -9,12 +9,12 @@ import numpy as np
 
 from hpc_mlehl.arrays import Ints, Mask
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.data import Ansatz, CoefficientTable, Measurements
+from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import MAX_SITES, parse_operators, plain_text
 
-T = TypeVar("T", Measurements, Ansatz, CoefficientTable)
+T = TypeVar("T", bound=Terms)
 
 
 def parse_sites(text: str) -> Ints:

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, Generic, TypeVar
 from scipy.sparse import csr_array, eye_array
 
 from hpc_mlehl.arrays import Floats, Tensor
-from hpc_mlehl.measurements.axes import AxisSample
+from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.covariance import Covariance, Recorded, Root
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Outcomes, Terms
 from hpc_mlehl.measurements.readout import Readout
@@ -21,7 +21,7 @@ from hpc_mlehl.operators.text import parse_stored
 from hpc_mlehl.storage import format1, states
 from hpc_mlehl.storage.container import text_array, text_of, write
 
-_SAMPLES: dict[str, type] = {"shots": ShotSample, "axes": AxisSample}
+_SAMPLES: dict[str, type] = {"shots": ShotSample, "axes": AxisShots}
 _RESULTS = ("truth", "coefficients", "stderr", "residuals")
 _PACKAGES = ("hpc-mlehl", "numpy", "scipy", "physics-tenpy", "h5py", "mpi4py")
 
