@@ -43,10 +43,8 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[BinaryIO]:
     with writing(path, partial):
         with _synced(partial) as file:
             yield file
-        taken_over = not partial.exists()
-    if taken_over:  # this job was frozen meanwhile, and taken for dead
-        raise StorageError(f"{path.parent} was removed or taken over by another job")
-    with writing(path, partial):
+        if not partial.exists():  # this job was frozen meanwhile, and taken for dead
+            raise StorageError(f"{path.parent} was removed or taken over by another job")
         if keep_as is not None and path.exists():
             _keep(path, keep_as)
         partial.replace(path)

@@ -1,7 +1,8 @@
 """Everything that a run folder knows, and its layout in `run.h5`."""
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
 from importlib import metadata
 from typing import Any, BinaryIO, Generic, TypeVar
@@ -17,11 +18,15 @@ from hpc_mlehl.measurements.shot_sample import ShotSample
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.lattice import Lattice
+from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_stored
 from hpc_mlehl.storage import format1, states
 from hpc_mlehl.storage.container import text_array, text_of, write
 
 _SAMPLES: dict[str, type] = {"shots": ShotSample, "axes": AxisShots}
+# Fields of the measurements that are stored under their own names: arrays, and dataclasses of them.
+_COLUMNS = ("means", "shots", "stderr", "held_out")
+_PARTS: dict[str, type] = {"outcomes": Outcomes, "readout": Readout}
 _RESULTS = ("truth", "coefficients", "stderr", "residuals")
 _PACKAGES = ("hpc-mlehl", "numpy", "scipy", "physics-tenpy", "h5py", "mpi4py")
 
@@ -43,7 +48,7 @@ class Checkpoint(Generic[S]):
         arrays = group("history", self.history)
         documents = {"settings": self.settings, "summary": self.summary, "versions": _versions()}
         documents["state/document"] = states.flattened(self.state, "state", arrays)
-        return documents, dict(arrays)
+        return documents, arrays
 
     def encode(self, file: BinaryIO) -> None:
         write(file, *self.contents())
@@ -98,71 +103,44 @@ def encoded_input(
 ) -> tuple[dict[str, Any], dict[str, Tensor | None]]:
     """As documents and arrays."""
     arrangement = data.operators.arrangement
-    arrays: dict[str, Tensor | None] = {
-        "data/operators": text_array(data.joined_labels),
-        "data/order": arrangement.order,
-        "data/means": data.means,
-        "data/shots": data.shots,
-        "data/stderr": data.stderr,
-        "data/held_out": data.held_out,
-        **group("data/outcomes", vars(data.outcomes) if data.outcomes else {}),
-        **group("data/readout", vars(data.readout) if data.readout else {}),
-    }
-    if data.correlations is not None:
-        arrays |= _encoded_noise(data.correlations)
-    if (lattice := data.lattice) is not None:
-        name = text_array(lattice.name) if lattice.name else None
-        parts = {"sites": lattice.sites, "edges": lattice.edges, "coordinates": lattice.coordinates}
-        arrays |= group("data/graph", {**parts, "name": name})
-    if ansatz is not None:
-        labels = text_array(ansatz.joined_labels)
-        arrays |= group("ansatz", {"operators": labels, "ties": ansatz.ties})
+    parts = {name: getattr(data, name) for name in (*_COLUMNS, *_PARTS)}
+    parts |= {"operators": data.joined_labels, "order": arrangement.order, "graph": data.lattice}
+    parts["noise"] = data.correlations and _noise_parts(data.correlations)
+    terms = None if ansatz is None else {"operators": ansatz.joined_labels, "ties": ansatz.ties}
     documents = {
         "data/lattice": {"ring": arrangement.ring, "qiskit_labels": arrangement.qiskit_labels},
         "data/notes": {"warnings": data.notes},
     }
-    return documents, arrays
+    return documents, group("data", parts) | group("ansatz", terms)
 
 
 def decoded_input(datasets: dict[str, Tensor]) -> tuple[Measurements, Ansatz | None]:
     lattice = document(datasets, "data/lattice")
     arrangement = Arrangement(order=datasets.get("data/order"), **lattice)
-    readout = members(datasets, "data/readout")
-    notes = document(datasets, "data/notes")["warnings"] if "data/notes" in datasets else ()
-    labels = text_of(datasets["data/operators"]).split("\n")
-    outcomes = members(datasets, "data/outcomes")
-    data = Measurements(
-        labels,
-        parse_stored(labels, arrangement),
-        datasets["data/means"],
-        datasets.get("data/shots"),
-        datasets.get("data/stderr"),
-        Outcomes(**outcomes) if outcomes else None,
-        correlations=_noise(datasets, len(labels)),
-        held_out=datasets.get("data/held_out"),
-        readout=Readout(**readout) if readout else None,
-        lattice=_lattice(members(datasets, "data/graph")),
-        notes=tuple(notes),
-    )
-    ansatz = None
-    if "ansatz/operators" in datasets:
-        labels = text_of(datasets["ansatz/operators"]).split("\n")
-        ansatz = Ansatz(labels, parse_stored(labels, arrangement), datasets["ansatz/ties"])
-    return data, ansatz
+
+    def terms(name: str) -> tuple[list[str], Operators]:
+        labels = text_of(datasets[f"{name}/operators"]).split("\n")
+        return labels, parse_stored(labels, arrangement)
+
+    found: dict[str, Any] = {name: datasets.get(f"data/{name}") for name in _COLUMNS}
+    for name, cls in _PARTS.items():
+        if arrays := members(datasets, f"data/{name}"):
+            found[name] = cls(**arrays)
+    if "data/notes" in datasets:
+        found["notes"] = tuple(document(datasets, "data/notes")["warnings"])
+    found["correlations"] = _noise(datasets, len(datasets["data/means"]))
+    data = Measurements(*terms("data"), **found, lattice=_lattice(members(datasets, "data/graph")))
+    if "ansatz/operators" not in datasets:
+        return data, None
+    return data, Ansatz(*terms("ansatz"), datasets["ansatz/ties"])
 
 
-def _encoded_noise(correlations: Covariance) -> dict[str, Tensor]:
-    arrays = _encoded_matrix("data/noise/rest", correlations.rest)
+def _noise_parts(correlations: Covariance) -> dict[str, Any]:
+    parts: dict[str, Any] = {"rest": correlations.rest}
     if (root := correlations.root) is not None:
         kind = next(kind for kind, cls in _SAMPLES.items() if isinstance(root.sample, cls))
-        arrays |= _encoded_matrix("data/noise/mixing", root.mixing)
-        arrays |= group("data/noise/strings", vars(root.strings))
-        arrays |= group(f"data/noise/{kind}", vars(root.sample))
-    return arrays
-
-
-def _encoded_matrix(name: str, matrix: csr_array) -> dict[str, Tensor]:
-    return group(name, dict(enumerate([matrix.data, matrix.indices, matrix.indptr])))
+        parts |= {"mixing": root.mixing, "strings": root.strings, kind: root.sample}
+    return parts
 
 
 def _noise(datasets: dict[str, Tensor], count: int) -> Covariance | None:
@@ -213,8 +191,17 @@ def document(datasets: dict[str, Tensor], name: str) -> dict[str, Any]:
     return dict(json.loads(text_of(datasets[name])))
 
 
-def group(name: str, arrays: dict[Any, Any]) -> dict[str, Tensor]:
-    return {f"{name}/{member}": array for member, array in arrays.items()}
+def group(path: str, value: Any) -> dict[str, Any]:
+    """The arrays in a value, by their paths. None and empty text are left out."""
+    if isinstance(value, csr_array):
+        value = dict(enumerate([value.data, value.indices, value.indptr]))
+    elif is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    elif isinstance(value, str):
+        value = text_array(value) if value else None
+    if not isinstance(value, Mapping):
+        return {} if value is None else {path: value}
+    return {k: v for name, part in value.items() for k, v in group(f"{path}/{name}", part).items()}
 
 
 @cache
