@@ -24,7 +24,7 @@ from hpc_mlehl.interruption import Interrupted, poll, watched_by
 from hpc_mlehl.parallel.desk import Desk
 from hpc_mlehl.parallel.failures import first_cause, portable
 from hpc_mlehl.parallel.work import Job
-from hpc_mlehl.parallel.workload import Partition, Span, Workload
+from hpc_mlehl.parallel.workload import Span, Workload
 from hpc_mlehl.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
@@ -107,8 +107,8 @@ class Executor:
     def preload(self, modules: tuple[str, ...]) -> None:
         self._idle_work = [partial(_import_quietly, module) for module in modules]
 
-    def assign(self, part: str, partitions: list[Partition] | None = None) -> None:
-        self.workloads[part] = Workload(self._scatter(partitions))
+    def assign(self, part: str, workloads: list[Workload] | None = None) -> None:
+        self.workloads[part] = self._scatter(workloads)
 
     def run(
         self,

@@ -104,8 +104,7 @@ class Link:
         requests = [self._objects.isend(outbox[rank], rank, _EXCHANGE) for rank in others]
         inbox = list(outbox.get(self.rank, ()))
         for _ in range(senders[0]):
-            self._await(lambda: self._comm.Iprobe(tag=_EXCHANGE))
-            inbox += self._objects.recv(tag=_EXCHANGE)
+            inbox += self.receive(_EXCHANGE)
         self._await(lambda: pkl5.Request.testall(requests)[0])
         return inbox
 
@@ -119,9 +118,9 @@ class Link:
         while any(self._comm.Iprobe(tag=_DIRECT) for _ in range(2)):  # see `Pair`
             yield self._objects.recv(tag=_DIRECT)
 
-    def receive(self) -> Any:
-        self._await(lambda: self._comm.Iprobe(tag=_DIRECT))
-        return self._objects.recv(tag=_DIRECT)
+    def receive(self, tag: int = _DIRECT) -> Any:
+        self._await(lambda: self._comm.Iprobe(tag=tag))
+        return self._objects.recv(tag=tag)
 
     def wait_for_sends(self) -> None:
         self._await(lambda: pkl5.Request.testall(self._sending)[0])

@@ -16,7 +16,7 @@ from hpc_mlehl.parallel.executor import Dismissal, Executor
 from hpc_mlehl.parallel.failures import first_cause, portable
 from hpc_mlehl.parallel.nodes import NodeShare
 from hpc_mlehl.parallel.work import Job, PieceSequence
-from hpc_mlehl.parallel.workload import Partition, spans_of
+from hpc_mlehl.parallel.workload import Workload, spans_of
 from hpc_mlehl.stopwatch import Stopwatch
 
 if TYPE_CHECKING:
@@ -82,8 +82,8 @@ class Team:
         """Deal out the pieces on which jobs will run."""
         self._assignments[part] = Assignment(part, whole.rows)
         self._executor.workloads.pop(part, None)  # before the new ones take memory too
-        partitions = Partition.for_each(whole, self.size)
-        self._executor.lead(partial(Executor.assign, part=part), partitions=partitions)
+        workloads = Workload.for_each(whole, self.size)
+        self._executor.lead(partial(Executor.assign, part=part), workloads=workloads)
         return self._assignments[part]
 
     def holds(self, assignment: Assignment) -> bool:

@@ -1,7 +1,6 @@
 """How pieces are dealt out to the ranks, and what each remembers of them between jobs."""
 
 from collections import defaultdict
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from hpc_mlehl.parallel.work import Job, Kept, Piece, PieceSequence
 
 _FEWEST_TO_SHARE = 6  # with fewer pieces, a pair of ranks would seldom move one
 
-Blocks = dict[int, tuple[Floats, float]]  # a job's results, by the piece's place in the partition
+Blocks = dict[int, tuple[Floats, float]]  # a job's results, by the piece's place in the workload
 
 
 def balanced_bounds(costs: Tensor, ranks: int) -> Ints:
@@ -45,40 +44,29 @@ def spans_of(costs: Tensor, ranks: int, fewest_to_share: int) -> list[Span]:
     return spans
 
 
-@dataclass(frozen=True)
-class Partition:
-    """What a rank is sent: the pieces of its span."""
-
-    pieces: PieceSequence
-    edges: Ints  # of the stretches that the pieces would add up, each on a rank of its own
-    shared: bool
-
-    @classmethod
-    def for_each(cls, whole: PieceSequence, ranks: int) -> list["Partition"]:
-        edges = edges_of(whole.rows, whole.length)
-        spans = spans_of(np.diff(whole.rows).ravel(), ranks, _FEWEST_TO_SHARE)
-        # The master holds the whole anyway, so it needs no copy of its own.
-        parts = [
-            whole.head(spans[0].end),
-            *(whole.part(span.first, span.end) for span in spans[1:]),
-        ]
-        return [
-            cls(part, edges[span.first : span.end + 1], span.shared)
-            for part, span in zip(parts, spans, strict=True)
-        ]
-
-
 class Workload:
-    """One rank's partition at work. `own` are the places of the pieces that it adds up."""
+    """The pieces of one rank's span. `own` are the places of those that it adds up.
 
-    def __init__(self, partition: Partition) -> None:
-        self._sequence, self._edges = partition.pieces, partition.edges
-        rows = partition.pieces.rows
-        self.shared, self.count = partition.shared, len(rows)
+    `edges` are those of the stretches that the pieces would add up, each on a rank of its own.
+    """
+
+    def __init__(self, sequence: PieceSequence, edges: Ints, shared: bool) -> None:
+        self._sequence, self._edges, rows = sequence, edges, sequence.rows
+        self.shared, self.count = shared, len(rows)
         self.own = range(self.count)
         self.needed = slice(int(rows[0, 0]), int(rows[-1, 1])) if len(rows) else slice(0, 0)
         self.kept: dict[int, Kept] = defaultdict(dict)
         self._pieces: dict[int, Piece] = {}
+
+    @classmethod
+    def for_each(cls, whole: PieceSequence, ranks: int) -> list["Workload"]:
+        """What the ranks are sent."""
+        edges, workloads = edges_of(whole.rows, whole.length), list[Workload]()
+        for first, end, shared in spans_of(np.diff(whole.rows).ravel(), ranks, _FEWEST_TO_SHARE):
+            # The master holds the whole anyway, so it needs no copy of its own.
+            sequence = whole.part(first, end) if workloads else whole.head(end)
+            workloads.append(cls(sequence, edges[first : end + 1], shared))
+        return workloads
 
     def piece(self, place: int) -> Piece:
         if place not in self._pieces:
