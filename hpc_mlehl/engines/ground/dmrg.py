@@ -22,8 +22,8 @@ from hpc_mlehl.engines.ground.levels import (
     System,
     gram_roots,
 )
-from hpc_mlehl.engines.ground.matrix_products import State, second_moments, string_elements
 from hpc_mlehl.engines.ground.tangent_space import TangentSpace
+from hpc_mlehl.engines.matrix_products import State, second_moments, string_elements
 
 _MOST_LEVELS = 4
 _CLASSICAL_PER_LEVEL = 8  # many differ from a known level only in spins that fluctuate

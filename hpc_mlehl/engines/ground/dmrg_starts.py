@@ -15,7 +15,7 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.engines.ground.levels import gram_roots
-from hpc_mlehl.engines.ground.matrix_products import (
+from hpc_mlehl.engines.matrix_products import (
     LETTERS,
     Operator,
     State,

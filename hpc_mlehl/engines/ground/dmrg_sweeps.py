@@ -15,9 +15,9 @@ from tenpy.linalg.sparse import BoostNpcLinearOperator
 from tenpy.networks.mps import MPS
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.ground import matrix_products
+from hpc_mlehl.engines import matrix_products
 from hpc_mlehl.engines.ground.levels import System
-from hpc_mlehl.engines.ground.matrix_products import Operator, State, overlap, string_elements
+from hpc_mlehl.engines.matrix_products import Operator, State, overlap, string_elements
 from hpc_mlehl.engines.tenpy_models import SPIN, PauliModel
 from hpc_mlehl.interruption import long_call, poll
 from hpc_mlehl.operators.sparse import PauliSum

@@ -16,7 +16,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints, Tensor, offsets_of
 from hpc_mlehl.engines.ground.krylov import block_response
 from hpc_mlehl.engines.ground.levels import Spread, System
-from hpc_mlehl.engines.ground.matrix_products import LETTERS, Operator, State, environments
+from hpc_mlehl.engines.matrix_products import LETTERS, Operator, State, environments, mirrored
 from hpc_mlehl.interruption import poll
 
 _VECTORS_AT_ONCE = 16  # a rank's piece of work; fixed, so that no bit depends on the ranks
@@ -32,10 +32,10 @@ class TangentSpace:
     @classmethod
     def at(cls, state: State, operator: Operator) -> "TangentSpace":
         dtype = np.result_type(*state, *operator)
-        state = _mirrored(_isometries(_mirrored([tensor.astype(dtype) for tensor in state]))[0])
+        state = mirrored(_isometries(mirrored([tensor.astype(dtype) for tensor in state]))[0])
         operator = [matrix.copy() for matrix in operator]  # laid out as it reaches another rank
         left, complements = _isometries(state)
-        return cls(left, _mirrored(_isometries(_mirrored(left))[0]), complements, operator)
+        return cls(left, mirrored(_isometries(mirrored(left))[0]), complements, operator)
 
     @cached_property
     def offsets(self) -> Ints:
@@ -58,13 +58,13 @@ class TangentSpace:
         """The coordinates of each operator times the state, as columns."""
         dtype = np.result_type(self.left[0], *(LETTERS[a] for t, _ in system.products for a in t))
         images = np.zeros((system.factors.shape[0], self.offsets[-1]), dtype)
-        factors, bra = system.factors.tocsc(), _mirrored(self.right)
+        factors, bra = system.factors.tocsc(), mirrored(self.right)
         for number, (text, sites) in enumerate(system.products):
             poll()
             ket = list(self.left)
             for letter, site in zip(text, sites, strict=True):
                 ket[site] = LETTERS[letter] @ ket[site]
-            before, after = environments(self.left, ket), environments(bra, _mirrored(ket))[::-1]
+            before, after = environments(self.left, ket), environments(bra, mirrored(ket))[::-1]
             image = np.zeros(self.offsets[-1], dtype)
             for site in range(min(sites), len(ket)):
                 centre = np.tensordot(before[site], ket[site], 1) @ after[site + 1].T
@@ -75,9 +75,9 @@ class TangentSpace:
 
     def applied(self, block: Tensor) -> Tensor:
         """H times the columns, projected back into the tangent space."""
-        left, right, operator = self.left, _mirrored(self.right), self.operator
-        mirrored = [matrix.transpose(2, 1, 0, 3) for matrix in operator[::-1]]
-        before, after = _blocks(left, operator), _blocks(right, mirrored)
+        left, right, operator = self.left, mirrored(self.right), self.operator
+        backwards = [matrix.transpose(2, 1, 0, 3) for matrix in operator[::-1]]
+        before, after = _blocks(left, operator), _blocks(right, backwards)
         count, last = block.shape[1], len(left) - 1
         changes = [
             np.moveaxis(np.tensordot(free, block[self._span(k)].reshape(-1, end, count), 1), 3, 0)
@@ -95,7 +95,7 @@ class TangentSpace:
             result[:, self._span(site)] = self._coordinates(site, _met(opened, after[last - site]))
             carried = _closed(opened, left[site])
         carried = np.zeros((count, 1, 1, 1))
-        for step, matrix in enumerate(mirrored):
+        for step, matrix in enumerate(backwards):
             poll()
             site = last - step
             unchanged = _acted(_joined(before[site], left[site][None]), operator[site])
@@ -112,10 +112,6 @@ class TangentSpace:
         count, bond, _, end = centres.shape
         free = self.complements[site].reshape(2 * bond, -1)
         return np.asarray(free.conj().T @ centres.reshape(count, 2 * bond, end)).reshape(count, -1)
-
-
-def _mirrored(state: State) -> State:
-    return [tensor.T for tensor in state[::-1]]
 
 
 def _isometries(state: State) -> tuple[State, State]:

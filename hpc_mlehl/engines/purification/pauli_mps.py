@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dsyevd
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor, offsets_of
 from hpc_mlehl.engines.kernels.choice import compiled_in
+from hpc_mlehl.engines.matrix_products import environments, transferred
 from hpc_mlehl.engines.purification.trotter import gate_width
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.operators.pauli import PAULI, PauliStrings
@@ -60,12 +61,7 @@ class PauliMPS:
     @cached_property
     def environments(self) -> list[Floats]:
         """To the left of every site, and of the end."""
-        found = [np.ones((1, 1))]
-        for tensor in self.tensors:
-            right = tensor.shape[2]
-            dressed = joined(found[-1][:, None], tensor)
-            found.append(tensor.reshape(-1, right).T @ dressed.reshape(-1, right))
-        return found
+        return environments(self.tensors, self.tensors)
 
     def block(self, first: int, width: int, dressed: bool = False) -> Floats:
         """`width` sites as one tensor (left, string, right), optionally with its environment."""
@@ -109,12 +105,9 @@ class PauliMPS:
         """
         random, factors = np.random.default_rng(0), []
         carried = np.zeros((1, 1))
-        for site, (tensor, after) in enumerate(
-            zip(self.tensors, self.environments[1:], strict=True)
-        ):
-            left, _, right = tensor.shape
-            kets = (carried @ tensor.reshape(left, -1)).reshape(-1, right)
-            carried = _traceless(tensor.reshape(-1, right).T @ kets, after)
+        for site, tensor in enumerate(self.tensors):
+            after = self.environments[site + 1]
+            carried = _traceless(transferred(carried, tensor, tensor), after)
             factors.append(size := max(_trace_norm(carried), _OPAQUE))
             if site < first // 2 or size == _OPAQUE:
                 weights = np.sqrt(abs(after.diagonal()))

@@ -19,6 +19,11 @@ def applied(operator: Tensor, tensor: Tensor) -> Tensor:
     return np.asarray(product).reshape(len(operator) * len(tensor), 2, -1)
 
 
+def mirrored(state: State) -> State:
+    """Read from its other end."""
+    return [tensor.T for tensor in reversed(state)]
+
+
 def overlap(bra: State, ket: State) -> complex:
     return complex(environments(bra, ket)[-1][0, 0])
 
@@ -38,14 +43,13 @@ def squared_norm(operator: Operator, state: State) -> float:
 def string_elements(bra: State, ket: State, products: list[Product]) -> Tensor:
     """⟨bra|P|ket⟩ for each Pauli string P."""
     poll()
-    left = environments(bra, ket)
-    right = environments([t.T for t in reversed(bra)], [t.T for t in reversed(ket)])[::-1]
+    left, right = environments(bra, ket), environments(mirrored(bra), mirrored(ket))[::-1]
     elements = []
     for text, sites in products:
         letters, carried = dict(zip(sites, text, strict=True)), left[min(sites)]
         for site in range(min(sites), max(sites) + 1):
             tensor = LETTERS[letters[site]] @ ket[site] if site in letters else ket[site]
-            carried = _transferred(carried, bra[site], tensor)
+            carried = transferred(carried, bra[site], tensor)
         elements.append((carried * right[max(sites) + 1]).sum())
     return np.array(elements)
 
@@ -64,7 +68,8 @@ def second_moments(state: State, products: list[Product], operator: Operator | N
     return moments
 
 
-def _transferred(environment: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
+def transferred(environment: Tensor, bra: Tensor, ket: Tensor) -> Tensor:
+    """An overlap (bra, ket), one site further to the right."""
     joined = (environment @ ket.reshape(len(ket), -1)).reshape(-1, ket.shape[2])
     return np.asarray(bra.reshape(-1, bra.shape[2]).conj().T @ joined)
 
@@ -73,5 +78,5 @@ def environments(bra: State, ket: State) -> list[Tensor]:
     """The overlap (bra, ket) of the sites before each bond."""
     carried: list[Tensor] = [np.ones((1, 1))]
     for pair in zip(bra, ket, strict=True):
-        carried.append(_transferred(carried[-1], *pair))
+        carried.append(transferred(carried[-1], *pair))
     return carried
