@@ -17,10 +17,8 @@ class PauliModel(CouplingModel, MPOModel):  # type: ignore[misc]
         CouplingModel.__init__(self, lattice)
         for product, strength in zip(hamiltonian.products, hamiltonian.coefficients, strict=True):
             factors = sorted(zip(product[1], product[0], strict=True))
-            sites, names = (
-                [site for site, _ in factors],
-                [PAULI_NAMES[letter] for _, letter in factors],
-            )
+            sites = [site for site, _ in factors]
+            names = [PAULI_NAMES[letter] for _, letter in factors]
             if len(sites) == 1:
                 self.add_onsite_term(strength, sites[0], names[0])
             elif len(sites) == 2:

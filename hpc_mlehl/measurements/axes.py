@@ -93,9 +93,8 @@ class AxisShots:
         present = np.concatenate([fit.strings for fit in fits])
         weights = np.concatenate([fit.weights for fit in fits], dtype=np.float32)
         fit_of = np.repeat(np.arange(len(fits)), [len(fit.strings) for fit in fits])
-        fitted, scales, excess = np.stack([fit.errors for fit in fits], 1, dtype=np.float32)[
-            ..., None
-        ]
+        by_setting = np.stack([fit.errors for fit in fits], 1, dtype=np.float32)
+        fitted, scales, excess = by_setting[..., None]
         supports = np.full((len(fits), strings.sites.shape[1]), -1)
         for row, fit in zip(supports, fits, strict=True):
             row[: len(fit.sites)] = fit.sites
@@ -119,10 +118,8 @@ class AxisShots:
             determined = (inverse @ gram).diagonal()[columns] > 1 - _RANK_TOLERANCE**0.5
             if determined.any():
                 solver, products = inverse @ design.T, self.outcomes(np.array(support)).prod(axis=0)
-                weights, (errors, variances) = (
-                    solver[columns[determined]],
-                    _errors(products, design, solver),
-                )
+                weights = solver[columns[determined]]
+                errors, variances = _errors(products, design, solver)
                 means = weights @ products.mean(axis=1, dtype=float)
                 yield _LeastSquares(
                     support, strings[determined], weights, means, weights**2 @ variances, errors

@@ -33,9 +33,7 @@ def dependent_operators(operators: Operators) -> dict[int, _Vector]:
     has_own_string = np.logical_or.reduceat((sharers == 1) & significant, matrix.indptr[:-1])
 
     pivot_of: dict[int, int] = {}
-    pivots: list[
-        tuple[int, _Vector, _Vector]
-    ] = []  # column, reduced row, weights of the rows in it
+    pivots: list[tuple[int, _Vector, _Vector]] = []  # column, reduced row, weights of its rows
     dependent = {}
     for row in np.flatnonzero(~has_own_string).tolist():
         entries = slice(matrix.indptr[row], matrix.indptr[row + 1])

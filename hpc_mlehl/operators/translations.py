@@ -36,13 +36,10 @@ def translation_classes(operators: Operators, crystal: Crystal) -> Ints:
     for first, last in pairwise(matrix.indptr.tolist()):
         views = []
         for origin in {site for _, where, _ in entries[first:last] for site in where}:
-            terms = [
-                (
-                    tuple(sorted(zip([step(origin, site) for site in where], text, strict=True))),
-                    factor,
-                )
-                for text, where, factor in entries[first:last]
-            ]
+            terms = []
+            for text, where, factor in entries[first:last]:
+                steps = [step(origin, site) for site in where]
+                terms.append((tuple(sorted(zip(steps, text, strict=True))), factor))
             views.append((sublattices[origin], tuple(sorted(terms))))
         classes.append(numbers.setdefault(min(views), len(numbers)))
     return np.array(classes)

@@ -108,12 +108,8 @@ def minimised(
 
     In double precision, one failure may end the others too.
     """
-    found = (
-        start.copy(),
-        np.zeros_like(start),
-        np.zeros_like(start),
-        np.zeros(len(start), dtype=bool),
-    )
+    failed = np.zeros(len(start), dtype=bool)
+    found = start.copy(), np.zeros_like(start), np.zeros_like(start), failed
     size = min(max(_BATCH_ENTRIES >> 2 * operators.sites, 1), _LARGEST_BATCH)
     for first in range(0, len(start), size):
         own = slice(first, first + size)
@@ -121,7 +117,7 @@ def minimised(
         parts = _in_step(operators, means[own], start[own], tolerance, guess, dtype, search)
         for whole, part in zip(found, parts, strict=True):
             whole[own] = part
-        if dtype is np.float64 and found[-1].any():
+        if dtype is np.float64 and failed.any():
             break
     return found
 

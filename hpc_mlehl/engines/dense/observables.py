@@ -68,10 +68,8 @@ class Observables:
         count, flat = len(self.x), states.reshape(len(states), -1)
         by_flip = flat.take(_flip_entries(self.sites).T, axis=1)
         signed_means = (_hadamard(self.sites, states.dtype) @ by_flip).reshape(flat.shape)
-        (products, signs), (pairs, middle, triples, factors) = (
-            self.products,
-            self.double_commutators.T,
-        )
+        products, signs = self.products
+        pairs, middle, triples, factors = self.double_commutators.T
         commutators = np.empty((len(states), count, count))
         for own, means, theta in zip(commutators, signed_means, thetas @ self.factors, strict=True):
             terms = factors * theta.take(middle) * means.take(triples)

@@ -153,10 +153,8 @@ class _Chain:
         self.kinds, self._codes = len(codes), tuple(codes.tolist())
         self.places = strings.start * self.kinds + kind
         # Where there is no string, the table has one that no window is wide enough for.
-        self._means, self._widths = (
-            np.zeros(sites * self.kinds),
-            np.full(sites * self.kinds, sites + 1),
-        )
+        self._means = np.zeros(sites * self.kinds)
+        self._widths = np.full(sites * self.kinds, sites + 1)
         self._means[self.places], self._widths[self.places] = means, strings.width
 
     def fitted(self, start: Floats, inverses: Tensor | None, tolerance: float) -> Floats:

@@ -46,10 +46,8 @@ class Stored:
         self._table = vstack(tables, format="csr")
 
     def hamiltonian(self, theta: Floats, single: bool) -> Map:
-        values, diagonal = (
-            self._table @ theta,
-            np.einsum("sk,k", self._signs, theta @ self._diagonal),
-        )
+        values = self._table @ theta
+        diagonal = np.einsum("sk,k", self._signs, theta @ self._diagonal)
         if single:
             values, diagonal = in_single_precision(values), in_single_precision(diagonal)
         matrix = csr_array(

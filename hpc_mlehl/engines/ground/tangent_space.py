@@ -79,12 +79,10 @@ class TangentSpace:
         backwards = [matrix.transpose(2, 1, 0, 3) for matrix in operator[::-1]]
         before, after = _blocks(left, operator), _blocks(right, backwards)
         count, last = block.shape[1], len(left) - 1
-        changes = [
-            np.moveaxis(np.tensordot(free, block[self._span(k)].reshape(-1, end, count), 1), 3, 0)
-            for k, (free, end) in enumerate(
-                zip(self.complements, map(len, right[::-1]), strict=True)
-            )
-        ]
+        changes = []
+        for site, free in enumerate(self.complements):
+            coordinates = block[self._span(site)].reshape(-1, self.right[site].shape[2], count)
+            changes.append(np.moveaxis(np.tensordot(free, coordinates, 1), 3, 0))
         result = np.empty((count, len(block)), block.dtype)
         # Rightwards come the changes on this site and before it, and leftwards those after it.
         carried: Tensor = np.zeros((count, 1, 1, 1))

@@ -160,11 +160,8 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
         if known is None or known.dt != dt or not _holds(psi, known.tensors):
             return None
         same_energies = np.array_equal(known.staircase.energies, staircase.energies)
-        return (
-            known
-            if same_energies and np.array_equal(known.staircase.vectors, staircase.vectors)
-            else None
-        )
+        same_vectors = np.array_equal(known.staircase.vectors, staircase.vectors)
+        return known if same_energies and same_vectors else None
 
 
 def _staircase_of(model: Model) -> Staircase | None:

@@ -105,9 +105,7 @@ def assess(
     else:
         rows[1] = 1 - leverages(local)
     reported = np.eye(len(terms))[terms > 0]
-    if (
-        local.free > terms
-    ).any():  # the fit has further operators, which are projected on the terms
+    if (local.free > terms).any():  # further operators are fitted, and projected on the terms
         overlaps = reported @ (factors @ factors.T)
         reported = np.linalg.solve(overlaps @ reported.T, overlaps)
     rows[0, terms > 0] = variances(local, noise, reported)
