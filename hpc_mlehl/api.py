@@ -12,7 +12,6 @@ from hpc_mlehl.parallel.watchdog import Watchdog
 from hpc_mlehl.runs.history import Observer
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.settings import Continuation, Settings
-from hpc_mlehl.stopwatch import Stopwatch
 from hpc_mlehl.storage.folder import RunFolder
 
 if TYPE_CHECKING:
@@ -162,7 +161,7 @@ def load_result(run: str | PathLike[str]) -> Result:
 def _perform(comm: "Intracomm | None", lead: Callable[[Team], Result]) -> Result:
     with Watchdog() as watchdog:
         watchdog.watch(comm)
-        team = Team(comm, lambda: False, Stopwatch())
+        team = Team(comm)
         watchdog.follow(team)
         if team.rank == 0:
             team.room.warn_if_crowded()

@@ -16,7 +16,6 @@ from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.sources import Source, prepared
 from hpc_mlehl.runs.whole import start_whole
 from hpc_mlehl.segments import planning as segments
-from hpc_mlehl.stopwatch import Stopwatch
 
 _TRIAL_SECONDS = 120.0
 _WARM_SECONDS = 3.0  # a shorter trial is repeated, since filling caches is much of its time
@@ -47,7 +46,7 @@ def _trial_run(
     """A `TrialRun`. It takes only the options of the fit, so it names no files."""
     settings = Settings.checked(options.model_dump(include=set(FitOptions.model_fields)))
     for _ in range(2):
-        alone = Team(None, team.stop_wanted, Stopwatch())
+        alone = Team(None, team.stop_wanted)
         alone.deadline = _TRIAL_SECONDS
         record = alone.perform(lambda own: start_whole(own, data, ansatz, settings, None)).record
         if team.stop_wanted() or not record.history:

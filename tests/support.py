@@ -15,7 +15,6 @@ import reference
 
 from hpc_mlehl.cli import commands
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.stopwatch import Stopwatch
 
 TIMEOUT = 120  # only ever reached by a hang
 
@@ -49,7 +48,7 @@ def snapshot(folder):
 
 def mlehl(*arguments):
     """The command, in this process: its exit code."""
-    team = Team(None, lambda: False, Stopwatch())
+    team = Team()
     return team.perform(lambda team: commands.run(team, [str(word) for word in arguments]))
 
 

@@ -40,13 +40,13 @@ class Team:
 
     def __init__(
         self,
-        comm: "Intracomm | None",
-        stop_wanted: Callable[[], bool],
-        stopwatch: Stopwatch,
+        comm: "Intracomm | None" = None,
+        stop_wanted: Callable[[], bool] = lambda: False,
+        stopwatch: Stopwatch | None = None,
         room: NodeShare | None = None,
     ) -> None:
         """A crew is given the `room` of its job, whose other ranks share the nodes too."""
-        self.stopwatch = stopwatch
+        self.stopwatch = stopwatch = stopwatch or Stopwatch()
         self.deadline = np.inf  # in the stopwatch's seconds; only the master's clock counts
         self.silence: float | None = None  # the seconds that the user allows a rank; likewise
         self._signalled = stop_wanted

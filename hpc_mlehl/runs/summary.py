@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hpc_mlehl.arrays import Floats
 from hpc_mlehl.engines.kernels.choice import why_not_compiled
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.readout import Readout
@@ -16,7 +15,6 @@ from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.storage.record import RunRecord
 
 _SIGNIFICANCE = 1e-3  # a goodness of fit with a smaller p-value draws a warning
-_WORST = 10  # operators listed as the worst fitted
 
 
 def summarise(
@@ -73,12 +71,6 @@ def statistical_error(record: RunRecord) -> dict[str, float]:
         return {}
     relative = np.linalg.norm(record.stderr) / np.linalg.norm(record.coefficients)
     return {"statistical_error": float(relative)}
-
-
-def worst_fitted(labels: list[str], residuals: Floats) -> list[dict[str, Any]]:
-    count = min(_WORST, np.isfinite(residuals).sum())
-    worst = np.argsort(-abs(residuals), kind="stable")[:count].tolist()
-    return [{"operator": labels[k], "sigmas": float(residuals[k])} for k in worst]
 
 
 def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[str]:

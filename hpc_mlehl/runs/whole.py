@@ -13,7 +13,7 @@ from hpc_mlehl.measurements.subsystem import parse_sites
 from hpc_mlehl.methods.learner import Learner
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.methods.task import Task
-from hpc_mlehl.model.statistics.findings import Findings, sound
+from hpc_mlehl.model.statistics.findings import Findings, sound, worst_fitted
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.history import History, Observer
 from hpc_mlehl.runs.loop import LearnerLoop
@@ -21,7 +21,7 @@ from hpc_mlehl.runs.result import Result, method_of
 from hpc_mlehl.runs.run import Run
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.settings import Settings
-from hpc_mlehl.runs.summary import about_input, statistical_error, summarise, worst_fitted
+from hpc_mlehl.runs.summary import about_input, statistical_error, summarise
 from hpc_mlehl.runs.truth import aligned_truth, distance
 from hpc_mlehl.storage.folder import RunFolder
 from hpc_mlehl.storage.record import RunRecord
@@ -163,7 +163,8 @@ class _WholeLoop(LearnerLoop):
         entries["warnings"] = [*record.data.notes, *found, *scaling.get("warnings", [])]
         entries |= about_input(self.settings.sites, record.data) | statistical_error(record)
         if findings and (test := entries.get("goodness_of_fit")):
-            test["worst_fitted"] = worst_fitted(record.data.labels, findings.residuals)
+            sigmas = findings.residuals
+            test["worst_fitted"] = worst_fitted(record.data.labels, sigmas, sigmas=sigmas)
         if record.truth is not None:
             entries["delta_mu"] = self.delta_mu(state.best)
         return summarise(state, entries, self.settings, self.team, self.seconds)

@@ -12,10 +12,9 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.methods.gibbs.learner import GibbsLearner
 from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.state import AnyState
-from hpc_mlehl.model.statistics.findings import Findings, sound
+from hpc_mlehl.model.statistics.findings import Findings, sound, worst_fitted
 from hpc_mlehl.runs.history import History
 from hpc_mlehl.runs.scale import Scale
-from hpc_mlehl.runs.summary import worst_fitted
 from hpc_mlehl.segments import ties
 from hpc_mlehl.segments.line import Line
 from hpc_mlehl.segments.parts import Results
@@ -55,7 +54,7 @@ class Conclusion:
         entries = self.learner.describe(state) | findings.summary | {"warnings": findings.warnings}
         if any(findings.evidence):
             labels = [stretch.data.labels[row] for row in np.flatnonzero(measured).tolist()]
-            entries["worst_fitted"] = worst_fitted(labels, residuals)
+            entries["worst_fitted"] = worst_fitted(labels, residuals, sigmas=residuals)
         summed = None
         if variances is not None and alone.variances is not None:
             summed = float(variances.sum()), float(alone.variances[owned].sum())

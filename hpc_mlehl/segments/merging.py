@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.model.statistics import goodness
+from hpc_mlehl.model.statistics.findings import LISTED
 from hpc_mlehl.runs.history import History
 from hpc_mlehl.segments.state import Outcome, SegmentedState
 
 _BEFORE_ANY = {"engine": "auto", "patches": 0, "patch_size": 0, "cutoff": 0}
-_WORST = 10  # operators listed as the worst fitted
 
 
 def entries_of(state: SegmentedState, outcomes: Sequence[Outcome], worst: int) -> dict[str, Any]:
@@ -47,7 +47,7 @@ def entries_of(state: SegmentedState, outcomes: Sequence[Outcome], worst: int) -
     if state.ended and testable and (test := _fit_test(state, outcomes)):
         listed = [residual for own in each for residual in own.get("worst_fitted", [])]
         listed.sort(key=lambda residual: -np.nan_to_num(abs(residual["sigmas"])))
-        entries["goodness_of_fit"] = asdict(test) | {"worst_fitted": listed[:_WORST]}
+        entries["goodness_of_fit"] = asdict(test) | {"worst_fitted": listed[:LISTED]}
     return entries
 
 
@@ -55,7 +55,7 @@ def _contradiction(parts: list[tuple[dict[str, Any], Outcome]], terms: int) -> d
     squares = sum(own["misfit"] ** 2 * outcome.terms for own, outcome in parts)
     listed = [residual for own, _ in parts for residual in own["worst_fitted"]]
     listed.sort(key=lambda residual: -abs(residual["residual"]))
-    return {"misfit": math.sqrt(squares / terms), "worst_fitted": listed[:_WORST]}
+    return {"misfit": math.sqrt(squares / terms), "worst_fitted": listed[:LISTED]}
 
 
 def _fit_test(state: SegmentedState, outcomes: Sequence[Outcome]) -> goodness.FitTest | None:

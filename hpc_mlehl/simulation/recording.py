@@ -14,7 +14,8 @@ from hpc_mlehl.arrays import Bytes, Floats, Ints, Tensor, owners_of
 from hpc_mlehl.engines.purification.sampling import PAULI_EIGENVECTORS
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import bases
-from hpc_mlehl.methods.patches.evaluation.cutting import PatchOptions, choose_geometry
+from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.methods.patches.evaluation.cutting import choose_geometry
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.projectors import spectral_features
@@ -71,7 +72,7 @@ def _counted(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
 def _raw_shots(team: Team, state: MeasuredState, rng: Generator) -> tuple[Writer, float]:
     experiment, shots, sites = state.experiment, state.experiment.shots or 1, state.bits
     if state.solved is None:
-        choose_geometry(state.terms, PatchOptions())  # refuses a Hamiltonian that no engine can do
+        choose_geometry(state.terms, FitOptions())  # refuses a Hamiltonian that no engine can do
     settings = _bases(state)
     if (experiment.unitaries or len(settings)) * shots * sites > _MOST_RAW_BITS:
         raise InputError(f"--raw writes at most {_MOST_RAW_BITS:,} bits; lower --shots or --sites")

@@ -27,7 +27,8 @@ from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.measurements.formats.readout_table import read_readout
 from hpc_mlehl.measurements.readout import Readout
-from hpc_mlehl.methods.patches.evaluation.cutting import PatchOptions, choose_geometry
+from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.methods.patches.evaluation.cutting import choose_geometry
 from hpc_mlehl.methods.patches.evaluation.thermal import Means, thermal_means
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
@@ -122,7 +123,7 @@ class MeasuredState:
 
     def _suits_patches(self) -> bool:
         try:
-            choose_geometry(self.terms, PatchOptions(self.experiment.engine))
+            choose_geometry(self.terms, FitOptions(engine=self.experiment.engine))
         except InputError:
             return False
         return True
@@ -161,7 +162,7 @@ class MeasuredState:
         if self.measured is not terms:
             labels = terms.labels + self.measured.labels
             terms = Terms(labels, terms.operators.followed_by(self.measured.operators))
-        geometry, limits = choose_geometry(terms, PatchOptions(engine), acting=len(self.terms))
+        geometry, limits = choose_geometry(terms, FitOptions(engine=engine), acting=len(self.terms))
         if not (auto and self.model.free_form and len(operators) == len(self.terms)):
             return thermal_means(self._team, operators, beta * theta, (geometry, limits), wanted)
         coefficients, turned = self.model.free_form

@@ -13,7 +13,6 @@ from hpc_mlehl.model.parameters import Ties
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.sources import prepared
-from hpc_mlehl.stopwatch import Stopwatch
 
 FIELDS = {"X0": 0.7, "X1": -0.5, "X2": 0.9, "X3": 0.6, "Z0": 0.3}
 J, FACTORS = 0.8, {"Z0 Z1": 1, "Z1 Z2": 0.5, "Z2 Z3": -2}
@@ -65,7 +64,7 @@ def test_every_method_takes_the_factors_from_the_parametrisation(options):
             state = learner.advance(state)
         return state.status, learner.coefficients(state.best)
 
-    status, fitted = Team(None, lambda: False, Stopwatch()).perform(fit)
+    status, fitted = Team().perform(fit)
     true = np.array([*TERMS.values()])
     assert status == "converged"
     scale = 1 if settings.fit_method.finds_scale else np.sqrt(np.mean(true**2))

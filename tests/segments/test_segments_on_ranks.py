@@ -15,7 +15,6 @@ from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.segments.reading import routing
 from hpc_mlehl.segments.reading.from_tables import survey_of
-from hpc_mlehl.stopwatch import Stopwatch
 
 pytestmark = pytest.mark.mpi
 
@@ -82,7 +81,7 @@ def test_a_file_whose_ends_are_close_is_not_scanned_in_vain(data, monkeypatch, f
     scanned = []
     monkeypatch.setattr(routing, "FEWEST_SITES", fewest)
     monkeypatch.setattr(routing, "_scan", lambda *_: scanned.append(1) or [])
-    team = Team(None, lambda: False, Stopwatch())
+    team = Team()
     assert survey_of(team, str(data), Settings.checked({})) is None
     assert len(scanned) == scans
 

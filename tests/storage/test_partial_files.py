@@ -6,7 +6,6 @@ import numpy as np
 
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.segments import shared_table
-from hpc_mlehl.stopwatch import Stopwatch
 from hpc_mlehl.storage.atomic import replacing
 
 
@@ -15,7 +14,7 @@ def publish(path, rows):
         shared_table.send_rows(desk, np.arange(len(rows)), rows, 1)
         return []
 
-    shared_table.write_shared_table(Team(None, lambda: False, Stopwatch()), path, ["x"], sending)
+    shared_table.write_shared_table(Team(), path, ["x"], sending)
 
 
 def test_a_host_that_remembers_names_writes_into_the_new_table(tmp_path, monkeypatch):

@@ -24,7 +24,6 @@ from hpc_mlehl.model.data_set import DataSet
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.stopwatch import Stopwatch
 
 
 def predicted(
@@ -32,7 +31,7 @@ def predicted(
 ) -> Floats:
     """At the fit's order, or at the first that holds a wider string, whatever the tolerance."""
     wanted = parse_operators(labels, data.operators.arrangement)
-    basis, alone = DataSet.of(data, ansatz).basis, Team(None, lambda: False, Stopwatch())
+    basis, alone = DataSet.of(data, ansatz).basis, Team()
     return alone.perform(lambda team: _predicted(team, basis, state, wanted))
 
 

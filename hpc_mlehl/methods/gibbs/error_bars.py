@@ -13,8 +13,7 @@ from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.state import Report, default_tol
 from hpc_mlehl.model.response import C
-from hpc_mlehl.model.statistics.contradiction import contradiction
-from hpc_mlehl.model.statistics.findings import Findings
+from hpc_mlehl.model.statistics.findings import Findings, contradiction
 from hpc_mlehl.model.statistics.goodness import joined
 from hpc_mlehl.model.statistics.held_out import Prediction, test_of_held_out
 from hpc_mlehl.model.statistics.uncertainty import Uncertainty, assess, test_of_fitted

@@ -17,7 +17,7 @@ from hpc_mlehl.methods.gibbs.learner import GibbsLearner
 from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.method import Method, Predictor, Shortfall
 from hpc_mlehl.methods.options import FitOptions
-from hpc_mlehl.methods.patches.evaluation.cutting import PatchOptions, choose_geometry
+from hpc_mlehl.methods.patches.evaluation.cutting import choose_geometry
 from hpc_mlehl.methods.patches.evaluation.thermal import thermal_means
 from hpc_mlehl.methods.patches.reasons import patch_reasons
 from hpc_mlehl.methods.patches.rules.registry import RULES
@@ -26,7 +26,6 @@ from hpc_mlehl.methods.task import Task
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.options.values import check_engine
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.stopwatch import Stopwatch
 
 _SHORTEST_TO_CUT = 16  # sites
 
@@ -90,9 +89,9 @@ class Gibbs(Method):
     def means(
         self, terms: Terms, theta: Floats, acting: int, summary: dict[str, Any], tol: float
     ) -> Floats:
-        cutting = choose_geometry(terms, PatchOptions(tol=tol), acting)
+        cutting = choose_geometry(terms, FitOptions(tol=tol), acting)
         temperature, unit = 1 / (summary["beta"] or 1.0), terms.operators.normalised()
-        return Team(None, lambda: False, Stopwatch()).perform(
+        return Team().perform(
             lambda team: thermal_means(team, unit, theta / temperature, cutting, tol).values
         )
 

@@ -12,8 +12,7 @@ from hpc_mlehl.engines.ground.levels import LevelRequest, System
 from hpc_mlehl.engines.ground.registry import PURE_ENGINES, load_pure_engine
 from hpc_mlehl.methods.ground.linearisation import response_of
 from hpc_mlehl.methods.ground.misfit import Misfit
-from hpc_mlehl.model.statistics.contradiction import contradiction, relative_misfit
-from hpc_mlehl.model.statistics.findings import Findings
+from hpc_mlehl.model.statistics.findings import Findings, contradiction, relative_misfit
 from hpc_mlehl.operators.table import Operators
 
 # Beyond this, the operators outside the ansatz would cost more than the fit did.

@@ -5,12 +5,13 @@ the lengths are added up. Lengths in θ are those of the largest coefficient of 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Generic
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.patches.evaluation.accuracy import Accuracy, AccuracyLimits
 from hpc_mlehl.methods.patches.problem import Causes, Linearisation, MomentMatching, Problem
 from hpc_mlehl.methods.patches.rules.rule import LARGEST_THETA, Iterate, Rule
@@ -35,32 +36,31 @@ _FASTEST_CONTRACTION, _SLOWEST_CONTRACTION = 0.05, 0.4  # that the next steps ar
 _FORESEEN_ITERATIONS = 4  # a fit that takes more after a good start is not going as planned
 
 
-@dataclass(frozen=True)
-class Goal:
-    tol: float | None  # None: the default, which follows the shot noise
-    max_iterations: int
-    limits: AccuracyLimits
-    stale: float  # the preconditioner is rebuilt when θ has moved this far
-    prior: Prior
-    tilt: Floats | None  # see `GibbsTask`
-    fixed: int | None  # likewise
-
-
-class Fit(Generic[S]):
+class PatchFit(Generic[S]):
     """Maps a state to the next. It keeps nothing of its own that a state cannot rebuild."""
 
     def __init__(
-        self, problems: Callable[[float | None, bool], Problem], rule: Rule[S], goal: Goal
+        self,
+        task: GibbsTask,
+        problems: Callable[[float | None, bool], Problem],
+        rule: Rule[S],
+        limits: AccuracyLimits,
+        stale: float,
     ) -> None:
-        """`problems` takes the width of a prior that the data called for, and whether to fold."""
-        self._problems, self._rule, self._goal = problems, rule, goal
+        """`problems` takes the width of a prior that the data called for, and whether to fold.
+
+        The preconditioner is rebuilt when θ has moved by `stale`.
+        """
+        self._task, self._problems, self._rule = task, problems, rule
+        self._limits, self._stale, self._options = limits, stale, task.options
+        self._prior = task.prior if task.options.method == "newton" else Prior()
         self._latest: tuple[Problem, Floats, Linearisation] | None = None
 
     def begin(self, theta: Floats) -> PatchState[S]:
         zeros = np.zeros_like(theta)
         return PatchState(
             trial=theta,
-            accuracy=Accuracy(self._goal.limits.min_cutoff),
+            accuracy=Accuracy(self._limits.min_cutoff),
             best=theta,
             best_means=zeros,
             anchor=theta,
@@ -73,12 +73,12 @@ class Fit(Generic[S]):
         problem = self._problems(state.prior, accuracy.folded)
         if state.start_due:
             assert isinstance(problem, MomentMatching)
-            return started(state, problem, self._goal.tol, self._goal.limits, self._goal.prior)
-        point = problem.evaluate(theta, accuracy.precision(self._goal.limits), accuracy.cutoff)
-        if self._goal.tilt is not None:
-            point = replace(point, gradient=point.gradient - self._goal.tilt)
+            return started(state, problem, self._options.tol, self._limits, self._prior)
+        point = problem.evaluate(theta, accuracy.precision(self._limits), accuracy.cutoff)
+        if self._task.tilt is not None:
+            point = replace(point, gradient=point.gradient - self._task.tilt)
         unanchored = state.iteration == 0 and state.start_goal is None
-        if unanchored or problem.peak(theta - state.anchor) > self._goal.stale:
+        if unanchored or problem.peak(theta - state.anchor) > self._stale:
             state = replace(state, anchor=theta, anchor_means=point.found.means, start_goal=None)
         linearisation = self.linearised(problem, state)
         moved = linearisation.displacements(point)
@@ -100,7 +100,7 @@ class Fit(Generic[S]):
         last = state.last_report if from_start and move.accepted and _settled(here) else None
         if status == "running" and last and (vouched := after_step(report, last)):
             status, report, theta = "converged", vouched, move.trial
-        ending = status == "stalled" or report.iteration >= self._goal.max_iterations
+        ending = status == "stalled" or report.iteration >= self._options.iteration_limit
         if ending and tol < errors.total <= enough and _settled(here) and not problem.on_edge:
             status, cause, report = "converged", "", replace(report, tol=enough)
         if move.accepted or status == "converged":
@@ -116,13 +116,13 @@ class Fit(Generic[S]):
             status=status,
             cause=cause,
         )
-        folded = accuracy.folding(errors, tol, self._goal.limits, bond)
+        folded = accuracy.folding(errors, tol, self._limits, bond)
         if folded and state.status == "running":
             afresh = replace(state, rule=self._rule.begin(), progress=Progress(), start_goal=None)
             state = replace(afresh, accuracy=folded, trial=state.best)
-        elif self._goal.prior.automatic:
+        elif self._prior.automatic:
             state = self._with_estimated_prior(state, here)
-        if state.status == "running" and report.iteration >= self._goal.max_iterations:
+        if state.status == "running" and report.iteration >= self._options.iteration_limit:
             floor, limit = self._floor(report)
             return replace(state, status="max_iterations", cause=limit if floor > tol else "")
         return state
@@ -150,7 +150,7 @@ class Fit(Generic[S]):
             determined=here.linearisation.determined,
             iteration=state.iteration,
         )
-        if (width := self._goal.prior.estimate(state.prior, problem.basis, found)) == state.prior:
+        if (width := self._prior.estimate(state.prior, problem.basis, found)) == state.prior:
             return state
         if first:
             theta = theta * min(1.0, _LARGEST_RESTART / max(problem.peak(theta), 1e-300))
@@ -164,19 +164,19 @@ class Fit(Generic[S]):
         """The relative errors, the aim for their sum, and what will do if that is out of reach."""
         theta, linearisation, problem = here.point.theta, here.linearisation, here.problem
         coefficients = problem.coefficients
-        norm = ErrorNorm(coefficients(theta if theta.any() else moved.iteration), self._goal.fixed)
+        norm = ErrorNorm(coefficients(theta if theta.any() else moved.iteration), self._task.fixed)
         parts = {name: _SAFETY * gain * norm.of(coefficients(v)) for name, v in vars(moved).items()}
         # H = 0 fits means that are all zero exactly.
         rounding = norm.of(coefficients(linearisation.rounding)) if any(parts.values()) else 0.0
         errors = ErrorBudget(**parts, rounding=rounding, distant=_of_ring(problem, theta, norm))
-        if self._goal.tol:
-            return errors, self._goal.tol, self._goal.tol
+        if self._options.tol:
+            return errors, self._options.tol, self._options.tol
         noise = norm.of(scatter := coefficients(linearisation.scatter))
         return errors, default_aim(scatter, noise), default_tol(noise)
 
     def _floor(self, report: Report[Accuracy]) -> tuple[float, str]:
         """The error that no refinement can lower, and its main cause."""
-        spent = report.accuracy.exhausted(report.errors, self._goal.limits, report.largest_bond)
+        spent = report.accuracy.exhausted(report.errors, self._limits, report.largest_bond)
         return sum(spent.values()), max(spent, key=spent.__getitem__)
 
     def _verdict(
@@ -208,10 +208,10 @@ class Fit(Generic[S]):
         floor = self._floor(report)[0]
         foreseeable = report.iteration < _FORESEEN_ITERATIONS and floor < _BELOW_FLOOR * report.tol
         if state.start_goal is not None and foreseeable:
-            return report.accuracy.refined(errors, next_aims(errors, report.tol), self._goal.limits)
+            return report.accuracy.refined(errors, next_aims(errors, report.tol), self._limits)
         wanted = max(report.tol - floor, _BELOW_FLOOR * floor)
         goal = max(_SHARE_OF_TOL * wanted, expected)
-        return report.accuracy.refined(errors, goal, self._goal.limits)
+        return report.accuracy.refined(errors, goal, self._limits)
 
 
 def _of_ring(problem: Problem, theta: Floats, norm: ErrorNorm) -> float:

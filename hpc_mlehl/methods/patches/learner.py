@@ -15,18 +15,16 @@ from hpc_mlehl.methods.gibbs.error_bars import without_maximum
 from hpc_mlehl.methods.gibbs.learner import LocalQuadratic
 from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.learner import random_coefficients
-from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.patches.costs import PatchCosts
 from hpc_mlehl.methods.patches.error_bars import PatchOptimum
 from hpc_mlehl.methods.patches.evaluation.chain import PatchedChain
-from hpc_mlehl.methods.patches.evaluation.cutting import PatchOptions, choose_geometry
-from hpc_mlehl.methods.patches.fit import Fit, Goal
+from hpc_mlehl.methods.patches.evaluation.cutting import choose_geometry
+from hpc_mlehl.methods.patches.fit import PatchFit
 from hpc_mlehl.methods.patches.general import GeneralLikelihood, Projection
 from hpc_mlehl.methods.patches.problem import MomentMatching, Problem
 from hpc_mlehl.methods.patches.rules.newton import Newton
 from hpc_mlehl.methods.patches.rules.registry import RULES
 from hpc_mlehl.methods.patches.state import PatchState
-from hpc_mlehl.model.prior import Prior
 from hpc_mlehl.model.reach.sparse_fields import response_span
 from hpc_mlehl.model.statistics.findings import Findings
 from hpc_mlehl.parallel.team import Team
@@ -43,12 +41,12 @@ class PatchLearner:
     def __init__(self, team: Team, task: GibbsTask) -> None:
         self._team, self._task, options = team, task, task.options
         fitted, ansatz, operators = task.data_set.fitted, task.ansatz, task.basis.operators
-        self.geometry, self._limits = choose_geometry(fitted, patch_options(options))
+        self.geometry, self._limits = choose_geometry(fitted, options)
         if ansatz is not None:  # its sums may be wider than any one measured operator
             both = fitted.operators.followed_by(ansatz.operators)
             if (both.stop - both.start).max() > self.geometry.width:
                 terms = Terms(fitted.labels + ansatz.labels, both, origin="the ansatz")
-                self.geometry, self._limits = choose_geometry(terms, patch_options(options))
+                self.geometry, self._limits = choose_geometry(terms, options)
         if self.geometry.sites > KUBO_MORI_SITES:
             steps = response_span(operators, task.likelihood.target)
             self.geometry = replace(self.geometry, memory=steps * (self.geometry.width - 1))
@@ -60,17 +58,9 @@ class PatchLearner:
                 f"--method {options.method} gives every measured operator a coefficient and has "
                 "no prior; ties, a smaller ansatz and --prior need --method newton"
             )
-        goal = Goal(
-            tol=options.tol,
-            max_iterations=options.iteration_limit,
-            limits=self._limits,
-            stale=_STALE_IF_EXACT if self.geometry.diagonalised and newton else _STALE,
-            prior=task.prior if newton else Prior(),
-            tilt=task.tilt,
-            fixed=task.fixed,
-        )
+        stale = _STALE_IF_EXACT if self.geometry.diagonalised and newton else _STALE
         self._problem = lru_cache(maxsize=1)(self._problem_under)
-        self._fit = Fit(self._problem, rule, goal)
+        self._fit = PatchFit(task, self._problem, rule, self._limits, stale)
 
     def begin(self) -> PatchState[Any]:
         task, options, problem = self._task, self._task.options, self._problem(None, False)
@@ -148,9 +138,3 @@ class PatchLearner:
         general = Projection if task.projecting else GeneralLikelihood
         kind = MomentMatching if task.matches_all_means(estimated) else general
         return kind(chain, task.data_set, task.unknowns(estimated))
-
-
-def patch_options(options: FitOptions) -> PatchOptions:
-    return PatchOptions(
-        options.engine, options.tol, options.patch_size, options.cutoff, options.max_bond
-    )

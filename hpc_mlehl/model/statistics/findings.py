@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.model.statistics.goodness import Evidence
+
+LISTED = 10  # operators, as the worst fitted
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,27 @@ class Findings:
     summary: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     evidence: tuple[Evidence | None, ...] = ()  # of a segment's core, for each test of the fit
+
+
+def worst_fitted(labels: list[str], sizes: Floats, **shown: Floats) -> list[dict[str, Any]]:
+    """The summary's list of the operators with the largest `sizes`, each with what is `shown`."""
+    worst = np.argsort(-abs(sizes), kind="stable")[: min(LISTED, np.isfinite(sizes).sum())]
+    return [
+        {"operator": labels[k]} | {name: float(values[k]) for name, values in shown.items()}
+        for k in worst.tolist()
+    ]
+
+
+def relative_misfit(data: Measurements, residuals: Floats) -> float:
+    norms, constants = data.operators.norms, data.operators.constants
+    measured = float(np.linalg.norm((data.means - constants) / norms))
+    return float(np.linalg.norm(residuals / norms) / max(measured, 1e-300))
+
+
+def contradiction(data: Measurements, residuals: Floats) -> dict[str, Any]:
+    """The summary's entry on exact means that no Hamiltonian of the ansatz has."""
+    listed = worst_fitted(data.labels, residuals / data.operators.norms, residual=residuals)
+    return {"contradiction": {"misfit": relative_misfit(data, residuals), "worst_fitted": listed}}
 
 
 def sound(findings: Findings, labels: list[str]) -> Findings:

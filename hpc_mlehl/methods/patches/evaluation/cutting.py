@@ -1,13 +1,11 @@
 """Chooses the Gibbs engine and the room for the cut-off, and refuses what no engine can do."""
 
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from hpc_mlehl.engines.purification.trotter import MAX_GATE_WIDTH
 from hpc_mlehl.engines.thermal import (
-    DEFAULT_MAX_BOND,
     EXACT,
     MAX_EXACT_SITES,
     PURIFICATION,
@@ -15,6 +13,7 @@ from hpc_mlehl.engines.thermal import (
 )
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.patches.evaluation.accuracy import AccuracyLimits
 from hpc_mlehl.methods.patches.evaluation.geometry import DENSE_OPERATORS, Geometry
 from hpc_mlehl.methods.patches.evaluation.layout import largest_cutoff
@@ -34,19 +33,8 @@ _MOST_LONG_BONDS, _SLOW_LONG_BONDS = 4, 3
 _FEW_WIDE_STRINGS = 2
 
 
-@dataclass(frozen=True)
-class PatchOptions:
-    """What the user asks of the patches. None leaves the choice to the program."""
-
-    engine: str = "auto"
-    tol: float | None = None
-    patch_size: int | None = None
-    cutoff: int | None = None
-    max_bond: int = DEFAULT_MAX_BOND
-
-
 def choose_geometry(
-    terms: Terms, options: PatchOptions, acting: int | None = None
+    terms: Terms, options: FitOptions, acting: int | None = None
 ) -> tuple[Geometry, AccuracyLimits]:
     """If only the first `acting` terms are in H, the others are just measured."""
     operators = terms.operators
@@ -100,7 +88,7 @@ def suitability(operators: Operators) -> Literal["good", "slow", "none"]:
     return "slow" if long_bonds >= _SLOW_LONG_BONDS else "good"
 
 
-def _engine(options: PatchOptions, sites: int, wide: PauliStrings, whole: bool) -> str:
+def _engine(options: FitOptions, sites: int, wide: PauliStrings, whole: bool) -> str:
     if options.engine != "auto":
         return options.engine
     light = len(wide) <= _FEW_WIDE_STRINGS or (
