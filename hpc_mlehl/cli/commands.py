@@ -181,12 +181,9 @@ def bases(ansatz: Ansatz = "2-local", sites: Sites = None, lattice: LatticeChoic
 @options.taking(Options={"out": (Path, "FOLDER", "Where to write. Default: the run folder.")})
 def report(context: typer.Context, run: Run, **given: Any) -> None:
     """Write a self-contained page about a run, and its plots as files."""
-    from hpc_mlehl.report.page import write_any_report
+    from hpc_mlehl.report.page import write_report
 
-    opened: Any = driver.opened(RunFolder(run))
-    page = write_any_report(
-        context.obj, getattr(opened, "record", opened), run, given["out"] or run
-    )
+    page = write_report(context.obj, driver.opened(RunFolder(run)), run, given["out"] or run)
     display.say(f"wrote {page}")
 
 

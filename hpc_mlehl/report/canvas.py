@@ -1,4 +1,7 @@
-"""What the figures share: their size, colours and axis of sites."""
+"""What the figures share: their size, colours, axis of sites and files."""
+
+import io
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.report.digest import Band, Ruler
+from hpc_mlehl.report.bins import Bins, Ruler
+from hpc_mlehl.storage.atomic import replacing
 
 WIDTH = 9.5  # inches
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666"]
@@ -35,16 +39,26 @@ def number_sites(axes: Axes, ruler: Ruler, ticks: int) -> None:
     axes.set_xticks(places[within], [str(round(site)) for site in sites[within].tolist()])
 
 
-def broken(band: Band, *curves: Floats) -> Floats:
-    """Curves over a band's bins, with NaN so that nothing is drawn across a stretch without any."""
-    usual_step = np.median(np.diff(band.bins)) if len(band.bins) > 1 else 1
-    gaps = np.flatnonzero(np.diff(band.bins) > 2 * usual_step) + 1
-    return np.insert(curves, gaps, np.nan, axis=1)
+def broken(bins: Bins, *curves: Floats) -> Floats:
+    """The bins' places and these curves, with NaN so that nothing is drawn across a gap."""
+    steps = np.diff(bins.numbers)
+    usual_step = np.median(steps) if len(steps) else 1
+    gaps = np.flatnonzero(steps > 2 * usual_step) + 1
+    return np.insert([bins.means("place"), *curves], gaps, np.nan, axis=1)
 
 
-def envelope(axes: Axes, band: Band, colour: str, label: str = "") -> None:
+def envelope(axes: Axes, bins: Bins, colour: str, label: str = "", band_label: str = "") -> None:
     """Too many points to draw: their mean, and a band that holds every one."""
-    middle, low, mean, high = broken(band, band.middle, band.low, band.mean, band.high)
+    middle, low, mean, high = broken(bins, bins.low, bins.means("value"), bins.high)
     # The outline keeps a spike that is one bin wide from vanishing between pixels.
-    axes.fill_between(middle, low, high, color=colour, alpha=0.35, linewidth=0.8)
+    axes.fill_between(middle, low, high, color=colour, alpha=0.35, linewidth=0.8, label=band_label)
     axes.plot(middle, mean, ".-", color=colour, linewidth=1, markersize=1, label=label)
+
+
+def save(figure: Figure, path: Path) -> bytes:
+    """Writes it as a PNG file, and returns the file's bytes."""
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=130)
+    with replacing(path) as file:
+        file.write(image.getvalue())
+    return image.getvalue()

@@ -13,7 +13,6 @@ from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.recognition import recognised
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.report.stress import laid_out
-from hpc_mlehl.storage.record import RunRecord
 
 _FEW_STRAY_BONDS = 0.1  # for each site: so many bonds out of line leave a chain a chain
 _NEARLY_ALL = 0.95
@@ -83,13 +82,11 @@ class Chart:
         return np.asarray(periods[:, None] * np.linalg.lstsq(grid, space)[0])
 
 
-def chart_of(record: RunRecord) -> Chart | None:
-    """None for a chain or a ring."""
-    return chart_for(record.terms.operators, record.data.lattice)
-
-
 def chart_for(operators: Operators, lattice: Lattice | None) -> Chart | None:
-    """Of the lattice if it holds these terms, or else of the graph that they imply."""
+    """Of the lattice if it holds these terms, or else of the graph that they imply.
+
+    None for a chain or a ring.
+    """
     given = lattice is not None and np.isin(operators.sites_in_use, lattice.sites).all()
     if lattice is None or not given:
         lattice = _graph(operators)

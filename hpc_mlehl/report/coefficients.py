@@ -8,8 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hpc_mlehl.arrays import Ints
+from hpc_mlehl.report.bins import BINS, Ruler
 from hpc_mlehl.report.canvas import COLOURS, WIDTH, envelope, number_sites
-from hpc_mlehl.report.digest import Band, Catalogue, Digest, Verdict
+from hpc_mlehl.report.families import FamilyShape
+from hpc_mlehl.report.verdicts import MOST_MARKERS, JudgedFamilies, TermTable, Verdict
 
 MOST_PANELS = 12
 _FEWEST_FOR_GRID = 7  # families, for the 3 + 3×3 layout to be worth its holes
@@ -26,38 +28,38 @@ _TINT = "#f1f7fb"
 Cells = dict[tuple[int, int], int]  # the family in each row and column
 
 
-def coefficients(digest: Digest) -> Figure:
-    shown, crowded = np.arange(len(digest.families)), len(digest.families) > MOST_PANELS
+def coefficients(judged: JudgedFamilies, ruler: Ruler) -> Figure:
+    shown, crowded = np.arange(len(judged)), len(judged) > MOST_PANELS
     if crowded:
-        shown = np.sort(digest.ranked()[: min(digest.present.sum() or MOST_PANELS, MOST_PANELS)])
-    cells = layout(digest.families, shown)
+        shown = np.sort(judged.foremost(MOST_PANELS))
+    cells = layout(judged.shapes, shown)
     rows, columns = (max(cell[k] for cell in cells) + 1 for k in (0, 1))
     heights = [max(rows, 1.5) * _ROW_HEIGHT + 0.4]
     if crowded:
-        named = range(len(digest.families) if len(digest.families) <= _MOST_NAMED else 0)
-        longest = max((len(digest.families.name(family)) for family in named), default=0)
+        named = judged.shapes if len(judged) <= _MOST_NAMED else []
+        longest = max((len(shape.name) for shape in named), default=0)
         heights.insert(0, _OVERVIEW_HEIGHT + _LETTER_WIDTH * longest)
     figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).ravel()
     if crowded:
-        _overview(parts[0].subplots(), digest, shown)
+        _overview(parts[0].subplots(), judged, shown)
     grid = parts[-1].add_gridspec(rows, columns)
-    common = _limits(digest, shown)
+    common = _limits(judged, shown)
     for (row, column), family in cells.items():
         axes = parts[-1].add_subplot(grid[row, column])
-        _panel(axes, digest, family, common, columns)
+        _panel(axes, judged, ruler, family, common, columns)
         axes.tick_params(labelbottom=(row + 1, column) not in cells)
     parts[-1].supxlabel("first site of the term", fontsize=10)
     parts[-1].supylabel("coefficient", fontsize=10)
     return figure
 
 
-def layout(families: Catalogue, shown: Ints) -> Cells:
+def layout(shapes: list[FamilyShape], shown: Ints) -> Cells:
     """Fields above the 3×3 matrix of couplings, if these are such; otherwise row by row."""
     cells: Cells = {}
     for family in shown.tolist():
-        (_, string), *others = families.strings(family)
-        if not others and families.widths[family] <= 2:
+        (_, string), *others = shapes[family].strings
+        if not others and shapes[family].width <= 2:
             *left, right = ("XYZ".index(letter) for letter in string.values())
             cells[1 + left[0] if left else 0, right] = family
     if len(cells) == len(shown) >= _FEWEST_FOR_GRID:
@@ -68,67 +70,72 @@ def layout(families: Catalogue, shown: Ints) -> Cells:
 
 
 def _panel(
-    axes: Axes, digest: Digest, family: int, common: tuple[float, float], columns: int
+    axes: Axes,
+    judged: JudgedFamilies,
+    ruler: Ruler,
+    family: int,
+    common: tuple[float, float],
+    columns: int,
 ) -> None:
-    verdict, present = Verdict(digest.verdicts[family]), digest.present[family]
+    verdict, present = Verdict(judged.verdicts[family]), judged.present[family]
     colour = {Verdict.UNJUDGED: _UNJUDGED, Verdict.ZERO: _ZERO}.get(verdict, _PRESENT)
-    length = digest.ruler.length
+    length = ruler.length
     axes.axhline(0, color="#bbbbbb", linewidth=0.6, zorder=0)
     size = float(np.clip(330 / columns / length, 1.8, 3.5))
-    if isinstance(drawing := digest.drawing(family), Band):
-        envelope(axes, drawing, colour)
+    if judged.sizes[family] > MOST_MARKERS:
+        envelope(axes, judged.bins.row(family), colour)
     else:
-        places, values, bars = drawing.places, drawing.values, drawing.errors
+        terms = judged.members(family)
+        places, values = terms["place"], terms["value"]
+        bars = None if judged.typical_error is None else terms["error"]
         axes.errorbar(places, values, bars, fmt="o", markersize=size, elinewidth=0.8, color=colour)
         breaks = np.flatnonzero(np.diff(places) > 1) + 1
         line = np.insert(np.array([places, values]), breaks, np.nan, axis=1)
         axes.plot(*line, color=colour, linewidth=0.6, alpha=0.5)
-    own = _limits(digest, np.array([family]))
+    own = _limits(judged, np.array([family]))
     magnified = present and own[1] - own[0] < _FAINT * (common[1] - common[0])
     margin = max(0.5, 0.03 * length)
     axes.set(xlim=(-margin, length - 1 + margin), ylim=own if magnified else common)
-    _mark_exceptions(axes, digest, family)
+    _mark_outliers(axes, judged.outliers(family), length)
 
-    number_sites(axes, digest.ruler, ticks=15 // columns)
+    number_sites(axes, ruler, ticks=15 // columns)
     axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
     axes.tick_params(labelsize=8, length=2, color="#999999")
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color("#999999")
     axes.set_facecolor(_TINT if present else "white")
-    name, ink = digest.families.name(family), "black" if present else colour
-    caption = _caption(digest, family) + (", magnified" if magnified else "")
+    name, ink = judged.shapes[family].name, "black" if present else colour
+    caption = _caption(judged, family) + (", magnified" if magnified else "")
     if len(name) + len(caption) > 105 / columns:  # characters that fit across the figure
         name += "\n"
     axes.set_title(name, loc="left", fontsize=10, weight="bold", color=ink, pad=3, parse_math=False)
-    ink = _EXCEPTION if digest.outlier_counts[family] else colour
+    ink = _EXCEPTION if judged.outlier_counts[family] else colour
     axes.set_title(caption, loc="right", fontsize=8.5, color=ink, pad=3)
 
 
-def _caption(digest: Digest, family: int) -> str:
-    text, verdict = digest.word(family), digest.verdicts[family]
+def _caption(judged: JudgedFamilies, family: int) -> str:
+    text, verdict = judged.word(family), judged.verdicts[family]
     if verdict == Verdict.UNIFORM:
-        text += f" at {digest.usual(family):#.3g}".replace("-", "−").removesuffix(".")
-    if count := int(digest.outlier_counts[family]):
+        text += f" at {judged.usual(family):#.3g}".replace("-", "−").removesuffix(".")
+    if count := int(judged.outlier_counts[family]):
         return f"{text}, with {count:,} outlier{'s' * (count > 1)}"
-    if verdict == Verdict.ZERO and digest.typical_error is not None:
-        return f"{text} (σ = {digest.typical_error[family]:.1g})"
+    if verdict == Verdict.ZERO and judged.typical_error is not None:
+        return f"{text} (σ = {judged.typical_error[family]:.1g})"
     return text
 
 
-def _mark_exceptions(axes: Axes, digest: Digest, family: int) -> None:
-    outliers = digest.outliers(family)
-    places, values = [term.place for term in outliers], [term.value for term in outliers]
-    axes.plot(places, values, "o", markersize=4.5, color=_EXCEPTION, zorder=4)
+def _mark_outliers(axes: Axes, outliers: TermTable, length: int) -> None:
+    axes.plot(outliers["place"], outliers["value"], "o", markersize=4.5, color=_EXCEPTION, zorder=4)
     labelled: list[float] = []
     for term in outliers:
-        along = term.place / digest.ruler.length
+        along = term["place"] / length
         clear = all(abs(along - other) > _LABEL_SPACING for other in labelled)
         if clear and len(labelled) < _MOST_LABELLED:
             labelled.append(along)
             axes.annotate(
-                term.where,
-                (term.place, term.value),
+                term["where"],
+                (term["place"], term["value"]),
                 xytext=(-5 if along > 0.5 else 5, 0),
                 textcoords="offset points",
                 ha="right" if along > 0.5 else "left",
@@ -139,20 +146,23 @@ def _mark_exceptions(axes: Axes, digest: Digest, family: int) -> None:
             )
 
 
-def _limits(digest: Digest, families: Ints) -> tuple[float, float]:
-    """A range that holds their terms and zero."""
-    low, high = digest.span(families)
-    low, high = min(low, 0), max(high, 0)
+def _limits(judged: JudgedFamilies, families: Ints) -> tuple[float, float]:
+    """A range that holds zero and their terms, though a huge error bar may run out of it."""
+    terms = judged.terms[np.isin(judged.terms["family"], families)]
+    binned = np.isin(judged.bins.numbers // BINS, families)
+    low, high = judged.bins.low[binned].min(initial=0), judged.bins.high[binned].max(initial=0)
+    bars = np.nan_to_num(terms["error"]).clip(max=max(-low, high))
+    low, high = (terms["value"] - bars).min(initial=low), (terms["value"] + bars).max(initial=high)
     margin = 0.12 * (high - low) or 1
     return float(low - margin), float(high + margin)
 
 
-def _overview(axes: Axes, digest: Digest, shown: Ints) -> None:
+def _overview(axes: Axes, judged: JudgedFamilies, shown: Ints) -> None:
     """Every family's size beside its error, on a scale on which both can be seen."""
-    families, chosen = digest.families, np.sort(digest.ranked()[:_MOST_IN_OVERVIEW])
-    sizes, present = np.hypot(digest.mean, digest.spread)[chosen], digest.present[chosen]
+    shapes, chosen = judged.shapes, np.sort(judged.ranked[:_MOST_IN_OVERVIEW])
+    sizes, present = np.hypot(judged.mean, judged.spread)[chosen], judged.present[chosen]
     # Each width gets room by the root of its number, or the few short families would be crushed.
-    its_widths = families.widths[chosen]
+    its_widths = [shapes[family].width for family in chosen.tolist()]
     widths, kind, counts = np.unique(its_widths, return_inverse=True, return_counts=True)
     named = len(chosen) <= _MOST_NAMED
     room = np.ones(len(chosen)) if named else 1 / np.sqrt(counts[kind])
@@ -160,16 +170,16 @@ def _overview(axes: Axes, digest: Digest, shown: Ints) -> None:
     x, borders = edges[:-1] + room / 2, edges[np.concatenate([[0], np.cumsum(counts)])]
     top = sizes.max() or 1
     floor = sizes[sizes > 0].min(initial=top)
-    if digest.typical_error is not None:
-        errors = digest.typical_error[chosen]
+    if judged.typical_error is not None:
+        errors = judged.typical_error[chosen]
         floor, top = max(min(floor, errors.min()), errors.min() / 100), max(top, errors.max())
         axes.stairs(errors, edges, baseline=floor / 2, fill=True, color="#e8e8e8", label="error")
     sizes = np.maximum(sizes, floor)
-    uneven = digest.outlier_counts[chosen] > 0
+    uneven = judged.outlier_counts[chosen] > 0
     kinds = [
         (present & ~uneven, _PRESENT, 5, "present"),
         (uneven, _EXCEPTION, 5, "with outliers"),
-        (~present, _ZERO, 2.5, "not judged" if digest.typical_error is None else "zero"),
+        (~present, _ZERO, 2.5, "not judged" if judged.typical_error is None else "zero"),
     ]
     for which, colour, size, label in kinds:
         if which.any():
@@ -177,14 +187,14 @@ def _overview(axes: Axes, digest: Digest, shown: Ints) -> None:
     axes.set(yscale="log", xlim=(0, edges[-1]), ylabel="rms coefficient")
     axes.set_ylim(floor / 2, top * (2 if named else max(top / floor, 10) ** 0.3))
     if named:
-        names = [families.name(family) for family in chosen.tolist()]
+        names = [shapes[family].name for family in chosen.tolist()]
         axes.set_xticks(x, names, rotation=90, parse_math=False)
     else:
         every = math.ceil(len(widths) / 10)
         labels = [f"{width} site{'s' * (width > 1)}" for width in widths.tolist()]
         axes.set_xticks((borders[:-1] + np.diff(borders) / 2)[::every], labels[::every])
         for k in np.flatnonzero(np.isin(chosen, shown) & present).tolist():
-            name = families.name(chosen[k])
+            name = shapes[chosen[k]].name
             axes.annotate(
                 name if len(name) <= _LONGEST_TAG else "",
                 (x[k], sizes[k]),
@@ -199,6 +209,6 @@ def _overview(axes: Axes, digest: Digest, shown: Ints) -> None:
         axes.axvline(border, color="#cccccc", linewidth=0.6)
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)
-    part = f"{len(chosen):,} of" if len(chosen) < len(families) else "All"
-    axes.set_title(f"{part} {len(families):,} families", loc="left", fontsize=10, weight="bold")
+    part = f"{len(chosen):,} of" if len(chosen) < len(shapes) else "All"
+    axes.set_title(f"{part} {len(shapes):,} families", loc="left", fontsize=10, weight="bold")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 0.98), ncols=4, frameon=False, fontsize=8.5)

@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from hpc_mlehl.arrays import Floats, Ints, offsets_of, owners_of
+from hpc_mlehl.arrays import Ints, offsets_of, owners_of
 from hpc_mlehl.operators.arrangement import spans, unrolled
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.report.digest import Strings
 
 _MOST_DOTS = 3  # wider gaps, and those in sums, are written as distances
 _LONGEST_NAME, _SHORTEST_CUT = 30, 12  # characters
@@ -33,70 +32,22 @@ class Letters:
 
 
 @dataclass(frozen=True)
-class Families:
-    """Families are numbered from the narrowest. Places count along the axis that they lie on."""
+class FamilyShape:
+    """What a family's terms have in common."""
 
-    family: Ints  # of each term
-    first: Ints  # each term's first place
-    last: Ints
-    sites: Ints  # the user's site at each place
-    shapes: NDArray[np.uint64]  # of each term: a word that only its family shares
-    _operators: Operators
-    _letters: Letters
-    _steps: Ints  # of each letter from its term's first place
+    strings: list[tuple[float, dict[int, str]]]  # each one's factor, and its letters by their steps
+    width: int
+    norm: float
+    example: str  # the label of its first term
+    direction: str  # on a lattice with coordinates
 
-    def __len__(self) -> int:
-        return len(self.sizes)
+    @property
+    def name(self) -> str:
+        return f"{self.letters} {self.direction}".rstrip()
 
-    @cached_property
-    def sizes(self) -> Ints:
-        return np.bincount(self.family)
-
-    @cached_property
-    def examples(self) -> Ints:
-        """Each family's first term."""
-        return self._along[self._offsets[:-1]]
-
-    @cached_property
-    def widths(self) -> Ints:
-        return (self.last - self.first + 1)[self.examples]
-
-    def members(self, family: int) -> Ints:
-        """A family's terms, in order along the chain."""
-        return self._along[self._offsets[family] : self._offsets[family + 1]]
-
-    def stretches(self, parts: int) -> Ints:
-        """A number for each term, shared within one of so many equal parts of its family."""
-        firsts, sizes = self._offsets[self.family], self.sizes[self.family]
-        ranks = np.empty_like(self._along)
-        ranks[self._along] = np.arange(len(ranks))
-        return np.asarray(firsts + (ranks - firsts) * np.minimum(parts, sizes) // sizes)
-
-    def sums(self, values: Floats) -> Floats:
-        return np.asarray(np.bincount(self.family, values), dtype=np.float64)
-
-    def medians(self, values: Floats) -> Floats:
-        ordered = values[np.lexsort((values, self.family))]
-        firsts, sizes = self._offsets[:-1], self.sizes
-        return np.asarray((ordered[firsts + (sizes - 1) // 2] + ordered[firsts + sizes // 2]) / 2)
-
-    def where(self, term: int) -> str:
-        """A term's sites as the user numbers them, such as '17–18'."""
-        first, last = self.sites[np.array([self.first[term], self.last[term]]) % len(self.sites)]
-        return f"{first}" if first == last else f"{first}–{last}"
-
-    def strings(self, family: int) -> Strings:
-        """A family's shape: each string's factor, and its letters by their steps from the start."""
-        factors, letters, term = self._operators.factors, self._letters, self.examples[family]
-        found = []
-        for entry in range(factors.indptr[term], factors.indptr[term + 1]):
-            own = range(letters.of_string[entry], letters.of_string[entry + 1])
-            string = sorted((int(self._steps[k]), "IXYZ"[letters.letter[k]]) for k in own)
-            found.append((string, float(factors.data[entry])))
-        return [(factor, dict(string)) for string, factor in sorted(found)]
-
-    def name(self, family: int) -> str:
-        strings, width = self.strings(family), int(self.widths[family])
+    @property
+    def letters(self) -> str:
+        strings, width = self.strings, self.width
         spins = all(abs(factor) == 0.5 ** len(string) for factor, string in strings)
         steps = sorted({step for _, string in strings for step in string})
         name, suffix = "", ""
@@ -114,13 +65,61 @@ class Families:
         room = max(_LONGEST_NAME - len(suffix), _SHORTEST_CUT)
         return shortened(name.removeprefix("+"), room) + suffix
 
-    @cached_property
-    def _along(self) -> Ints:
-        return np.lexsort((self.first, self.family))
+
+@dataclass(frozen=True)
+class Families:
+    """Families are numbered from the narrowest. Places count along the axis that they lie on."""
+
+    family: Ints  # of each term
+    first: Ints  # each term's first place
+    last: Ints
+    sites: Ints  # the user's site at each place
+    hashes: NDArray[np.uint64]  # of each term: a word that only its family shares
+    operators: Operators
+    _letters: Letters
+    _steps: Ints  # of each letter from its term's first place
+
+    def __len__(self) -> int:
+        return len(self.sizes)
 
     @cached_property
-    def _offsets(self) -> Ints:
-        return offsets_of(self.sizes)
+    def sizes(self) -> Ints:
+        return np.bincount(self.family)
+
+    @cached_property
+    def examples(self) -> Ints:
+        """Each family's first term."""
+        return np.lexsort((self.first, self.family))[offsets_of(self.sizes)[:-1]]
+
+    @cached_property
+    def widths(self) -> Ints:
+        return (self.last - self.first + 1)[self.examples]
+
+    def where(self, term: int) -> str:
+        """A term's sites as the user numbers them, such as '17–18'."""
+        first, last = self.sites[np.array([self.first[term], self.last[term]]) % len(self.sites)]
+        return f"{first}" if first == last else f"{first}–{last}"
+
+    def shapes(self, families: Ints, labels: list[str]) -> dict[int, FamilyShape]:
+        """By their hashes. The labels are those of all terms."""
+        factors, letters, found = self.operators.factors, self._letters, {}
+        for family, term in zip(families.tolist(), self.examples[families].tolist(), strict=True):
+            strings = []
+            for entry in range(factors.indptr[term], factors.indptr[term + 1]):
+                own = range(letters.of_string[entry], letters.of_string[entry + 1])
+                string = sorted((int(self._steps[k]), "IXYZ"[letters.letter[k]]) for k in own)
+                strings.append((string, float(factors.data[entry])))
+            found[int(self.hashes[term])] = FamilyShape(
+                strings=[(factor, dict(string)) for string, factor in sorted(strings)],
+                width=int(self.widths[family]),
+                norm=float(self.operators.norms[term]),
+                example=labels[term],
+                direction=self._direction(family),
+            )
+        return found
+
+    def _direction(self, family: int) -> str:
+        return ""  # a chain has only one
 
 
 def group(operators: Operators) -> Families:

@@ -32,21 +32,13 @@ class LatticeFamilies(Families):
     def where(self, term: int) -> str:
         return "–".join(str(self.sites[k]) for k in self.support[term] if k >= 0)
 
-    def letters(self, family: int) -> str:
-        """The name without the direction."""
-        return super().name(family)
-
-    def name(self, family: int) -> str:
+    def _direction(self, family: int) -> str:
         steps = self._offsets_in_space[self.examples[family], 1 : self.widths[family]]
-        if not steps.any():
-            return self.letters(family)
-        return (
-            f"{self.letters(family)} {shortened(''.join(map(_arrow, steps)), _LONGEST_DIRECTION)}"
-        )
+        return shortened("".join(map(_arrow, steps)), _LONGEST_DIRECTION) if steps.any() else ""
 
 
 def _arrow(step: Floats) -> str:
-    if not np.isclose(np.linalg.norm(step), 1, atol=10.0 ** (1 - _DECIMALS)):
+    if abs(np.linalg.norm(step) - 1) > 10.0 ** (1 - _DECIMALS):
         return f"({', '.join(f'{x:.3g}' for x in step)})".replace("-", "−")
     if step[2:].any():
         return _ACROSS_LAYERS

@@ -12,8 +12,9 @@ from hpc_mlehl.report.canvas import WIDTH
 from hpc_mlehl.report.chart import Chart, supports
 from hpc_mlehl.report.lattice_families import LatticeFamilies
 from hpc_mlehl.report.painting import Painter, extent
-from hpc_mlehl.report.verdicts import Survey, chance_limit
-from hpc_mlehl.storage.record import RunRecord
+from hpc_mlehl.report.pieces import RunPiece
+from hpc_mlehl.report.raster import Raster
+from hpc_mlehl.report.verdicts import JudgedFamilies, TermTable, chance_limit
 
 MOST_MAPS = 12
 _MOST_SITES_SIDE_BY_SIDE = 400  # a larger lattice gets the whole width, as does a flat one
@@ -22,68 +23,68 @@ _MOST_RINGS, _MOST_LABELS = 40, 4
 _RARE = 0.15  # where more of the sites and edges have an outlier, rings single out nothing
 _RING = "#d1004b"
 _TITLE, _BAR, _PAD = 0.3, 0.55, 0.15  # inches above a drawing, below it, and beside it
+_FLAT_RASTER, _FLATTEST = 0.3, 0.08  # height over width: to get a whole row, and the least
+_RASTER_TITLE, _RASTER_BAR = 0.5, 0.7  # inches
 _PALEST, _DARKEST = 0.13, 0.88  # the ends of a colour map look like paper and like ink
 
 Box = tuple[float, float, float, float]  # left, top, width and height of a drawing, in inches
 
 
-def lattice(record: RunRecord, survey: Survey) -> Figure | None:
+def lattice(whole: RunPiece, terms: TermTable, judged: JudgedFamilies) -> Figure:
     """The size of all that acts on each site and edge, beside its error and the residuals."""
-    if not isinstance(families := survey.families, LatticeFamilies):
-        return None
-    chart, residuals = families.chart, _residuals(record, families.chart)
+    families = whole.families
+    assert isinstance(families, LatticeFamilies)
+    chart, residuals = families.chart, _residuals(whole, families.chart)
+    with_errors = judged.typical_error is not None
     places, own = np.unique(families.support, axis=0, return_inverse=True)
     own = own.ravel()
-    figure, boxes = _sheet(chart, (survey.errors is not None) + (residuals is not None))
-    strengths = np.sqrt(np.bincount(own, survey.values**2))
+    figure, boxes = _sheet(chart, with_errors + (residuals is not None))
+    strengths = np.sqrt(np.bincount(own, whole.values**2))
     name = chart.lattice.name
     painter = _panel(figure, boxes[0], chart, "Fields and couplings" + (name and f" on {name}"))
     sizes = (places >= 0).sum(axis=1).clip(max=3)
     kinds = {1: ("field", "Oranges"), 2: ("coupling", "Blues"), 3: ("3 sites or more", "Greens")}
     scales, dark = {}, np.zeros(0, dtype=np.int64)
     for size in np.unique(sizes).tolist():
-        (label, palette), where, values = (
-            kinds[size],
-            places[sizes == size],
-            strengths[sizes == size],
-        )
+        label, palette = kinds[size]
+        where, values = places[sizes == size], strengths[sizes == size]
         # Terms that are zero within their errors should look it, and not fill the scale.
-        present = survey.errors is None or survey.present[families.family[sizes[own] == size]].any()
+        present = not with_errors or judged.present[terms["family"][sizes[own] == size]].any()
         top = (values.max() if present else strengths.max()) or 1.0
         scales[label] = _scale(palette, top)
         painter.paint(where, values, scales[label], bold=values / top)
         dark = where[values > 0.55 * top, 0] if size == 1 else dark
     painter.number(dark)
     _bars(figure, boxes[0], scales)
-    odd = np.flatnonzero(survey.exceptional)
+    odd = np.flatnonzero(judged.are_outliers(terms))
     if 0 < len(np.unique(own[odd])) <= _RARE * len(places):
-        odd = odd[np.argsort(-abs(survey.values - survey.level[families.family])[odd])]
+        odd = odd[np.argsort(-terms["distance"][odd])]
         odd = odd[np.sort(np.unique(own[odd], return_index=True)[1])][:_MOST_RINGS]
         painter.ring(places[own[odd]], [families.where(k) for k in odd[:_MOST_LABELS]], _RING)
 
-    if survey.errors is not None:
-        errors = np.sqrt(np.bincount(own, survey.errors**2))
+    if with_errors:
+        errors = np.sqrt(np.bincount(own, terms["error"] ** 2))
         scale = _scale("Purples", errors.max())
         _panel(figure, boxes[1], chart, "Their errors").paint(places, errors, scale)
         _bars(figure, boxes[1], {"statistical and numerical": scale})
     if residuals is not None:
-        where, values = residuals
-        noisy = record.data.shots is not None or np.any(record.data.stderr)
-        scale = _scale("Reds", max(values.max(), survey.threshold * noisy) or 1.0, power=2.5)
+        (where, values), noisy = residuals, whole.noisy
+        scale = _scale("Reds", max(values.max(), judged.threshold * noisy) or 1.0, power=2.5)
         painter = _panel(figure, boxes[-1], chart, "Largest residuals")
         painter.paint(where, values, scale)
         worst = np.argsort(-values)[:_MOST_RINGS]
-        if noisy and len(bad := worst[values[worst] > chance_limit(len(record.data))]):
+        if noisy and len(bad := worst[values[worst] > chance_limit(len(whole.data))]):
             painter.ring(where[bad], [], _RING)
-        _bars(figure, boxes[-1], {"|measured − model|" + " / σ" * bool(noisy): scale})
+        _bars(figure, boxes[-1], {"|measured − model|" + " / σ" * noisy: scale})
     return figure
 
 
-def signed(survey: Survey) -> Figure | None:
+def signed(whole: RunPiece, terms: TermTable, judged: JudgedFamilies) -> Figure:
     """A map for each kind of term that matters, with all its directions together."""
-    if not isinstance(families := survey.families, LatticeFamilies):
-        return None
-    ranked = survey.ranked()[: survey.present.sum() or None]
+    families = whole.families  # numbered as those that are judged, since no other piece adds any
+    assert isinstance(families, LatticeFamilies)
+    outliers = judged.are_outliers(terms)
+    ranked = judged.foremost(len(judged))
     firsts = np.unique(families.alike[families.examples[ranked]], return_index=True)[1]
     shown = np.sort(ranked[np.sort(firsts)[:MOST_MAPS]])
     columns = 2 if len(shown) in (1, 2, 4) else 3
@@ -92,25 +93,51 @@ def signed(survey: Survey) -> Figure | None:
     rows = -(-len(shown) // columns)
     figure = Figure(figsize=(WIDTH, rows * (height + _TITLE + _PAD) + _BAR))
     kinds = [families.alike == families.alike[families.examples[family]] for family in shown]
-    top = max(abs(survey.values[terms]).max() for terms in kinds) or 1.0
+    top = max(abs(whole.values[kind]).max() for kind in kinds) or 1.0
     scale = ScalarMappable(Normalize(-top, top), "RdBu_r")
-    for k, (family, terms) in enumerate(zip(shown.tolist(), kinds, strict=True)):
+    for k, (family, kind) in enumerate(zip(shown.tolist(), kinds, strict=True)):
         left, above = k % columns * WIDTH / columns, k // columns * (height + _TITLE + _PAD)
         box = left + _PAD, above + _TITLE, width, height
-        painter = _panel(figure, box, families.chart, families.letters(family))
-        painter.paint(families.support[terms], survey.values[terms], scale)
-        if len(odd := np.flatnonzero(terms & survey.exceptional)[:_MOST_RINGS]):
+        painter = _panel(figure, box, families.chart, judged.shapes[family].letters)
+        painter.paint(families.support[kind], whole.values[kind], scale)
+        if len(odd := np.flatnonzero(kind & outliers)[:_MOST_RINGS]):
             painter.ring(families.support[odd], [], _RING)
     _bars(figure, (0, 0, WIDTH, figure.get_figheight() - _BAR), {"coefficient": scale})
     return figure
 
 
-def _residuals(record: RunRecord, chart: Chart) -> tuple[Ints, Floats] | None:
+def coarse(raster: Raster) -> Figure:
+    """A map for each family, with the longer side across the page."""
+    size, count = raster.size, len(raster.names)
+    across, down = (0, 1) if size[0] >= size[1] else (1, 0)
+    aspect = max(size[down] / size[across], _FLATTEST)
+    columns = 1 if aspect < _FLAT_RASTER else 2 if count in (1, 2, 4) else 3
+    rows = -(-count // columns)
+    height = rows * (aspect * WIDTH / columns + _RASTER_TITLE) + _RASTER_BAR
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    top = float(np.nanmax(abs(raster.values))) or 1.0
+    low, high, norm = raster.corner, raster.corner + size, Normalize(-top, top)
+    box = low[across], high[across], high[down], low[down]
+    for k, name in enumerate(raster.names):
+        axes = figure.add_subplot(rows, columns, k + 1, facecolor="#e8e8e8")
+        cells = raster.values[k].transpose(down, across)
+        image = axes.imshow(cells, "RdBu_r", norm, aspect="auto", interpolation="none", extent=box)
+        if len(rings := raster.outliers[raster.outliers[:, 0] == k, 1:]):
+            axes.plot(*rings.T[[across, down]], "o", ms=11, mfc="none", mec="k", clip_on=False)
+        axes.set_title(name, size=10, weight="bold", parse_math=False)
+        axes.yaxis.set_major_locator(MaxNLocator(3, integer=True))
+        axes.tick_params(labelsize=8, length=2)
+    label = "coefficient; the maps are transposed, so → points down" if across else "coefficient"
+    figure.colorbar(image, ax=figure.axes, location="bottom", shrink=0.4, pad=0.01, label=label)
+    return figure
+
+
+def _residuals(whole: RunPiece, chart: Chart) -> tuple[Ints, Floats] | None:
     """The largest on each site and edge. An operator on neither counts for each of its sites."""
-    if record.residuals is None or not (known := np.isfinite(record.residuals)).any():
+    if not (known := np.isfinite(whole.residuals)).any():
         return None
-    sites, sizes = chart.lattice.sites, abs(record.residuals[known])
-    table = supports(record.data.operators, sites)[known]
+    sites, sizes = chart.lattice.sites, abs(whole.residuals[known])
+    table = supports(whole.data.operators, sites)[known]
     edges = np.searchsorted(sites, chart.lattice.edges)
     keys, wanted = edges @ [len(sites), 1], table[:, :2] @ [len(sites), 1]
     on_edge = ((table >= 0).sum(axis=1) == 2) & np.isin(wanted, keys)
@@ -155,10 +182,8 @@ def _fractions(figure: Figure, box: Box) -> Box:
 
 def _panel(figure: Figure, box: Box, chart: Chart, title: str) -> Painter:
     left, bottom, width, height = fractions = _fractions(figure, box)
-    place = (
-        left + width / 2,
-        bottom + height + (0.15 if chart.page[1] else 0.04) / figure.get_figheight(),
-    )
+    clearance = (0.15 if chart.page[1] else 0.04) / figure.get_figheight()
+    place = left + width / 2, bottom + height + clearance
     figure.text(*place, title, ha="center", fontsize=10, weight="bold", parse_math=False)
     return Painter(figure.add_axes(fractions), chart)
 

@@ -1,68 +1,98 @@
-"""One self-contained HTML page about a run."""
+"""One self-contained HTML page about a run. Its size does not grow with the system."""
 
+import base64
+import math
+from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.report import keys, maps, plots, tables
-from hpc_mlehl.report.coefficients import coefficients
+from hpc_mlehl.report import maps, plots
+from hpc_mlehl.report.canvas import save
+from hpc_mlehl.report.coefficients import MOST_PANELS, coefficients
+from hpc_mlehl.report.facts import facts
+from hpc_mlehl.report.grouping import Grouping
 from hpc_mlehl.report.lattice_families import LatticeFamilies
-from hpc_mlehl.report.segments.page import write_segmented_report
-from hpc_mlehl.report.sheet import Sheet, key
-from hpc_mlehl.report.verdicts import Survey, survey
-from hpc_mlehl.segments.run import SegmentedRun
-from hpc_mlehl.storage.record import RunRecord
+from hpc_mlehl.report.passes import MOST_FAMILIES, Analysis, analysed
+from hpc_mlehl.report.pieces import IN_PROGRESS, NOT_BEGUN, PieceOutline, RunReader
+from hpc_mlehl.report.raster import MOST_RASTERS, rastered
+from hpc_mlehl.report.source import reader_of
+from hpc_mlehl.report.verdicts import MOST_MARKERS, tested
+from hpc_mlehl.runs.run import Run
+from hpc_mlehl.storage.atomic import make_folder, replacing
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("hpc_mlehl.report"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+)
+_TEMPLATES.filters["shown"] = format
+_TEMPLATES.tests["nan"] = math.isnan
+_TEMPLATES.globals |= {
+    "NOT_BEGUN": NOT_BEGUN,
+    "IN_PROGRESS": IN_PROGRESS,
+    "MOST_FAMILIES": MOST_FAMILIES,
+    "MOST_MARKERS": MOST_MARKERS,
+    "MOST_PANELS": MOST_PANELS,
+    "MOST_RASTERS": MOST_RASTERS,
+}
 
 
-def write_any_report(team: Team, found: RunRecord | SegmentedRun, run: Path, out: Path) -> Path:
-    """`write_report`, or its like for a run in segments, in which all ranks help."""
-    if isinstance(found, RunRecord):
-        return write_report(found, run, out)
-    return write_segmented_report(team, found, out)
-
-
-def write_report(record: RunRecord, run: Path, out: Path) -> Path:
+def write_report(team: Team, run: Run, folder: Path, out: Path) -> Path:
     """Write `report.html` and `plots/` into `out`, and return the page's path."""
-    sheet, summary, found = Sheet(run, out), record.summary, survey(record)
-    section, terms = sheet.section, record.terms
-    families = key(_family_key(found) + keys.verdicts(found, summary)) + tables.families(found)
-    sections = [
-        tables.facts(summary, len(terms), len(record.data)),
-        section("Lattice", "lattice", maps.lattice(record, found), _lattice_key(found)),
-        section("Terms on the lattice", "lattice_terms", maps.signed(found)),
-        section("Coefficients", "coefficients", coefficients(found), families),
-        section("Convergence", "convergence", plots.convergence(record)),
-        section("Orders of the expansion", "orders", plots.orders(record)),
-        section("Residuals", "residuals", plots.residuals(record)),
-        section("Readout errors", "readout", plots.readout(record), tables.readout(record)),
-        section("Error budget", "error_budget", plots.error_budget(record)),
-        section("Patch layout", "patches", plots.patches(record)),
-        section("Time per rank", "time_per_rank", plots.time_per_rank(record)),
-        tables.worst_fitted(summary),
-        tables.coefficients(terms.labels, record.coefficients, record.stderr, len(terms)),
-    ]
-    return sheet.write(summary, sections)
-
-
-def _lattice_key(found: Survey) -> str:
-    """How to read the drawing of the lattice."""
-    if not isinstance(found.families, LatticeFamilies):
-        return ""
-    chart = found.families.chart
-    text = (
-        "A disc, line or polygon shows the root sum of squares of the coefficients on its sites. "
+    reader = reader_of(run)
+    analysis = analysed(team, reader)
+    make_folder(out / "plots")
+    images = {
+        name: base64.b64encode(save(figure, out / "plots" / f"{name}.png")).decode()
+        for name, figure in _figures(team, reader, analysis)
+        if figure is not None
+    }
+    page = _TEMPLATES.get_template("report.html.jinja").render(
+        name=folder.resolve().name,
+        run=reader,
+        judged=analysis.families,
+        outlines=analysis.outlines,
+        begun=_worst_first(analysis.outlines),
+        facts=facts(reader.summary, reader.terms, sum(o.measured for o in analysis.outlines)),
+        images=images,
     )
-    if chart.lattice.coordinates is None:
-        text += "The positions are computed from the graph. "
-    if chart.page[1]:
-        text += "The layers of a solid, or the pieces of a long strip, lie side by side. "
-    if chart.page[1] or chart.lattice.name.endswith(":torus"):
-        text += "A bond that wraps around or leaves its piece is a stub at either end. "
-    text += "Red rings mark terms that stand out from their family, and residuals beyond chance. "
-    text += "A residual of an operator that lies on no edge is shown on its sites."
-    return key(text)
+    with replacing(out / "report.html") as file:
+        file.write(page.encode(errors="replace"))
+    return out / "report.html"
 
 
-def _family_key(found: Survey) -> str:
-    if not isinstance(found.families, LatticeFamilies):
-        return keys.ALONG_CHAIN
-    return keys.BY_LETTERS if found.families.chart.lattice.coordinates is None else keys.IN_SPACE
+def _worst_first(outlines: list[PieceOutline]) -> list[int]:
+    """The numbers of the segments that have begun."""
+    begun = [number for number, outline in enumerate(outlines) if outline.status != NOT_BEGUN]
+    begun.sort(key=lambda k: (outlines[k].status == "converged", -np.nan_to_num(outlines[k].error)))
+    return begun
+
+
+def _figures(team: Team, run: RunReader, found: Analysis) -> Iterator[tuple[str, Figure | None]]:
+    """By the names of their files, and one at a time."""
+    summary, whole, judged = run.summary, run.whole, found.families
+    if judged is not None:
+        if whole is not None and isinstance(whole.families, LatticeFamilies):
+            terms = tested(whole, judged.baseline)[0]
+            yield "lattice", maps.lattice(whole, terms, judged)
+            yield "lattice_terms", maps.signed(whole, terms, judged)
+        elif run.grouping is Grouping.SPACE:
+            yield "lattice_terms", maps.coarse(rastered(team, run, found))
+        yield "coefficients", coefficients(judged, found.ruler)
+    yield "convergence", plots.convergence(summary, run.history)
+    yield "orders", plots.orders(summary)
+    yield "residuals", plots.residuals(found.residuals)
+    yield "error_budget", plots.error_budget(summary)
+    yield "time_per_rank", plots.time_per_rank(summary)
+    if whole is None:
+        yield "segments", plots.segments(found.outlines, found.ruler, summary["tol"])
+    else:
+        yield "readout", plots.readout(whole.data.readout)
+        yield "patches", plots.patches(summary, whole.data.operators)

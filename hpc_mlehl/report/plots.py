@@ -1,40 +1,38 @@
 """The figures of a run. Each function returns None if the run has nothing to show for it."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.methods.patches.evaluation.layout import lay_out, lay_out_ring
-from hpc_mlehl.report.canvas import COLOURS, blank, envelope, number_sites
-from hpc_mlehl.report.digest import Band, Ruler
-from hpc_mlehl.report.residuals import HISTOGRAM_BINS, residual_label, shown_residuals
-from hpc_mlehl.report.verdicts import is_noisy
-from hpc_mlehl.segments.manifest import Manifest
-from hpc_mlehl.storage.record import RunRecord
+from hpc_mlehl.operators.table import Operators
+from hpc_mlehl.report.bins import Bins, Ruler
+from hpc_mlehl.report.canvas import COLOURS, blank, broken, envelope, number_sites
+from hpc_mlehl.report.pieces import IN_PROGRESS, NOT_BEGUN, PieceOutline
+from hpc_mlehl.report.residuals import ResidualSums
+from hpc_mlehl.report.verdicts import MOST_MARKERS
 
-_MOST_POINTS = 1500  # beyond this a chain is shown as bands
-_MOST_READOUT_MARKERS = 200
-_BINS = 200
-_FEWEST_IN_BIN = 20
+_SHADES = {NOT_BEGUN: "#e8e8e8", IN_PROGRESS: "#fbeccb"}
+_TIME_COLOURS = [*COLOURS, "#f0e442", "#000000", "#bbbbbb"]
 _MOST_PATCHES = 10
 _LOG_FLOOR = 1e-40  # stands in for zero on a logarithmic axis
 
 
-def convergence(record: RunRecord | Manifest) -> Figure | None:
-    history = record.history
+def convergence(summary: dict[str, Any], history: dict[str, Floats]) -> Figure | None:
     if not len(history.get("iteration", ())):
         return None
-    figure, panels = blank(columns=2 if (history["relative_entropy"] > 0).any() else 1)
+    drawable = {name for name, column in history.items() if (column > 0).any()}
+    figure, panels = blank(columns=2 if "relative_entropy" in drawable else 1)
     errors = panels[0]
     curves = {"estimated_error": "estimated error", "delta_mu": "true Δμ"}
     for (name, label), colour in zip(curves.items(), COLOURS, strict=False):
-        if (history[name] > 0).any():
+        if name in drawable:
             errors.semilogy(history["iteration"], history[name], ".-", label=label, color=colour)
-    errors.axhline(record.summary["tol"], color="k", linestyle=":", label="tolerance")
+    errors.axhline(summary["tol"], color="k", linestyle=":", label="tolerance")
     errors.set(xlabel="iteration", ylabel="relative error of the coefficients")
     errors.legend()
     for entropy in panels[1:]:
@@ -46,37 +44,41 @@ def convergence(record: RunRecord | Manifest) -> Figure | None:
     return figure
 
 
-def residuals(record: RunRecord) -> Figure | None:
-    """Measured less fitted means, along the chain and as a histogram."""
-    if record.residuals is None or not (known := np.isfinite(record.residuals)).any():
+def residuals(sums: ResidualSums | None) -> Figure | None:
+    """Measured less fitted means, along the sites and as a histogram."""
+    if sums is None:
         return None
-    data = record.data
-    known = shown_residuals(known, data, len(record.terms))
-    values = record.residuals[known]
-    sites = data.operators.arrangement.sites(data.operators.start)[known]
-    label = residual_label(is_noisy(data))
+    blue, label = COLOURS[0], "(measured − model) / σ" if sums.noisy else "measured − model"
     figure, (along, spread) = blank(columns=2)
-    if len(values) > _MOST_POINTS:
-        order = np.argsort(sites, kind="stable")
-        _bands(along, sites[order], values[order], COLOURS[0])
+    spread.stairs(sums.histogram, sums.edges, fill=True, color=blue)
+    if len(sums.points) == sums.histogram.sum():
+        along.plot(*sums.points.T, "o", markersize=2.5, color=blue)
     else:
-        along.plot(sites, values, "o", markersize=2.5, color=COLOURS[0])
+        mean = sums.bins.means("value")
+        rms = np.sqrt((sums.bins.means("square") - mean**2).clip(0))
+        envelope(along, sums.bins, blue, "mean", band_label="range")
+        band = broken(sums.bins, mean - rms, mean + rms)
+        along.fill_between(*band, color=blue, alpha=0.4, linewidth=0, label="± rms")
+        along.margins(y=0.2)
+        along.legend(ncols=3, loc="upper center", frameon=False)
+        spread.set(yscale="log", ylim=(0.5, None))
     along.set(xlabel="first site", ylabel=label)
-    spread.hist(values, bins=HISTOGRAM_BINS, color=COLOURS[0], log=len(values) > _MOST_POINTS)
+    along.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     spread.set(xlabel=label, ylabel="operators")
+    spread.xaxis.set_major_locator(MaxNLocator(5))
     return figure
 
 
-def readout(record: RunRecord) -> Figure | None:
+def readout(rates: Readout | None) -> Figure | None:
     """The rates of misread bits, by site."""
-    if (rates := record.data.readout) is None:
+    if rates is None:
         return None
     figure, (axes,) = blank()
     places = np.arange(len(rates.sites))
     curves = {"0 read as 1": rates.flip_0_to_1, "1 read as 0": rates.flip_1_to_0}
     for (label, flips), stderr, colour in zip(curves.items(), rates.stderr, COLOURS, strict=False):
-        if len(places) > _MOST_READOUT_MARKERS:
-            envelope(axes, Band.of(places, 100 * flips), colour, label)
+        if len(places) > MOST_MARKERS:
+            envelope(axes, Bins.along(0, places, places[[0, -1]], 100 * flips), colour, label)
         else:
             axes.errorbar(places, 100 * flips, 100 * stderr, fmt="o", ms=4, c=colour, label=label)
     number_sites(axes, Ruler.of(rates.sites), ticks=12)
@@ -85,10 +87,10 @@ def readout(record: RunRecord) -> Figure | None:
     return figure
 
 
-def patches(record: RunRecord) -> Figure | None:
+def patches(summary: dict[str, Any], operators: Operators) -> Figure | None:
     """The first patches, and the core that each owns."""
-    summary, operators = record.summary, record.data.operators
-    if summary["patches"] < 2 or summary["engine"] == "clusters":
+    # Other methods count their shares of the work as patches too, but do not cut a chain so.
+    if summary["patches"] < 2 or "widest_term" not in summary or "clusters" in summary:
         return None
     cut = lay_out_ring if operators.arrangement.ring else lay_out
     layout = cut(summary["sites"], summary["patch_size"], summary["cutoff"], summary["widest_term"])
@@ -107,9 +109,42 @@ def patches(record: RunRecord) -> Figure | None:
     return figure
 
 
-def orders(record: RunRecord | Manifest) -> Figure | None:
+def segments(outlines: list[PieceOutline], ruler: Ruler, tol: float | None) -> Figure:
+    """Each segment's numerical error and each seam's, and the segments that have not ended."""
+    figure, (axes,) = blank()
+    edges = np.array([*(outline.ruler.places[0] for outline in outlines), ruler.length]) - 0.5
+    statuses = np.array([outline.status for outline in outlines])
+    for status, shade in _SHADES.items():
+        if (which := statuses == status).any():
+            upright = axes.get_xaxis_transform()
+            heights = np.append(which, which[-1])
+            axes.fill_between(
+                edges, heights, step="post", transform=upright, color=shade, lw=0, label=status
+            )
+    errors = np.array([(outline.error, outline.seam_error) for outline in outlines]).T
+    own, of_seams = np.where(np.isfinite(errors) & (errors > 0), errors, np.nan)
+    if np.isfinite(own).any():
+        axes.stairs(own, edges, baseline=None, color=COLOURS[0], linewidth=1.5, label="segment")
+    if np.isfinite(of_seams).any():
+        axes.plot(edges[1:], of_seams, "o", markersize=3, color=COLOURS[2], label="seam")
+    if (failed := ~np.isin(statuses, ["converged", *_SHADES])).any():
+        middles = (edges[:-1] + edges[1:]) / 2
+        axes.plot(middles[failed], own[failed], "x", color=COLOURS[1], label="not converged")
+    if np.isfinite([own, of_seams]).any():
+        axes.set(yscale="log", ylabel="relative numerical error")
+        if tol:
+            axes.axhline(tol, color="k", linestyle=":", label="tolerance")
+    else:
+        axes.set_yticks([])
+    number_sites(axes, ruler, ticks=10)
+    axes.set(xlabel="site", xlim=(-0.01 * ruler.length, 1.01 * ruler.length))
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False)
+    return figure
+
+
+def orders(summary: dict[str, Any]) -> Figure | None:
     """How much each order of the cluster expansion adds to the coefficients."""
-    summary = record.summary
     sizes = np.array((summary.get("clusters") or {}).get("order_sizes", []), dtype=float)
     if not len(shown := np.flatnonzero(sizes > 0)):
         return None
@@ -125,8 +160,7 @@ def orders(record: RunRecord | Manifest) -> Figure | None:
     return figure
 
 
-def error_budget(record: RunRecord | Manifest) -> Figure | None:
-    summary = record.summary
+def error_budget(summary: dict[str, Any]) -> Figure | None:
     budget = {name: value for name, value in (summary["error_budget"] or {}).items() if value > 0}
     if not budget:
         return None
@@ -143,32 +177,17 @@ def error_budget(record: RunRecord | Manifest) -> Figure | None:
     return figure
 
 
-def time_per_rank(record: RunRecord | Manifest, colours: Sequence[str] = COLOURS) -> Figure:
-    summary = record.summary
+def time_per_rank(summary: dict[str, Any]) -> Figure:
     parts = {name: np.array(seconds) for name, seconds in summary["rank_seconds"].items()}
     for name, seconds in summary["master_seconds"].items():
         if name not in parts and name != "waiting":
             parts[name] = seconds * np.eye(1, summary["ranks"])[0]
     figure, (axes,) = blank()
     edges, below = np.arange(summary["ranks"] + 1) - 0.5, np.zeros(summary["ranks"])
-    for (name, seconds), colour in zip(parts.items(), colours, strict=False):
+    for (name, seconds), colour in zip(parts.items(), _TIME_COLOURS, strict=False):
         axes.stairs(below + seconds, edges, baseline=below, fill=True, label=name, color=colour)
         below = below + seconds
     axes.set(xlabel="rank", ylabel="seconds, in the last job")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
-
-
-def _bands(axes: Axes, sites: Ints, values: Floats, colour: str) -> None:
-    # Cut between sites only, since a wide ansatz has hundreds of operators on each.
-    cuts = np.unique(np.searchsorted(sites, sites[:: max(len(sites) // _BINS, _FEWEST_IN_BIN)]))
-    groups = np.split(np.arange(len(sites)), cuts[1:])
-    middles = [sites[group].mean() for group in groups]
-    percentiles = [np.percentile(values[group], [0, 16, 50, 84, 100]) for group in groups]
-    low, lower, median, upper, high = np.transpose(percentiles)
-    axes.fill_between(middles, low, high, color=colour, alpha=0.15, linewidth=0, label="range")
-    axes.fill_between(middles, lower, upper, color=colour, alpha=0.4, linewidth=0, label="68%")
-    axes.plot(middles, median, color=colour, linewidth=1, label="median")
-    axes.margins(y=0.2)
-    axes.legend(ncols=3, loc="upper center", frameon=False)

@@ -1,6 +1,5 @@
 """The files of a scaling study: its table, and plots of speed-up, efficiency and time."""
 
-import io
 from collections import defaultdict
 from pathlib import Path
 from statistics import median
@@ -9,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from hpc_mlehl.report.canvas import COLOURS, blank
+from hpc_mlehl.report.canvas import COLOURS, blank, save
 from hpc_mlehl.runs.scaling import PARTS, Row
-from hpc_mlehl.storage.atomic import make_folder, replacing
+from hpc_mlehl.storage.atomic import make_folder
 from hpc_mlehl.storage.tables import write_table
 
 _FORMULA_SIGNS = tuple("=+-@\t\r\n ")  # a spreadsheet may compute a cell that begins so
@@ -30,9 +29,7 @@ def write_study(rows: list[Row], out: Path) -> list[Path]:
     for kind in kinds:
         _efficiency(panels.pop(0), rows, kind)
     _shares(panels[0], rows)
-    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
-    with replacing(out / "scaling.png") as file:
-        file.write(image.getvalue())
+    save(figure, out / "scaling.png")
     return [out / "scaling.csv", out / "scaling.png"]
 
 

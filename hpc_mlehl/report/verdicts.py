@@ -2,236 +2,222 @@
 
 A family's deviations from zero, and then from its median, are tested in units of their errors:
 each term against a Bonferroni-corrected normal threshold, their squares together by a χ² test, and
-their sums over stretches of the chain, which find a step or a drift.
+their sums over stretches of the family, which find a step or a drift. The verdict is known only
+after the last piece, so each term is tested against all three, and the farthest from each are kept.
 """
 
-from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import chdtri, ndtri
 
 from hpc_mlehl.arrays import Floats, Ints, Mask, Tensor
-from hpc_mlehl.measurements.data import Measurements
-from hpc_mlehl.report.chart import chart_of
-from hpc_mlehl.report.digest import (
-    MOST_MARKERS,
-    MOST_OUTLIERS,
-    Band,
-    Digest,
-    Outlier,
-    Points,
-    Ruler,
-    Verdict,
-)
-from hpc_mlehl.report.families import Families, group
-from hpc_mlehl.report.lattice_families import group_on
-from hpc_mlehl.storage.record import RunRecord
+from hpc_mlehl.report.baseline import Baseline
+from hpc_mlehl.report.bins import BINS, Bins
+from hpc_mlehl.report.pieces import RunPiece
 
+MOST_MARKERS = 200  # a larger family is drawn as a band
+_MOST_LISTED, _LARGEST_LISTED = 150, 20  # coefficients: all of so many, or else the largest
+_MOST_OUTLIERS_LISTED = 40
+_MOST_OUTLIERS = 50  # that are marked in one family
 _FALSE_ALARM = 0.003  # the chance that one kind of test flags anything in a whole run
 # Error bars are approximate, and neighbours' errors correlated, which a long chain would detect.
 _POOLING_SLACK = 1.25
 _BIAS = 0.1  # in standard errors: the part of an error that no averaging is trusted to remove
-STRETCHES = (1, 2, 8, 32)  # the parts that a family is cut into, to find a step or a drift
-_ROUNDING = 1e-10  # the least relative numerical error
-_ROUGHEST = 0.1  # a fit with a larger relative numerical error is not judged
+_STRETCHES = (1, 2, 8, 32)  # the parts that a family is cut into, to find a step or a drift
 _EXCEPTIONAL_SHARE = 0.25  # any more are no exceptions
 _FEWEST_FOR_SCATTER = 20  # terms, to tell how far a disordered family usually strays
-SIGMAS_PER_MAD = 1.4826  # a Gaussian's σ over its median absolute deviation
 
 
-@dataclass(frozen=True)
-class Survey(Digest):
-    """A digest with every term at hand."""
+class Verdict(IntEnum):
+    """Of a family, apart from its outliers."""
 
-    families: Families
-    # For each term:
-    labels: list[str]
-    values: Floats
-    errors: Floats | None  # statistical and numerical together
-    exceptional: Mask
-
-    def exceptions(self, family: int) -> Ints:
-        """The terms that stand out from a family, the farthest first."""
-        members = self.families.members(family)
-        terms = members[self.exceptional[members]]
-        return terms[np.argsort(-abs(self.values[terms] - self.level[family]), kind="stable")]
-
-    def example(self, family: int) -> str:
-        return self.labels[int(self.families.examples[family])]
-
-    def outliers(self, family: int) -> list[Outlier]:
-        families = self.families
-        return [
-            Outlier(self.labels[k], families.where(k), families.first[k], self.values[k])
-            for k in self.exceptions(family)[:MOST_OUTLIERS].tolist()
-        ]
-
-    def usual(self, family: int) -> float:
-        members = self.families.members(family)
-        return float(self.values[members[~self.exceptional[members]]].mean())
-
-    def drawing(self, family: int) -> Points | Band:
-        members = self.families.members(family)
-        places, values = self.families.first[members], self.values[members]
-        if len(members) > MOST_MARKERS:
-            return Band.of(places, values)
-        return Points(places, values, None if self.errors is None else self.errors[members])
-
-    def span(self, families: Ints) -> tuple[float, float]:
-        terms = np.isin(self.families.family, families)
-        values = self.values[terms]
-        bars = 0 if self.errors is None else np.minimum(self.errors[terms], abs(values).max())
-        return float((values - bars).min()), float((values + bars).max())
+    UNJUDGED = 0
+    ZERO = 1
+    UNIFORM = 2
+    VARYING = 3
 
 
-def survey(record: RunRecord) -> Survey:
-    operators, values = record.terms.operators, record.coefficients
-    chart = chart_of(record)
-    families = group(operators) if chart is None else group_on(chart, operators)
-    own, sizes = families.family, families.sizes
-    shares = _shares(record, families)
-    mean, level = families.sums(values) / sizes, families.medians(values)
-    strength = np.zeros(len(families))
-    np.maximum.at(strength, own, abs(values) * operators.norms)
-    threshold = chance_limit(shares.sum())
-    if (parts := _errors(record)) is None:
-        errors, exceptional = None, np.zeros(len(values), dtype=bool)
-        verdicts = np.full(len(families), Verdict.UNJUDGED)
-    else:
-        errors = np.hypot(*parts)
-        verdicts, exceptional = _judged(families, values, level, errors, parts[1], shares)
-    return Survey(
-        families=families,
-        ruler=Ruler.of(families.sites),
-        labels=record.terms.labels,
-        values=values,
-        errors=errors,
-        exceptional=exceptional,
-        verdicts=verdicts,
-        mean=mean,
-        spread=np.sqrt(families.sums((values - mean[own]) ** 2) / sizes),
-        level=level,
-        typical_error=None if errors is None else families.medians(errors),
-        outlier_counts=np.bincount(own[exceptional], minlength=len(families)),
-        tied=(sizes > 1) & np.isclose(families.sums(shares), 1),
-        strength=strength,
-        threshold=threshold,
-    )
-
-
-def _shares(record: RunRecord, families: Families) -> Floats:
-    """A family's tied terms are one estimate, and share its weight in the tests."""
-    if record.ansatz is None:
-        return np.ones(len(families.family))
-    pairs = record.ansatz.ties * len(families) + families.family
-    _, pair, counts = np.unique(pairs, return_inverse=True, return_counts=True)
-    return np.asarray(1 / counts[pair])
-
-
-def relative_error(summary: dict[str, Any]) -> float | None:
-    """The numerical one, unless the fit is too rough to be judged."""
-    relative = summary.get("estimated_error")
-    if relative is None or (relative > _ROUGHEST and summary["status"] != "converged"):
-        return None
-    return float(max(relative, _ROUNDING))
-
-
-def _errors(record: RunRecord) -> tuple[Floats, Floats] | None:
-    """Each term's statistical and numerical error, if the run knows them."""
-    summary, norms = record.summary, record.terms.operators.norms
-    if (relative := relative_error(summary)) is None:
-        return None
-    # The run states errors relative to the whole vector. One term may carry a whole site's part.
-    scale = (np.linalg.norm(record.coefficients * norms) or 1) / np.sqrt(summary["sites"]) / norms
-    numerical = relative * scale
-    if record.stderr is not None:
-        return (record.stderr, numerical) if np.isfinite(record.stderr).all() else None
-    if is_noisy(record.data) and "statistical_error" not in summary:
-        return None
-    return summary.get("statistical_error", 0) * scale, numerical
-
-
-def is_noisy(data: Measurements) -> bool:
-    return data.shots is not None or (data.stderr is not None and bool(data.stderr.any()))
-
-
-def _judged(
-    families: Families,
-    values: Floats,
-    level: Floats,
-    errors: Floats,
-    numerical: Floats,
-    shares: Floats,
-) -> tuple[Ints, Mask]:
-    """Each family's verdict, and the terms that are exceptions to it."""
-    own, sizes, threshold = families.family, families.sizes, chance_limit(shares.sum())
-
-    def explained(deviations: Floats, noise: Floats) -> tuple[Mask, Mask]:
-        """Whether noise accounts for a family's deviations but for a few, and those few."""
-        sigmas = deviations / noise
-        outliers = abs(sigmas) > threshold
-        weights = shares * ~outliers
-        calm = are_calm(families.sums(weights * sigmas**2), families.sums(weights))
-        shifted = _shifted(families, sigmas, weights, systematic_part(numerical, noise))
-        return calm & ~shifted & are_few(np.bincount(own, outliers), sizes), outliers
-
-    zero, nonzero = explained(values, errors)
-    # The term that sets the scale has no error of its own, but the level that it is held to has.
-    deviations, noise = values - level[own], np.maximum(errors, families.medians(errors)[own])
-    even, uneven = explained(deviations, noise)
-
-    scatter = SIGMAS_PER_MAD * families.medians(abs(deviations))
-    stray = are_stray(deviations, np.maximum(scatter[own], noise), threshold)
-    stray &= strays_count(np.bincount(own, stray), sizes)[own]
-    verdicts = np.select([zero, even], [Verdict.ZERO, Verdict.UNIFORM], Verdict.VARYING)
-    return verdicts, np.select([zero[own], even[own]], [nonzero, uneven], stray)
-
-
-def _shifted(families: Families, sigmas: Floats, weights: Floats, systematic: Floats) -> Mask:
-    """Whether any stretch of a family lies to one side."""
-    shifted = np.zeros(len(families), dtype=bool)
-    for parts in STRETCHES:
-        stretch = families.stretches(parts)
-        total, count, allowed = (
-            np.bincount(stretch, weights * summand) for summand in (sigmas, 1, systematic)
-        )
-        beyond = lie_aside(total, count, allowed, len(families))
-        shifted[families.family[beyond[stretch]]] = True
-    return shifted
-
-
-def systematic_part(numerical: Floats, noise: Floats) -> Floats:
-    """Of each term's error, what does not average out, as a share."""
-    return _BIAS + numerical / noise
-
-
-def lie_aside(total: Tensor, count: Tensor, allowed: Tensor, families: int) -> Mask:
-    """Whether a stretch's terms lie to one side together, from the sum of their deviations in σ."""
-    chance = _POOLING_SLACK * chance_limit(families * sum(STRETCHES))
-    return np.asarray(abs(total) > chance * np.sqrt(count) + allowed)
-
-
-def are_calm(squares: Floats, count: Floats) -> Mask:
-    """The χ² test of each family."""
-    limit = chdtri(np.maximum(count, 1), _FALSE_ALARM / len(count))
-    return np.asarray(squares <= _POOLING_SLACK**2 * limit)
-
-
-def are_few(outliers: Tensor, sizes: Ints) -> Mask:
-    return np.asarray(outliers <= _EXCEPTIONAL_SHARE * sizes)
-
-
-def are_stray(deviations: Floats, scatter: Floats, threshold: float) -> Mask:
-    """The scatter is itself an estimate, so a disordered family gets the slack too."""
-    return abs(deviations) > _POOLING_SLACK * threshold * scatter
-
-
-def strays_count(strays: Tensor, sizes: Ints) -> Mask:
-    """Whether the stray terms of a disordered family are exceptions."""
-    return are_few(strays, sizes) & (sizes >= _FEWEST_FOR_SCATTER)
+TermTable = NDArray[np.void]  # a structured array with these columns:
+_COLUMNS: list[Any] = [
+    ("label", object),
+    ("where", object),  # its sites, if it may be an outlier
+    ("key", int),
+    ("family", int),
+    ("place", int),
+    ("value", float),
+    ("distance", float),  # from its family's median
+    ("stderr", float),  # NaN if unknown, as is the next
+    ("error", float),  # statistical and numerical together
+    ("beyond", bool, len(Verdict)),  # whether it is an outlier, should its family get that verdict
+]
 
 
 def chance_limit(trials: float) -> float:
     """The number of standard errors that none of so many is likely to exceed by chance."""
     return float(-ndtri(_FALSE_ALARM / (2 * trials)))
+
+
+def _threshold(baseline: Baseline) -> float:
+    return chance_limit(baseline.estimates + len(baseline.long_estimates))
+
+
+def tested(piece: RunPiece, baseline: Baseline) -> tuple[TermTable, Bins]:
+    """A piece's terms, and its part in the sums that decide on their families."""
+    family, values, weights = baseline.families_of(piece), piece.values, piece.weights.copy()
+    counts = baseline.long_estimates
+    weights[piece.long_ties >= 0] = [1 / max(counts[pair], 1) for pair in piece.long_estimates()]
+    (errors, numerical), deviations = piece.errors, values - baseline.level[family]
+    # The term that sets the scale has no error of its own, but the level that it is held to has.
+    noise = np.maximum(errors, baseline.typical_error[family])
+    threshold, beyond = _threshold(baseline), np.zeros((len(values), len(Verdict)), bool)
+    # The scatter is itself an estimate, so a disordered family gets the slack too.
+    scatter = _POOLING_SLACK * np.maximum(baseline.scatter[family], noise)
+    beyond[:, Verdict.VARYING] = abs(deviations) > threshold * scatter
+    sums: dict[str, Tensor] = {"weight": weights, "square": deviations**2}
+    hypotheses = {Verdict.ZERO: (values, errors), Verdict.UNIFORM: (deviations, noise)}
+    for verdict, (misses, unit) in hypotheses.items():
+        sigmas = misses / unit
+        beyond[:, verdict] = abs(sigmas) > threshold
+        usual = weights * ~beyond[:, verdict]
+        sums[f"{verdict.name} weight"] = usual
+        sums[f"{verdict.name} sigmas"] = usual * sigmas
+        sums[f"{verdict.name} squares"] = usual * sigmas**2
+        sums[f"{verdict.name} systematic"] = usual * (_BIAS + numerical / unit)
+    sums |= {f"{verdict.name} outliers": beyond[:, verdict] for verdict in Verdict}
+    sums["usual value"] = values * ~beyond[:, Verdict.UNIFORM]
+
+    followed = family >= 0
+    terms = np.zeros(len(values), _COLUMNS)
+    terms["label"], terms["key"], terms["family"] = piece.labels, piece.keys, family
+    terms["place"], terms["value"], terms["distance"] = piece.places, values, abs(deviations)
+    terms["stderr"] = np.nan if piece.stderr is None else piece.stderr
+    terms["error"], terms["beyond"] = errors, beyond & followed[:, None]
+    rows, sums = family[followed], {name: summand[followed] for name, summand in sums.items()}
+    ends = np.array([baseline.first[rows], baseline.last[rows]])
+    return terms, Bins.along(rows, piece.places[followed], ends, values[followed], **sums)
+
+
+def notable(terms: TermTable, baseline: Baseline) -> Mask:
+    """Those that the page may name or draw singly. Their number does not grow with the system."""
+    family, kept = terms["family"], np.zeros(len(terms), bool)
+    kept[_largest(terms)[:_MOST_LISTED]] = True
+    small = (baseline.sizes[family] <= MOST_MARKERS) & (family >= 0)
+    kept[_farthest(terms, small, MOST_MARKERS)] = True
+    for verdict in Verdict:
+        kept[_farthest(terms, terms["beyond"][:, verdict], _MOST_OUTLIERS)] = True
+    return kept
+
+
+def _largest(terms: TermTable) -> Ints:
+    return np.lexsort((terms["key"], -abs(terms["value"])))
+
+
+def _along_axis(terms: TermTable) -> TermTable:
+    return np.asarray(terms[np.argsort(terms["place"], kind="stable")])
+
+
+def _farthest(terms: TermTable, which: Mask, most: int) -> Ints:
+    """Up to so many of these terms from each family, the farthest from its median first."""
+    rows, family = np.flatnonzero(which), terms["family"]
+    rows = rows[np.lexsort((terms["place"][rows], -terms["distance"][rows], family[rows]))]
+    ranks = np.arange(len(rows)) - np.searchsorted(family[rows], family[rows])
+    return np.asarray(rows[ranks < most])
+
+
+class JudgedFamilies:
+    """All that the page says of the families. Vectors follow them."""
+
+    def __init__(self, baseline: Baseline, terms: TermTable, bins: Bins) -> None:
+        """From the `notable` terms, and the sum of all pieces' bins."""
+        self.baseline, self.terms, self.bins = baseline, terms, bins
+        self.shapes, self.level = list(baseline.shapes.values()), baseline.level
+        self.threshold = _threshold(baseline)  # in errors, for a term to stand out
+        self.sizes = bins.totals("count").astype(np.int64)
+        self.mean = bins.totals("value") / self.sizes
+        variance = bins.totals("square") / self.sizes - (self.mean - self.level) ** 2
+        self.spread = np.sqrt(variance.clip(0))
+        self.tied = (self.sizes > 1) & np.isclose(bins.totals("weight"), 1)
+        self.typical_error: Floats | None = None  # unless every term's error is known
+        self.verdicts = np.full(len(self), Verdict.UNJUDGED)
+        if not np.isnan(bins.totals("ZERO systematic")).any():
+            self.typical_error, tried = baseline.typical_error, [Verdict.ZERO, Verdict.UNIFORM]
+            self.verdicts = np.select([self._holds(v) for v in tried], tried, Verdict.VARYING)
+        counts = np.choose(self.verdicts, [bins.totals(f"{v.name} outliers") for v in Verdict])
+        scatter_unknown = (self.verdicts == Verdict.VARYING) & (self.sizes < _FEWEST_FOR_SCATTER)
+        counts[scatter_unknown | (counts > _EXCEPTIONAL_SHARE * self.sizes)] = 0
+        self.outlier_counts = counts.astype(np.int64)
+        self.present = (self.verdicts > Verdict.ZERO) | (self.outlier_counts > 0)
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    @cached_property
+    def ranked(self) -> Ints:
+        """The families that matter first: those present, by their largest term."""
+        extremes = Bins.of(self.bins.numbers // BINS, self.bins.low, self.bins.high)
+        norms = np.array([shape.norm for shape in self.shapes])
+        return np.lexsort((-np.maximum(-extremes.low, extremes.high) * norms, ~self.present))
+
+    def foremost(self, most: int) -> Ints:
+        """Up to so many of those present, or of all if none is."""
+        return self.ranked[: min(self.present.sum() or most, most)]
+
+    def word(self, family: int) -> str:
+        """A family's verdict as the report prints it."""
+        verdict = Verdict(self.verdicts[family])
+        if verdict is Verdict.UNIFORM and self.sizes[family] == 1:
+            return "present"
+        if verdict is Verdict.UNIFORM and self.tied[family]:
+            return "tied"
+        return ("not judged", "zero", "uniform", "varies")[verdict]
+
+    def usual(self, family: int) -> float:
+        """The mean of a uniform family without its outliers."""
+        count = self.sizes[family] - self.outlier_counts[family]
+        return float(self.bins.totals("usual value")[family] / count)
+
+    def are_outliers(self, terms: TermTable) -> Mask:
+        beyond = terms["beyond"][np.arange(len(terms)), self.verdicts[terms["family"]]]
+        return np.asarray(beyond & (self.outlier_counts[terms["family"]] > 0))
+
+    def members(self, family: int) -> TermTable:
+        """Its notable terms along the axis, which are all if it has up to `MOST_MARKERS`."""
+        return _along_axis(self.terms[self.terms["family"] == family])
+
+    def outliers(self, family: int) -> TermTable:
+        """The farthest first, and not all if they are many."""
+        terms = self.members(family)
+        return terms[_farthest(terms, self.are_outliers(terms), _MOST_OUTLIERS)]
+
+    def listed_outliers(self) -> TermTable:
+        """Along the axis. If they are many, every family's farthest goes before any's second."""
+        uneven = self.ranked[self.outlier_counts[self.ranked] > 0][:_MOST_OUTLIERS_LISTED]
+        found = [self.outliers(family) for family in uneven.tolist()]
+        ranks = np.concatenate([np.arange(len(own)) for own in found])
+        terms = np.concatenate(found)[np.argsort(ranks, kind="stable")[:_MOST_OUTLIERS_LISTED]]
+        return _along_axis(terms)
+
+    def listed_terms(self, total: int) -> TermTable:
+        """All `total` of the run in the order of its results, or the largest if they are many."""
+        if len(self.terms) == total <= _MOST_LISTED:
+            return self.terms[np.argsort(self.terms["key"])]
+        return self.terms[_largest(self.terms)[:_LARGEST_LISTED]]
+
+    def _holds(self, verdict: Verdict) -> Mask:
+        """Whether noise accounts for all but a few of each family's deviations from the verdict."""
+
+        def total(name: str, parts: int = 1) -> Floats:
+            return self.bins.totals(f"{verdict.name} {name}", parts)
+
+        chi_squared = chdtri(np.maximum(total("weight"), 1), _FALSE_ALARM / len(self))
+        holds = total("squares") <= _POOLING_SLACK**2 * chi_squared
+        holds &= total("outliers") <= _EXCEPTIONAL_SHARE * self.sizes
+        chance = _POOLING_SLACK * chance_limit(len(self) * sum(_STRETCHES))
+        for parts in _STRETCHES:
+            allowed = chance * np.sqrt(total("weight", parts)) + total("systematic", parts)
+            holds &= (abs(total("sigmas", parts)) <= allowed).reshape(-1, parts).all(axis=1)
+        return np.asarray(holds)

@@ -6,17 +6,16 @@ import numpy as np
 import pytest
 import support
 from matplotlib.collections import LineCollection
+from reporting import analysis, page_text, reader
 
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.operators.crystals import named
 from hpc_mlehl.operators.families import patterns, translates
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.text import parse_operators
-from hpc_mlehl.report import maps, plots
-from hpc_mlehl.report.chart import Chart, chart_of
-from hpc_mlehl.report.page import write_report
+from hpc_mlehl.report import maps, plots, verdicts
+from hpc_mlehl.report.chart import Chart, chart_for
 from hpc_mlehl.report.stress import laid_out
-from hpc_mlehl.report.verdicts import survey
 from hpc_mlehl.storage.folder import RunFolder
 
 SIGMA = 0.01
@@ -63,16 +62,16 @@ def ising(lattice):
 )
 def test_bonds_are_grouped_by_direction_across_the_seam(made_up, name, arrows, given):
     lattice = named(name).lattice
-    found = survey(made_up(ising(lattice), lattice if given else None))
-    names = {found.families.name(k): found.word(k) for k in range(len(found.families))}
+    found = analysis(made_up(ising(lattice), lattice if given else None)).families
+    names = {shape.name: found.word(k) for k, shape in enumerate(found.shapes)}
     assert names == dict.fromkeys(["X", *(f"ZZ {arrow}" for arrow in arrows)], "uniform")
-    assert not found.exceptional.any()
+    assert not found.outlier_counts.any()
 
 
 def test_a_bond_across_the_seam_keeps_the_order_of_its_letters(made_up):
     terms = {f"X{s} Y{s // 4 * 4 + (s + 1) % 4}": 1.0 for s in range(16)}
-    families = survey(made_up(terms, named("square:4x4:torus").lattice)).families
-    assert (len(families), families.name(0)) == (1, "XY →")
+    families = analysis(made_up(terms, named("square:4x4:torus").lattice)).families
+    assert [shape.name for shape in families.shapes] == ["XY →"]
 
 
 @pytest.mark.parametrize(
@@ -85,21 +84,23 @@ def test_a_bond_across_the_seam_keeps_the_order_of_its_letters(made_up):
         [f"Z{i} Z{j}" for j in range(8) for i in range(j)],
     ],
 )
-def test_chains_are_not_drawn_as_lattices(made_up, labels):
-    assert chart_of(made_up(dict.fromkeys(labels, 1.0))) is None
+def test_chains_are_not_drawn_as_lattices(labels):
+    assert chart_for(parse_operators(labels), None) is None
 
 
 def test_a_chain_keeps_a_term_between_distant_sites(made_up):
     labels = [*translates(["ZZ"], range(100)), "X3 Y51"]
-    families = survey(made_up(dict.fromkeys(labels, 1.0))).families
-    assert [families.name(k) for k in range(len(families))] == ["ZZ", "XY (i, i+48)"]
+    families = analysis(made_up(dict.fromkeys(labels, 1.0))).families
+    assert [shape.name for shape in families.shapes] == ["ZZ", "XY (i, i+48)"]
 
 
 def test_a_weak_bond_is_ringed_and_a_bad_fit_is_darkest(made_up):
     lattice = named("square:6x6:torus").lattice
     record = made_up(ising(lattice) | {"Z6 Z11": 0.3}, lattice)
     record.residuals[record.data.labels.index("Z20 Z21")] = -9
-    strengths, _, residuals = (a for a in maps.lattice(record, survey(record)).axes if not a.axison)
+    whole, judged = reader(record).whole, analysis(record).families
+    figure = maps.lattice(whole, verdicts.tested(whole, judged.baseline)[0], judged)
+    strengths, _, residuals = (a for a in figure.axes if not a.axison)
     assert strengths.lines[-1].get_xydata().ravel() == pytest.approx([-0.5, 1])
     lines = [c for c in residuals.collections if isinstance(c, LineCollection)][-1]
     segments = np.array(lines.get_segments())
@@ -131,9 +132,9 @@ def test_the_page_of_a_cluster_run(made_up, tmp_path):
     record = made_up(terms, engine="clusters", clusters=clusters, patches=5)
     history = record.history | {"relative_entropy": 0 * record.history["relative_entropy"]}
     record = replace(record, history=history)
-    page = write_report(record, tmp_path, tmp_path).read_text(encoding="utf-8")
+    page = page_text(record, tmp_path)
     assert "1,234 up to order 2, the largest of 4 sites" in page
     written = {path.stem for path in (tmp_path / "plots").iterdir()}
     assert written >= {"lattice", "lattice_terms", "orders"}
     assert "patches" not in written
-    assert len(plots.convergence(record).axes) == 1
+    assert len(plots.convergence(record.summary, history).axes) == 1

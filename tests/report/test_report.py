@@ -1,12 +1,12 @@
 """Families of terms, the verdicts on them, and what the page says."""
 
-import html
 import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import support
+from reporting import analysis, findings, page_text
 
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.readout import Readout
@@ -15,8 +15,6 @@ from hpc_mlehl.operators.families import patterns, translates
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.report.coefficients import coefficients, layout
 from hpc_mlehl.report.families import group
-from hpc_mlehl.report.page import write_report
-from hpc_mlehl.report.verdicts import survey
 from hpc_mlehl.storage.folder import RunFolder
 
 SIGMA = 0.01
@@ -57,23 +55,13 @@ def ising(sites, width=2):
     return labels, np.array([couplings.get(label, 0.0) for label in labels])
 
 
+def shapes_of(families):
+    return list(families.shapes(np.arange(len(families)), [""] * len(families.family)).values())
+
+
 def sizes(labels, arrangement=None):
     families = group(parse_operators(labels, arrangement))
-    return {families.name(k): families.sizes[k] for k in range(len(families))}
-
-
-def findings(record):
-    """The verdict and the outliers of each family that is not simply zero."""
-    found = survey(record)
-    return {
-        found.families.name(k): (found.word(k), *map(found.families.where, found.exceptions(k)))
-        for k in np.flatnonzero(found.present)
-    }
-
-
-def page_text(record, folder):
-    page = write_report(record, folder, folder).read_text(encoding="utf-8")
-    return " ".join(html.unescape(re.sub("<[^>]*>", " ", page)).split())
+    return {shape.name: families.sizes[k] for k, shape in enumerate(shapes_of(families))}
 
 
 def test_every_pattern_is_a_family():
@@ -101,7 +89,7 @@ def test_families_are_named_by_their_shape(labels, expected):
 def test_a_ring_closes(length):
     pairs = [(i, (i + 1) % length) for i in range(length)]
     families = group(parse_operators([f"X{i} Y{j} + Z{j}" for i, j in pairs]))
-    assert (len(families), families.name(0)) == (1, "XY+·Z")
+    assert (len(families), shapes_of(families)[0].name) == (1, "XY+·Z")
     assert families.where(length - 1) == f"{length - 1}–0"
 
 
@@ -119,9 +107,9 @@ def test_a_path_through_any_sites_keeps_their_numbers(order):
 
 
 def test_two_local_families_lie_as_fields_above_a_matrix():
-    families = group(parse_operators(translates(patterns(2)[::-1], range(4))))
-    cells = layout(families, np.arange(12))
-    assert [families.name(cells[divmod(k, 3)]) for k in range(12)] == patterns(2)
+    shapes = shapes_of(group(parse_operators(translates(patterns(2)[::-1], range(4)))))
+    cells = layout(shapes, np.arange(12))
+    assert [shapes[cells[divmod(k, 3)]].name for k in range(12)] == patterns(2)
 
 
 @pytest.mark.parametrize(("length", "width"), [(10, 2), (100, 3), (10, 5)])
@@ -137,7 +125,8 @@ def test_single_terms_show_in_a_long_chain(made_up):
     record = made_up(labels, values)
     expected = {"X": ("uniform",), "Y": ("zero", "777"), "ZZ": ("uniform", "6180–6181")}
     assert findings(record) == expected
-    last = coefficients(survey(record)).axes[-1]
+    found = analysis(record)
+    last = coefficients(found.families, found.ruler).axes[-1]
     assert [text.get_text() for text in last.texts] == ["6180–6181"]
     ticks = {int(tick.get_text()): tick.get_position()[0] for tick in last.get_xticklabels()}
     assert ticks[4000] == 3900
@@ -164,6 +153,18 @@ def test_exact_data_are_judged_by_the_numerical_error(made_up):
     assert len(findings(made_up(labels, values, 0, estimated_error=1e-9))) == 12
 
 
+def test_a_step_shows_in_a_family_on_a_small_part_of_the_chain(made_up):
+    labels = translates(["X"], range(5000)) + translates(["Z"], range(64))
+    record = made_up(labels, 1)
+    record.coefficients[5000:] = 1 + 2.4 * SIGMA * (np.arange(64) < 32)
+    assert findings(record) == {"X": ("uniform",), "Z": ("varies",)}
+
+
+def test_one_piece_keeps_any_number_of_families(made_up):
+    judged = analysis(made_up([f"{1 + k / 1024}*X{k}" for k in range(1100)], 1)).families
+    assert judged.sizes.tolist() == [1] * 1100
+
+
 def test_tied_terms_count_once(made_up):
     labels = translates(["X", "Z"], range(100))
     record = made_up(labels, 0)
@@ -179,6 +180,7 @@ def test_the_term_that_sets_the_scale_is_no_outlier(made_up):
 
 
 @pytest.mark.parametrize("error", [None, 0.5, 1e300])
+@pytest.mark.usefixtures("unpainted")
 def test_an_unfinished_run_is_not_judged(made_up, tmp_path, error):
     record = made_up(["X0"], 0, 0, status="interrupted", estimated_error=error)
     assert "X X0 1 +0 – – not judged" in page_text(record, tmp_path)
@@ -189,8 +191,27 @@ def test_the_page_lists_the_families_that_matter(made_up, tmp_path):
     values[labels.index("Z107 Z108")] = 0.4
     text = page_text(made_up(labels, values, 0, estimated_error=1e-6), tmp_path)
     assert re.search(r"ZZ Z100 Z101 19 \+0.9684 0.13 \S+ uniform, except Z107 Z108 = \+0.4 ", text)
+    assert "its median Z107 Z108 +0.4 ZZ +1 " in text
     assert "Families not listed: 190, all zero within their errors" in text
     assert not re.search("entropy|Purity|Misfit|Readout", text)
+
+
+@pytest.mark.usefixtures("unpainted")
+def test_a_method_from_outside_gets_a_page(made_up, tmp_path):
+    record = made_up(["X0", "X1"], 1)
+    common = "status reason tol beta state sites patch_size cutoff largest_bond warnings"
+    timings = "ranks seconds master_seconds rank_seconds"
+    summary = {name: record.summary[name] for name in f"{common} {timings}".split()}
+    summary |= {"method": "toy", "engine": "<toy>", "iterations": 0, "relative_entropy": None}
+    summary |= {"patches": 3, "estimated_error": 1e-5, "error_budget": {"sampling": 1e-5}}
+    history = {"iteration": [0], "estimated_error": [1e-5], "sampling_error": [1e-5]}
+    history = {name: np.array(column) for name, column in history.items()}
+    text = page_text(replace(record, summary=summary, history=history), tmp_path)
+    assert "method toy, engine <toy>" in text
+    assert "Cost the first estimate already met the tolerance, " in text
+    assert not re.search("cut-off|bond|0 iterations", text)
+    written = {path.stem for path in (tmp_path / "plots").iterdir()}
+    assert written == {"coefficients", "convergence", "error_budget", "time_per_rank"}
 
 
 def test_the_page_gives_the_state_and_the_readout_and_keeps_text_as_text(made_up, tmp_path):

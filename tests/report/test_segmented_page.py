@@ -1,7 +1,6 @@
 """The page of a run in segments."""
 
 import csv
-import html
 import re
 import shutil
 from dataclasses import replace
@@ -9,19 +8,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import support
+from reporting import ALONE, analysis, findings, text_of
 
-from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.report.segments import census
-from hpc_mlehl.report.segments.passes import gathered
-from hpc_mlehl.report.segments.raster import rastered
-from hpc_mlehl.report.segments.reader import Reader
+from hpc_mlehl import driver
+from hpc_mlehl.report import passes
+from hpc_mlehl.report.raster import rastered
+from hpc_mlehl.report.source import reader_of
 from hpc_mlehl.report.verdicts import chance_limit
 from hpc_mlehl.segments.parts import Parts
-from hpc_mlehl.stopwatch import Stopwatch
 from hpc_mlehl.storage.folder import RunFolder
 
 FIRST, SITES, SIZE, SIGMA, BETA = 1000, 256, 64, 0.002, 0.1
-ALONE = Team(None, lambda: False, Stopwatch())
 
 
 def learned(folder, terms, *options, sigma=SIGMA, tol=0.003):
@@ -55,16 +52,8 @@ def run(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / finished.name)
 
 
-def fitted_of(run, manifest=None):
-    return gathered(ALONE, Reader.of(run, manifest or RunFolder(run).open()))[1]
-
-
-def findings(run):
-    digest = fitted_of(run).digest
-    return {
-        digest.families.name(k): (digest.word(k), *(term.label for term in digest.outliers(k)))
-        for k in range(len(digest.families))
-    }
+def opened(run):
+    return driver.opened(RunFolder(run))
 
 
 def written(run):
@@ -72,15 +61,9 @@ def written(run):
         return {row["operator"]: float(row["coefficient"]) for row in csv.DictReader(file)}
 
 
-def text_of(run):
-    page = (run / "report.html").read_text(encoding="utf-8")
-    assert "<script" not in page
-    return " ".join(html.unescape(re.sub("<[^>]*>", " ", page)).split())
-
-
 def refitted(run, number, change):
     """Change a segment's fitted βH in its file."""
-    parts, name = Parts.of(run), RunFolder(run).open().fits[number]
+    parts, name = Parts.of(run), opened(run).manifest.fits[number]
     fit = parts.fit(name)
     fitted = change(np.array(parts.owned(number).labels), fit.results.fitted)
     parts.remove([name])
@@ -88,28 +71,27 @@ def refitted(run, number, change):
 
 
 def rewritten(run, **changes):
-    manifest = replace(RunFolder(run).open(), **changes)
+    manifest = replace(opened(run).manifest, **changes)
     with (run / "run.h5").open("w+b") as file:
         manifest.encode(file)
 
 
 def test_the_sums_are_those_of_the_coefficients_written(finished):
-    fitted, terms = fitted_of(finished), written(finished)
-    digest = fitted.digest
-    for family in range(len(digest.families)):
-        letters = digest.families.name(family)
-        own = [value for label, value in terms.items() if re.sub(r"[\d ]", "", label) == letters]
-        assert digest.families.sizes[family] == len(own)
-        found = digest.mean[family], digest.spread[family]
-        assert found == pytest.approx((np.mean(own), np.std(own)))
-        assert digest.level[family] == pytest.approx(np.median(own), abs=SIGMA / 4)
-    band, fields = digest.drawing(0), [terms[f"X{FIRST + i}"] for i in range(SITES)]
+    found, terms = analysis(opened(finished)), written(finished)
+    judged = found.families
+    for family, shape in enumerate(judged.shapes):
+        own = [value for label, value in terms.items() if re.sub(r"[\d ]", "", label) == shape.name]
+        assert judged.sizes[family] == len(own)
+        moments = judged.mean[family], judged.spread[family]
+        assert moments == pytest.approx((np.mean(own), np.std(own)))
+        assert judged.level[family] == pytest.approx(np.median(own), abs=SIGMA / 4)
+    band, fields = judged.bins.row(0), [terms[f"X{FIRST + i}"] for i in range(SITES)]
     assert (band.low.min(), band.high.max()) == (min(fields), max(fields))
-    assert band.mean[-1] == fields[-1]
-    assert digest.drawing(3).places.tolist() == [5, 250]
+    assert band.means("value")[-1] == fields[-1]
+    assert judged.members(3)["place"].tolist() == [5, 250]
     largest = sorted(terms, key=lambda label: -abs(terms[label]))[:20]
-    assert [term.label for term in fitted.largest] == largest
-    assert fitted.histogram[0].sum() == fitted.residuals.totals("count")[0] == len(terms)
+    assert judged.listed_terms(len(terms))["label"].tolist() == largest
+    assert found.residuals.histogram.sum() == found.residuals.bins.totals("count")[0] == len(terms)
 
 
 def test_the_page_names_the_defects_on_any_number_of_ranks(run, tmp_path):
@@ -129,7 +111,7 @@ def test_a_step_within_single_errors_makes_a_family_vary(run):
         refitted(
             run, number, lambda labels, h: h + 2 * BETA * SIGMA * np.char.startswith(labels, "X")
         )
-    assert findings(run)["X"] == ("varies",)
+    assert findings(opened(run), "label")["X"] == ("varies",)
 
 
 def test_a_defect_stands_out_from_disorder(run):
@@ -139,13 +121,13 @@ def test_a_defect_stands_out_from_disorder(run):
 
     for number in range(4):
         refitted(run, number, disordered)
-    assert findings(run)["X"] == ("varies", "X1100")
+    assert findings(opened(run), "label")["X"] == ("varies", "X1100")
 
 
 @pytest.mark.parametrize("begun", [(), (1, 3)])
 @pytest.mark.usefixtures("unpainted")
 def test_segments_that_have_not_begun_are_not_shown(run, begun):
-    manifest = RunFolder(run).open()
+    manifest = opened(run).manifest
     rewritten(
         run,
         fits=tuple(name if k in begun else None for k, name in enumerate(manifest.fits)),
@@ -160,25 +142,25 @@ def test_segments_that_have_not_begun_are_not_shown(run, begun):
 
 
 def test_a_fit_that_a_job_has_replaced_is_followed_and_a_lost_one_is_named(run, capsys):
-    before, folder = RunFolder(run).open(), Parts.of(run).folder
+    stale, before, folder = opened(run), opened(run).manifest, Parts.of(run).folder
     (folder / before.fits[0]).rename(folder / "newer.h5")
     assert support.mlehl("report", run) == 2
     assert f"{before.fits[0]} is damaged" in capsys.readouterr().err
     rewritten(run, fits=("newer.h5", *before.fits[1:]))
-    assert fitted_of(run, before).digest.families.sizes.sum() == 769
+    assert analysis(stale).families.sizes.sum() == 769
 
 
 def test_families_beyond_the_limit_are_counted(finished, monkeypatch):
-    monkeypatch.setattr(census, "MOST_FAMILIES", 3)
-    digest = fitted_of(finished).digest
-    assert (digest.families.sizes.tolist(), digest.left_out) == ([256, 256, 255], 2)
+    monkeypatch.setattr(passes, "MOST_FAMILIES", 3)
+    judged = analysis(opened(finished)).families
+    assert (judged.sizes.tolist(), judged.baseline.terms) == ([256, 256, 255], 769)
 
 
 def test_a_tie_across_segments_is_one_estimate(tmp_path):
     fields = {f"X{i}": 0.5 for i in range(2 * SIZE)}
-    digest = fitted_of(learned(tmp_path, fields, "--uniform", sigma=0)).digest
-    assert (digest.word(0), digest.families.sizes[0]) == ("tied", 2 * SIZE)
-    assert digest.threshold == chance_limit(1)
+    judged = analysis(opened(learned(tmp_path, fields, "--uniform", sigma=0))).families
+    assert (judged.word(0), judged.sizes[0]) == ("tied", 2 * SIZE)
+    assert judged.threshold == chance_limit(1)
 
 
 @pytest.mark.usefixtures("unpainted")
@@ -186,13 +168,12 @@ def test_a_lattice_has_families_by_direction_and_a_map(tmp_path):
     terms = {f"X{i}": 0.5 for i in range(129)} | {f"Z{i} Z{i + 3}": 0.2 for i in range(126)}
     terms |= {f"Z{i} Z{i + 1}": 0.3 for i in range(129) if i % 3 < 2} | {"Z100 Z103": 0.1}
     run = learned(tmp_path, terms, "--lattice", "square:43x3", "--engine", "clusters", tol=0.01)
-    assert findings(run) == {
+    assert findings(opened(run), "label") == {
         "X": ("uniform",),
         "ZZ →": ("uniform",),
         "ZZ ↓": ("uniform", "Z100 Z103"),
     }
-    reader = Reader.of(run, RunFolder(run).open())
-    raster = rastered(ALONE, reader, *gathered(ALONE, reader))
+    raster = rastered(ALONE, reader_of(opened(run)), analysis(opened(run)))
     assert raster.values[1, 1, 33] == written(run)["Z100 Z103"]
     assert raster.outliers.tolist() == [[1, 1, 33]]
     assert support.mlehl("report", run) == 0

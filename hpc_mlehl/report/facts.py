@@ -1,0 +1,60 @@
+"""The run at a glance: the rows of the page's first table."""
+
+from typing import Any
+
+_FLIPS = {"flip_0_to_1": "0 read as 1", "flip_1_to_0": "1 read as 0"}
+
+
+def facts(summary: dict[str, Any], terms: int, measured: int) -> dict[str, str]:
+    def figure(name: str, form: str = ".2e") -> str:
+        return "" if summary.get(name) is None else format(summary[name], form)
+
+    beta, test = figure("beta", ".6g"), summary.get("goodness_of_fit")
+    iterations = f"{summary['iterations']} iterations"
+    if summary["iterations"] == 0 and summary["status"] == "converged":
+        iterations = "the first estimate already met the tolerance"
+    entries = {
+        "System": f"{summary['sites']:,} sites, {terms:,} terms, {measured:,} measured operators",
+        "Fit": f"{summary['state']} state, method {summary['method']}, engine {summary['engine']}",
+        "Segments": _segments(summary.get("segments")),
+        "Clusters": (clusters := summary.get("clusters"))
+        and f"{clusters['count']:,} up to order {clusters['order']}, the largest of "
+        f"{clusters['largest']} sites, with {clusters['cap']} allowed",
+        "β": f"{beta} ± {figure('beta_stderr', '.2g')}" if "beta_stderr" in summary else beta,
+        "Scale": summary.get("normalisation", ""),
+        "Von Neumann entropy": (entropy := figure("entropy", ".4g")) and f"{entropy} nats",
+        "Purity": figure("purity", ".4g"),
+        "Readout errors": _readout_rates(summary.get("readout")),
+        "Numerical error, relative": figure("estimated_error"),
+        "Statistical error, relative": figure("statistical_error"),
+        "Misfit of the means, relative": figure("misfit"),
+        "True Δμ": figure("delta_mu"),
+        "Goodness of fit": test
+        and f"p = {test['p_value']:.2g}, with a deviance of {test['deviance']:.1f} on "
+        f"{test['degrees_of_freedom']:.0f} degrees of freedom",
+        "Cost": f"{iterations}, {summary['seconds']:.1f} s, ranks: {summary['ranks']}",
+    }
+    return {name: text for name, text in entries.items() if text}
+
+
+def _segments(about: dict[str, Any] | None) -> str:
+    if not about:
+        return ""
+    text = (
+        f"{about['count']:,} of up to {about['size']:,} sites, with a margin of {about['margin']}; "
+        f"{about['done']:,} done in round {about['rounds']}"
+    )
+    seams = about["seam_error"]
+    return text if seams is None else f"{text}; relative error from the seams {seams:.1e}"
+
+
+def _readout_rates(readout: dict[str, Any] | None) -> str:
+    if not readout:
+        return ""
+    parts = []
+    for name, words in _FLIPS.items():
+        low, mean, high = readout[name]
+        parts.append(f"{words}: {mean:.2%}" + (f" ({low:.2%} to {high:.2%})" if low < high else ""))
+    shots = readout.get("calibration_shots")
+    parts.append(f"calibrated with {shots:,.0f} shots or more" if shots else "taken as exact")
+    return "; ".join(parts)

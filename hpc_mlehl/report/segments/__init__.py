@@ -1,1 +1,0 @@
-"""The page of a run in segments, from a few passes over them that keep only sums."""
