@@ -10,9 +10,6 @@ def facts(summary: dict[str, Any], terms: int, measured: int) -> dict[str, str]:
         return "" if summary.get(name) is None else format(summary[name], form)
 
     beta, test = figure("beta", ".6g"), summary.get("goodness_of_fit")
-    iterations = f"{summary['iterations']} iterations"
-    if summary["iterations"] == 0 and summary["status"] == "converged":
-        iterations = "the first estimate already met the tolerance"
     entries = {
         "System": f"{summary['sites']:,} sites, {terms:,} terms, {measured:,} measured operators",
         "Fit": f"{summary['state']} state, method {summary['method']}, engine {summary['engine']}",
@@ -32,9 +29,18 @@ def facts(summary: dict[str, Any], terms: int, measured: int) -> dict[str, str]:
         "Goodness of fit": test
         and f"p = {test['p_value']:.2g}, with a deviance of {test['deviance']:.1f} on "
         f"{test['degrees_of_freedom']:.0f} degrees of freedom",
-        "Cost": f"{iterations}, {summary['seconds']:.1f} s, ranks: {summary['ranks']}",
+        "Cost": _cost(summary),
     }
     return {name: text for name, text in entries.items() if text}
+
+
+def _cost(summary: dict[str, Any]) -> str:
+    job = f"{summary['seconds']:.1f} s, ranks: {summary['ranks']}"
+    if count := summary["iterations"]:
+        return f"{count} iteration{'s' * (count > 1)}, {job}"
+    if summary["status"] == "converged":
+        return f"the first estimate already met the tolerance, {job}"
+    return job
 
 
 def _segments(about: dict[str, Any] | None) -> str:

@@ -14,6 +14,7 @@ from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.families import patterns, translates
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.report.coefficients import coefficients, layout
+from hpc_mlehl.report.facts import facts
 from hpc_mlehl.report.families import group
 from hpc_mlehl.storage.folder import RunFolder
 
@@ -196,22 +197,18 @@ def test_the_page_lists_the_families_that_matter(made_up, tmp_path):
     assert not re.search("entropy|Purity|Misfit|Readout", text)
 
 
-@pytest.mark.usefixtures("unpainted")
-def test_a_method_from_outside_gets_a_page(made_up, tmp_path):
-    record = made_up(["X0", "X1"], 1)
-    common = "status reason tol beta state sites patch_size cutoff largest_bond warnings"
-    timings = "ranks seconds master_seconds rank_seconds"
-    summary = {name: record.summary[name] for name in f"{common} {timings}".split()}
-    summary |= {"method": "toy", "engine": "<toy>", "iterations": 0, "relative_entropy": None}
-    summary |= {"patches": 3, "estimated_error": 1e-5, "error_budget": {"sampling": 1e-5}}
-    history = {"iteration": [0], "estimated_error": [1e-5], "sampling_error": [1e-5]}
-    history = {name: np.array(column) for name, column in history.items()}
-    text = page_text(replace(record, summary=summary, history=history), tmp_path)
-    assert "method toy, engine <toy>" in text
-    assert "Cost the first estimate already met the tolerance, " in text
-    assert not re.search("cut-off|bond|0 iterations", text)
-    written = {path.stem for path in (tmp_path / "plots").iterdir()}
-    assert written == {"coefficients", "convergence", "error_budget", "time_per_rank"}
+@pytest.mark.parametrize(
+    ("status", "iterations", "cost"),
+    [
+        ("converged", 0, "the first estimate already met the tolerance, 2.0 s"),
+        ("interrupted", 0, "2.0 s"),
+        ("converged", 1, "1 iteration, 2.0 s"),
+        ("stalled", 7, "7 iterations, 2.0 s"),
+    ],
+)
+def test_the_cost_counts_only_iterations_that_were_made(made_up, status, iterations, cost):
+    summary = made_up(["X0"], 1, status=status, iterations=iterations, seconds=2.0).summary
+    assert facts(summary, 1, 1)["Cost"] == f"{cost}, ranks: 1"
 
 
 def test_the_page_gives_the_state_and_the_readout_and_keeps_text_as_text(made_up, tmp_path):
