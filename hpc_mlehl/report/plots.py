@@ -1,5 +1,6 @@
 """The figures of a run. Each function returns None if the run has nothing to show for it."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -89,8 +90,8 @@ def readout(rates: Readout | None) -> Figure | None:
 
 def patches(summary: dict[str, Any], operators: Operators) -> Figure | None:
     """The first patches, and the core that each owns."""
-    # Other methods count their shares of the work as patches too, but do not cut a chain so.
-    if summary["patches"] < 2 or "widest_term" not in summary or "clusters" in summary:
+    # Any method may count its shares of the work as patches. Those of a chain have a `widest_term`.
+    if "widest_term" not in summary or summary["patches"] < 2:
         return None
     cut = lay_out_ring if operators.arrangement.ring else lay_out
     layout = cut(summary["sites"], summary["patch_size"], summary["cutoff"], summary["widest_term"])
@@ -165,11 +166,13 @@ def error_budget(summary: dict[str, Any]) -> Figure | None:
     if not budget:
         return None
     figure, (axes,) = blank()
-    bars = axes.barh(list(budget), list(budget.values()), color=COLOURS[0], log=True)
-    axes.bar_label(bars, fmt="%.1e", padding=3)
+    rows = [(cause, error, COLOURS[0]) for cause, error in budget.items()]
     if statistical := summary.get("statistical_error"):
-        bars = axes.barh(["shot noise"], [statistical], color=COLOURS[1])
-        axes.bar_label(bars, fmt="%.1e", padding=3)
+        rows.append(("shot noise", statistical, COLOURS[1]))
+    causes, errors, colours = zip(*rows, strict=True)
+    bars = axes.barh(range(len(rows)), errors, color=colours, log=True)
+    axes.bar_label(bars, fmt="%.1e", padding=3)
+    axes.set_yticks(range(len(rows)), causes, parse_math=False)
     axes.axvline(summary["tol"], color="k", linestyle=":", label="tolerance")
     axes.set(xlabel="relative error of the coefficients", xmargin=0.15)
     axes.invert_yaxis()
@@ -184,7 +187,7 @@ def time_per_rank(summary: dict[str, Any]) -> Figure:
             parts[name] = seconds * np.eye(1, summary["ranks"])[0]
     figure, (axes,) = blank()
     edges, below = np.arange(summary["ranks"] + 1) - 0.5, np.zeros(summary["ranks"])
-    for (name, seconds), colour in zip(parts.items(), _TIME_COLOURS, strict=False):
+    for (name, seconds), colour in zip(parts.items(), cycle(_TIME_COLOURS)):
         axes.stairs(below + seconds, edges, baseline=below, fill=True, label=name, color=colour)
         below = below + seconds
     axes.set(xlabel="rank", ylabel="seconds, in the last job")

@@ -130,6 +130,7 @@ def test_the_page_of_a_cluster_run(made_up, tmp_path):
     terms = ising(named("square:3x4").lattice) | {"Z0 Z1 Z4": 0.2, "Z11 Z20": 1.0, "X30": 1.0}
     clusters = {"order": 2, "largest": 4, "count": 1234, "cap": 10, "order_sizes": [1, 0.1, 0]}
     record = made_up(terms, engine="clusters", clusters=clusters, patches=5)
+    del record.summary["widest_term"]
     history = record.history | {"relative_entropy": 0 * record.history["relative_entropy"]}
     record = replace(record, history=history)
     page = page_text(record, tmp_path)
