@@ -59,14 +59,14 @@ def residuals(sums: ResidualSums | None) -> Figure | None:
         rms = np.sqrt((sums.bins.means("square") - mean**2).clip(0))
         envelope(along, sums.bins, blue, "mean", band_label="range")
         band = broken(sums.bins, mean - rms, mean + rms)
-        along.fill_between(*band, color=blue, alpha=0.4, linewidth=0, label="± rms")
+        along.fill_between(*band, color=blue, alpha=0.6, linewidth=0, label="± rms")
         along.margins(y=0.2)
         along.legend(ncols=3, loc="upper center", frameon=False)
         spread.set(yscale="log", ylim=(0.5, None))
     along.set(xlabel="first site", ylabel=label)
-    along.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    along.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     spread.set(xlabel=label, ylabel="operators")
-    spread.xaxis.set_major_locator(MaxNLocator(5))
+    spread.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     return figure
 
 
