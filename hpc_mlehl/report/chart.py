@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Ints, owners_of
+from hpc_mlehl.arrays import Floats, Ints, first_rows, labels_of, owners_of
 from hpc_mlehl.operators import crystals
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.recognition import recognised
@@ -56,7 +56,7 @@ class Chart:
             piece = (flat[:, long] // length).astype(np.int64)
             flat[:, long] -= piece * length
             size[long], across = length, int(piece.max()) + 1 if long else 1
-            firsts = self.lattice.sites[np.unique(piece, return_index=True)[1]]
+            firsts = self.lattice.sites[first_rows(piece)]
             titles = [f"{site}…" for site in firsts] if self.lattice.coordinates is not None else []
         else:
             return flat, {}
@@ -121,8 +121,9 @@ def supports(operators: Operators, sites: Ints) -> Ints:
 def _graph(operators: Operators) -> Lattice:
     """The pairs that terms act on. A larger term joins its sites unless such pairs already do."""
     sites = operators.sites_in_use
-    table = np.unique(supports(operators, sites), axis=0).tolist()
-    groups = [[site for site in row if site >= 0] for row in table]
+    table = supports(operators, sites)
+    distinct = table[first_rows(labels_of(*table.T))].tolist()
+    groups = [[site for site in row if site >= 0] for row in distinct]
     bonds = {tuple(group) for group in groups if len(group) == 2}
     pairs = list(bonds)
     for group in groups:

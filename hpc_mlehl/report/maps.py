@@ -7,7 +7,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.arrays import Floats, Ints, first_rows
 from hpc_mlehl.report.canvas import WIDTH
 from hpc_mlehl.report.chart import Chart, supports
 from hpc_mlehl.report.lattice_families import LatticeFamilies
@@ -59,7 +59,7 @@ def lattice(whole: RunPiece, terms: TermTable, judged: JudgedFamilies) -> Figure
     odd = np.flatnonzero(judged.are_outliers(terms))
     if 0 < len(np.unique(own[odd])) <= _RARE * len(places):
         odd = odd[np.argsort(-terms["distance"][odd])]
-        odd = odd[np.sort(np.unique(own[odd], return_index=True)[1])][:_MOST_RINGS]
+        odd = odd[np.sort(first_rows(own[odd]))][:_MOST_RINGS]
         painter.ring(places[own[odd]], [families.where(k) for k in odd[:_MOST_LABELS]], _RING)
 
     if with_errors:
@@ -85,7 +85,7 @@ def signed(whole: RunPiece, terms: TermTable, judged: JudgedFamilies) -> Figure:
     assert isinstance(families, LatticeFamilies)
     outliers = judged.are_outliers(terms)
     ranked = judged.foremost(len(judged))
-    firsts = np.unique(families.alike[families.examples[ranked]], return_index=True)[1]
+    firsts = first_rows(families.alike[families.examples[ranked]])
     shown = np.sort(ranked[np.sort(firsts)[:MOST_MAPS]])
     columns = 2 if len(shown) in (1, 2, 4) else 3
     width = WIDTH / columns - 2 * _PAD

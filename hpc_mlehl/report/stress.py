@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from hpc_mlehl.arrays import Floats, Ints, Tensor
+from hpc_mlehl.arrays import Floats, Ints, Tensor, first_rows
 from hpc_mlehl.operators.lattice import for_dijkstra
 
 _PAIRS = 200_000  # of a site and a pivot: in a small graph, every site is a pivot
@@ -23,7 +23,7 @@ _CRYSTALLINE = 0.5  # the bond-orientational order from which bonds are turned o
 def laid_out(adjacency: csr_array) -> Floats:
     """Positions (site, 2), the same every time."""
     count = adjacency.shape[0]
-    firsts = np.unique(connected_components(adjacency)[1], return_index=True)[1]
+    firsts = first_rows(connected_components(adjacency)[1])
     links = csr_array((np.full(len(firsts) - 1, _APART), (firsts[:-1], firsts[1:])), (count, count))
     pivots, distances = _pivots(csr_array(adjacency + links + links.T))
     squares = distances**2 - np.mean(distances**2, axis=0)
