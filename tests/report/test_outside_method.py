@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pytest
 import support
 from reporting import text_of
 
@@ -57,6 +58,7 @@ class FirstOrder(Method):
         return FirstOrderLearner(task.data.means)
 
 
+@pytest.mark.usefixtures("unpainted")
 def test_its_page_shows_its_own_causes_and_nothing_of_other_methods(tmp_path, monkeypatch):
     monkeypatch.setattr(registry, "METHODS", [*registry.METHODS, f"{__name__}:FirstOrder"])
     data = support.write_table(tmp_path / "data.csv", operator=["X0", "X1"], mean=[-0.01, -0.01])
@@ -69,6 +71,8 @@ def test_its_page_shows_its_own_causes_and_nothing_of_other_methods(tmp_path, mo
     assert not re.search("cut-off|bond|0 iterations", text)
     written = {path.stem for path in (run / "plots").iterdir()}
     assert written == {"coefficients", "convergence", "error_budget", "time_per_rank"}
-    (axes,) = plots.error_budget(RunFolder(run).load_summary()).axes
+    budget = plots.error_budget(RunFolder(run).load_summary())
+    budget.draw_without_rendering()  # raises if a cause is read as a formula
+    (axes,) = budget.axes
     causes = [label.get_text() for label in axes.get_yticklabels()]
     assert dict(zip(causes, (bar.get_width() for bar in axes.patches), strict=True)) == CAUSES
