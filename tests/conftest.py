@@ -25,7 +25,8 @@ def quick_collections():
 @pytest.fixture
 def unpainted(monkeypatch):
     """The figures are made, but not turned into pixels, which takes most of the time."""
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    painting = "matplotlib.backends.backend_agg.FigureCanvasAgg.print_png"
+    monkeypatch.setattr(painting, lambda *_, **__: None)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -13,6 +14,7 @@ from hpc_mlehl.report.bins import Bins, Ruler
 from hpc_mlehl.storage.atomic import replacing
 
 WIDTH = 9.5  # inches
+_DOTS_PER_INCH = 130
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666"]
 
 
@@ -58,7 +60,9 @@ def envelope(axes: Axes, bins: Bins, colour: str, label: str = "", band_label: s
 def save(figure: Figure, path: Path) -> bytes:
     """Writes it as a PNG file, and returns the file's bytes."""
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130)
+    figure.set_dpi(_DOTS_PER_INCH)
+    # `savefig` would draw it twice, once only to lay it out.
+    FigureCanvasAgg(figure).print_png(image)  # type: ignore[no-untyped-call]
     with replacing(path) as file:
         file.write(image.getvalue())
     return image.getvalue()
