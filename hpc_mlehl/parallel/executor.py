@@ -21,8 +21,8 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import RankError
 from hpc_mlehl.interruption import Interrupted, poll, watched_by
-from hpc_mlehl.parallel.desk import Desk
 from hpc_mlehl.parallel.failures import first_cause, portable
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.work import Job
 from hpc_mlehl.parallel.workload import Span, Workload
 from hpc_mlehl.stopwatch import Stopwatch
@@ -69,7 +69,7 @@ class Executor:
         self.rank, self.size = (self.link.rank, self.link.size) if self.link else (0, 1)
         self.stopwatch = stopwatch
         self.busy_seconds: dict[str, Floats] = defaultdict(lambda: np.zeros(self.size))
-        self.desk = Desk(self.rank, self.size)
+        self.mailbox = Mailbox(self.rank, self.size)
         self.workloads: dict[str, Workload] = {}
         self._idle_work: list[Callable[[], None]] = []
 
@@ -160,12 +160,12 @@ class Executor:
         outcome = replace(outcome, value=[outcome.value[place] for place in own])
         return self._joined(part, self.link.gather(outcome) if self.link else [outcome])
 
-    def everywhere(self, part: str, function: Callable[[Desk], list[T]]) -> list[T]:
-        link, desk = self.link, self.desk
-        desk.inbox += link.exchange(desk.outbox) if link else desk.outbox[0]
-        desk.outbox.clear()
+    def everywhere(self, part: str, function: Callable[[Mailbox], list[T]]) -> list[T]:
+        link, mailbox = self.link, self.mailbox
+        mailbox.inbox += link.exchange(mailbox.outbox) if link else mailbox.outbox[0]
+        mailbox.outbox.clear()
         with watched_by(lambda: False):
-            outcome = self._attempt(part, lambda: function(desk))
+            outcome = self._attempt(part, lambda: function(mailbox))
         # No gather, since thousands of ranks may have nothing to say.
         outcomes = [outcome] if outcome.value or outcome.error else []
         if link:

@@ -11,9 +11,9 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.interruption import poll, watched_by
 from hpc_mlehl.parallel import crews, threads
-from hpc_mlehl.parallel.desk import Desk
 from hpc_mlehl.parallel.executor import Dismissal, Executor
 from hpc_mlehl.parallel.failures import first_cause, portable
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.nodes import NodeShare
 from hpc_mlehl.parallel.work import Job, PieceSequence
 from hpc_mlehl.parallel.workload import Workload, spans_of
@@ -52,7 +52,7 @@ class Team:
         self._signalled = stop_wanted
         self._executor = executor = Executor(comm, self.stop_wanted, stopwatch)
         self.rank, self.size = executor.rank, executor.size
-        self.desk, self.busy_seconds = executor.desk, executor.busy_seconds
+        self.mailbox, self.busy_seconds = executor.mailbox, executor.busy_seconds
         self.room = room or NodeShare.of_job(comm)
         self._assignments: dict[str, Assignment] = {}
 
@@ -110,8 +110,8 @@ class Team:
         command = partial(Executor.map, part=part, function=function)
         return self._executor.lead(command, batches=batches)
 
-    def everywhere(self, part: str, function: Callable[[Desk], list[T]]) -> list[T]:
-        """Every rank gets its mail, and calls the function on its desk; their lists, joined.
+    def everywhere(self, part: str, function: Callable[[Mailbox], list[T]]) -> list[T]:
+        """Every rank gets its mail, and calls the function on its mailbox; their lists, joined.
 
         No stop interrupts it.
         """

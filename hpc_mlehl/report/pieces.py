@@ -11,7 +11,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.measurements.data import Measurements
-from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.report.bins import Ruler
 from hpc_mlehl.report.families import Families
@@ -137,6 +137,9 @@ class RunReader:
 
 
 def _look_at_own(
-    read: Callable[[int], RunPiece], look: Callable[[RunPiece], T], wave: Sequence[int], desk: Desk
+    read: Callable[[int], RunPiece],
+    look: Callable[[RunPiece], T],
+    wave: Sequence[int],
+    mailbox: Mailbox,
 ) -> list[tuple[int, T]]:
-    return [(wave[k], look(read(wave[k]))) for k in desk.own(len(wave))]
+    return [(wave[k], look(read(wave[k]))) for k in mailbox.own(len(wave))]

@@ -17,16 +17,16 @@ from hpc_mlehl.runs.history import History
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.segments import ties
 from hpc_mlehl.segments.line import Line
-from hpc_mlehl.segments.parts import Results
+from hpc_mlehl.segments.parts import SegmentResults
 from hpc_mlehl.segments.passages import passage_of
 from hpc_mlehl.segments.seams import seam_at
-from hpc_mlehl.segments.segment import Stretch
+from hpc_mlehl.segments.segment import Subdomain
 from hpc_mlehl.segments.state import FixedTerm, Outcome, Round, TieShare
 
 
 @dataclass(frozen=True)
 class Conclusion:
-    stretch: Stretch
+    subdomain: Subdomain
     core: range
     line: Line
     asked: Round
@@ -41,11 +41,11 @@ class Conclusion:
         own = self.task.data_set.fitted.operators.starts_in(self.core)
         return self.task.likelihood.totals(state.best_means, own)
 
-    def of(self, state: Any, rows: History) -> tuple[Results, Outcome]:
-        stretch, owned, scale = self.stretch, self.stretch.owned, self.scale
+    def of(self, state: Any, rows: History) -> tuple[SegmentResults, Outcome]:
+        subdomain, owned, scale = self.subdomain, self.subdomain.owned, self.scale
         fitted = self.learner.coefficients(state.best)
         alone, findings, share, at_seams = self._assessed(state, fitted)
-        measured = stretch.data.operators.starts_in(self.core)
+        measured = subdomain.data.operators.starts_in(self.core)
         residuals = findings.residuals[measured]
         variances, covariances = (
             None if vector is None else vector[owned]
@@ -53,22 +53,22 @@ class Conclusion:
         )
         entries = self.learner.describe(state) | findings.summary | {"warnings": findings.warnings}
         if any(findings.evidence):
-            labels = [stretch.data.labels[row] for row in np.flatnonzero(measured).tolist()]
+            labels = [subdomain.data.labels[row] for row in np.flatnonzero(measured).tolist()]
             entries["worst_fitted"] = worst_fitted(labels, residuals, sigmas=residuals)
         summed = None
         if variances is not None and alone.variances is not None:
             summed = float(variances.sum()), float(alone.variances[owned].sum())
-        fixed, keys = None, stretch.segment.keys[stretch.rows]
+        fixed, keys = None, subdomain.segment.keys[subdomain.rows]
         if (row := scale.fixed) is not None and owned[row]:
             variance = None if findings.variances is None else float(findings.variances[row])
             fixed = FixedTerm(
                 scale.value,
                 float(fitted[row]),
                 variance,
-                int(stretch.long_tie[row]),
+                int(subdomain.long_tie[row]),
                 int(keys[row]),
             )
-        around = self.asked.margin, stretch.terms.operators, keys
+        around = self.asked.margin, subdomain.terms.operators, keys
         outcome = Outcome(
             status=state.status,
             cause=state.cause,
@@ -96,14 +96,16 @@ class Conclusion:
                 self.task, self.line, self.asked.margin, partial(self.learner.attenuation, state)
             ),
         )
-        results = Results(fitted[owned], stretch.long_tie[owned], variances, covariances, residuals)
+        results = SegmentResults(
+            fitted[owned], subdomain.long_tie[owned], variances, covariances, residuals
+        )
         return results, outcome
 
     def _assessed(
         self, state: AnyState, fitted: Floats
     ) -> tuple[Findings, Findings, TieShare | None, tuple[Floats, Floats]]:
         """On its own and with the ties shared; and the terms' values and scales for a `Seam`."""
-        labels = self.stretch.terms.labels
+        labels = self.subdomain.terms.labels
         if (
             self.long_ties is None
             or self.tilt is None
@@ -123,7 +125,7 @@ class Conclusion:
         # A tie's copies agree by design, so a rim shows in its terms' pulls, averaged over a core.
         (forces, softness), tied = (
             self.long_ties.pulls(state.best, slope, share),
-            self.stretch.long_tie >= 0,
+            self.subdomain.long_tie >= 0,
         )
         softness = softness * math.sqrt(self.asked.margin / len(self.core))
         return (

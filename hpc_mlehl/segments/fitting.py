@@ -1,4 +1,4 @@
-"""What a segment's master does in a round: it fits its stretch, as any run would."""
+"""What a segment's master does in a round: it fits its subdomain, as any run would."""
 
 import json
 import math
@@ -25,8 +25,8 @@ from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.truth import distance
 from hpc_mlehl.segments import ties
 from hpc_mlehl.segments.conclusion import Conclusion
-from hpc_mlehl.segments.parts import Parts, Results, SegmentFit, fit_name
-from hpc_mlehl.segments.segment import Stretch
+from hpc_mlehl.segments.parts import Parts, SegmentFit, SegmentResults, fit_name
+from hpc_mlehl.segments.segment import Subdomain
 from hpc_mlehl.segments.state import Outcome, SegmentedState, TieShare
 
 _CHECKPOINT_SECONDS = 30.0  # within a segment's fit, unless the user says otherwise
@@ -64,8 +64,10 @@ class Fitter:
             return
         core = self.run.line.core(number)
         with crew.stopwatch.part("io"):
-            stretch = Stretch.of(self.parts.segment(number), core, asked.margin, self.run.long_ties)
-        SegmentLoop(self, crew, stretch, core, settings, before, save).run()
+            subdomain = Subdomain.of(
+                self.parts.segment(number), core, asked.margin, self.run.long_ties
+            )
+        SegmentLoop(self, crew, subdomain, core, settings, before, save).run()
 
     def _still_holds(self, before: SegmentFit, settings: Settings) -> bool:
         if (
@@ -88,29 +90,31 @@ class SegmentLoop(LearnerLoop):
         self,
         fitter: Fitter,
         crew: Team,
-        stretch: Stretch,
+        subdomain: Subdomain,
         core: range,
         settings: Settings,
         before: SegmentFit | None,
         write: Callable[[SegmentFit], None],
     ) -> None:
-        self._stretch, self._asked, self._write = stretch, fitter.run.round, write
+        self._subdomain, self._asked, self._write = subdomain, fitter.run.round, write
         try:
-            scale = Scale.of(stretch.terms, settings)
+            scale = Scale.of(subdomain.terms, settings)
         except InputError:  # the term in --fix is another segment's
             scale = Scale(1.0)
-        task = GibbsTask.formulated(Task.of(stretch.data, stretch.ansatz, settings, scale.fixed))
+        task = GibbsTask.formulated(
+            Task.of(subdomain.data, subdomain.ansatz, settings, scale.fixed)
+        )
         task = task.in_segment(core, self._asked.prior)
-        self._ties = ties.LongTies.of(stretch, task)
+        self._ties = ties.LongTies.of(subdomain, task)
         self._tilt, self._earlier_ties, moved = self._pull_of_others(before)
         if self._ties is not None and self._tilt is not None:
             task = self._ties.tilted(self._tilt)
         self.learner = learner = gibbs_learner(crew, task, before.state if before else None)
         tied = self._ties, self._tilt, self._earlier_ties
         self._conclusion = Conclusion(
-            stretch, core, fitter.run.line, self._asked, scale, task, learner, *tied
+            subdomain, core, fitter.run.line, self._asked, scale, task, learner, *tied
         )
-        self._ended: tuple[Results, Outcome] | None = None
+        self._ended: tuple[SegmentResults, Outcome] | None = None
         if before is None:
             state = learner.begin()
         elif moved or before.round.prior != self._asked.prior:
@@ -147,10 +151,10 @@ class SegmentLoop(LearnerLoop):
         raise Interrupted
 
     def delta_mu(self, theta: Floats) -> float:
-        truth, settings = self._stretch.truth, self.settings
+        truth, settings = self._subdomain.truth, self.settings
         if truth is None or not truth.any() or settings.fix is not None:
             return math.nan
-        fitted = self.learner.coefficients(theta)[self._stretch.owned]
+        fitted = self.learner.coefficients(theta)[self._subdomain.owned]
         return distance(truth, fitted / settings.beta_or_one, False)
 
     def row_of(self, advanced: Any) -> dict[str, float]:
@@ -161,9 +165,9 @@ class SegmentLoop(LearnerLoop):
         self._ended = self._conclusion.of(ended, rows)
 
     def save(self) -> None:
-        owned = self._stretch.owned
+        owned = self._subdomain.owned
         fitted = self.learner.coefficients(self.state.best)[owned]
-        found = self._ended or (Results(fitted, self._stretch.long_tie[owned]), None)
+        found = self._ended or (SegmentResults(fitted, self._subdomain.long_tie[owned]), None)
         tied = self._tilt, self._earlier_ties
         table = tuple(self.history), np.array(list(self.history.values()))
         self._write(SegmentFit(self._asked, self.state, *tied, *table, *found))

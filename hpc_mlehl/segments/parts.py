@@ -18,7 +18,7 @@ from hpc_mlehl.arrays import Floats, Ints, Mask, Tensor
 from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.methods.state import AnyState
-from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.segments.segment import Segment
 from hpc_mlehl.segments.state import Outcome, Round, TieShare
@@ -30,7 +30,7 @@ _OWN_ARRAYS = ("keys", "owned", "sites", "truth")
 
 @checkpointed("segment results")
 @dataclass(frozen=True)
-class Results:
+class SegmentResults:
     """Of the terms that a segment owns, in βH; and of the measured operators in its core."""
 
     fitted: Floats
@@ -49,12 +49,12 @@ class SegmentFit:
     earlier_ties: TieShare | None  # of the round before
     columns: tuple[str, ...]
     history: Floats  # (column, iteration)
-    results: Results
+    results: SegmentResults
     outcome: Outcome | None  # once its round has ended
 
 
 @dataclass(frozen=True)
-class Owned:
+class OwnedTerms:
     """The terms that a segment owns, without the cost of parsing them."""
 
     labels: list[str]
@@ -85,7 +85,7 @@ class Parts:
             own = {name: datasets.get(f"segment/{name}") for name in _OWN_ARRAYS}
             return Segment(*record.decoded_input(datasets), names, **own)
 
-    def owned(self, number: int) -> Owned:
+    def owned(self, number: int) -> OwnedTerms:
         texts = ("ansatz/operators", "data/operators")
         only = (*texts, "data/lattice", *(f"segment/{name}" for name in _OWN_ARRAYS))
         with self._input_of(number, only) as datasets:
@@ -96,7 +96,7 @@ class Parts:
             labels = list(compress(text.split("\n"), owned.tolist()))
             qiskit_labels = record.document(datasets, "data/lattice")["qiskit_labels"]
             keys, sites = datasets["segment/keys"][owned], datasets["segment/sites"]
-            return Owned(labels, qiskit_labels, keys, sites, truth)
+            return OwnedTerms(labels, qiskit_labels, keys, sites, truth)
 
     def write_fit(self, name: str, fit: SegmentFit) -> None:
         arrays: dict[str, Tensor] = {}
@@ -166,8 +166,8 @@ class Parts:
             ) from None
 
 
-def _cannot_see(path: Path, desk: Desk) -> list[int]:
-    return [] if path.exists() else [desk.rank]
+def _cannot_see(path: Path, mailbox: Mailbox) -> list[int]:
+    return [] if path.exists() else [mailbox.rank]
 
 
 def fit_name(number: int, job: str, serial: int) -> str:

@@ -24,7 +24,7 @@ _WORTHWHILE = 0.9  # of the time
 
 
 @dataclass(frozen=True)
-class Middle:
+class MiddleSegment:
     """The middle segment's whole stretch, and what is known of the rest."""
 
     line: Line
@@ -84,19 +84,21 @@ class Middle:
         return _ROUNDS_OF_TIES if tied and effective_shots(self.data) is not None else 1.0
 
 
-def middle_of_tables(team: Team, source: str, settings: Settings) -> Middle | None:
+def middle_of_tables(team: Team, source: str, settings: Settings) -> MiddleSegment | None:
     startup = team.stopwatch.elapsed()
     if (survey := from_tables.survey_of(team, source, settings)) is None:
         return None
     scanning = float(team.busy_seconds["io"].sum())
     if (found := from_tables.one_segment(team, survey, settings, survey.line.count // 2)) is None:
         return None
-    return Middle(survey.line, *found, startup, _HANDLING_PER_SCAN * scanning, read_whole=False)
+    return MiddleSegment(
+        survey.line, *found, startup, _HANDLING_PER_SCAN * scanning, read_whole=False
+    )
 
 
 def middle_of_data(
     team: Team, data: Measurements, ansatz: Ansatz | None, settings: Settings
-) -> Middle | None:
+) -> MiddleSegment | None:
     if not settings.allows_segments or (line := from_data.line_of(data, ansatz, settings)) is None:
         return None
     if ansatz is not None and _long_ties(ansatz, line.reach) > MOST_LONG_TIES:
@@ -106,7 +108,7 @@ def middle_of_data(
     if not cutter.fills_the_line:
         return None
     serial, shared = (1 + _HANDLING_PER_READ / 2) * seconds, _HANDLING_PER_READ / 2 * seconds
-    return Middle(line, *cutter.segment(line.count // 2), serial, shared, read_whole=True)
+    return MiddleSegment(line, *cutter.segment(line.count // 2), serial, shared, read_whole=True)
 
 
 def _long_ties(ansatz: Ansatz, reach: int) -> int:

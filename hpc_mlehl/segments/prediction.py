@@ -12,7 +12,7 @@ from hpc_mlehl.operators.text import parse_operators, shown
 from hpc_mlehl.runs.result import method_of
 from hpc_mlehl.segments.manifest import Manifest
 from hpc_mlehl.segments.parts import Parts
-from hpc_mlehl.segments.segment import Stretch
+from hpc_mlehl.segments.segment import Subdomain
 from hpc_mlehl.storage.container import Damaged
 
 
@@ -46,9 +46,14 @@ class SegmentPredictor:
         except Damaged:
             raise InputError(f"{self.parts.folder} has changed; load the result again") from None
         around = run.line.core(number), fit.round.margin, run.long_ties
-        stretch, method = Stretch.of(self.parts.segment(number), *around), method_of(self.manifest)
-        if predictor := method.predictor(stretch.data, stretch.ansatz, fit.state):
+        subdomain, method = (
+            Subdomain.of(self.parts.segment(number), *around),
+            method_of(self.manifest),
+        )
+        if predictor := method.predictor(subdomain.data, subdomain.ansatz, fit.state):
             return predictor(labels, tol)
-        fitted = DataSet.of(stretch.data, stretch.ansatz).basis.term_coefficients(fit.state.best)
+        fitted = DataSet.of(subdomain.data, subdomain.ansatz).basis.term_coefficients(
+            fit.state.best
+        )
         summary = self.manifest.summary | {"beta": 1.0}  # a segment's coefficients are βH's
-        return method.predict(stretch.terms, fitted, summary, labels, tol)
+        return method.predict(subdomain.terms, fitted, summary, labels, tol)

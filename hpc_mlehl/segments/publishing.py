@@ -11,12 +11,12 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.model.statistics.findings import Findings
-from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.segments import shared_table
 from hpc_mlehl.segments.manifest import Manifest
-from hpc_mlehl.segments.parts import Owned, Parts, Results
+from hpc_mlehl.segments.parts import OwnedTerms, Parts, SegmentResults
 from hpc_mlehl.segments.state import FixedTerm, SegmentedState
 from hpc_mlehl.storage.container import Damaged
 from hpc_mlehl.storage.folder import RunFolder
@@ -29,7 +29,7 @@ T = TypeVar("T")
 class OwnedResults:
     """The results for the terms that one segment owns."""
 
-    owned: Owned
+    owned: OwnedTerms
     coefficients: Floats
     stderr: Floats | None
     residuals: Floats | None  # of the measured operators in its core
@@ -75,7 +75,7 @@ class Publisher:
     def scaling(self) -> dict[str, Any]:
         """What the summary should say of β."""
         none = np.empty(0)
-        return self._scaled(Results(none, np.empty(0, np.int64), none))[2]
+        return self._scaled(SegmentResults(none, np.empty(0, np.int64), none))[2]
 
     def write(self, team: Team, path: Path) -> dict[str, float]:
         """Also finds the summary's entries that take all coefficients."""
@@ -87,10 +87,10 @@ class Publisher:
             entries["statistical_error"] = math.sqrt(variance / squares)
         return entries
 
-    def _send(self, desk: Desk) -> list[tuple[float, ...]]:
-        desk.clear()
+    def _send(self, mailbox: Mailbox) -> list[tuple[float, ...]]:
+        mailbox.clear()
         sums = []
-        for number in desk.own(len(self.fits)):
+        for number in mailbox.own(len(self.fits)):
             share = self.share(number)
             owned, coefficients, stderr = share.owned, share.coefficients, share.stderr
             errors: Any = [""] * len(coefficients) if stderr is None else stderr
@@ -98,7 +98,7 @@ class Publisher:
                 lines_of([owned.labels, coefficients, errors]),
                 shared_table.block_count(self.largest_key),
             )
-            shared_table.send_rows(desk, owned.keys, lines, blocks)
+            shared_table.send_rows(mailbox, owned.keys, lines, blocks)
             vectors = [
                 coefficients,
                 np.empty(0) if stderr is None else stderr,
@@ -113,7 +113,7 @@ class Publisher:
             sums.append(tuple(float(vector @ vector) for vector in vectors))
         return sums
 
-    def _scaled(self, results: Results) -> tuple[Floats, Floats | None, dict[str, Any]]:
+    def _scaled(self, results: SegmentResults) -> tuple[Floats, Floats | None, dict[str, Any]]:
         """With the ties at their consensus, and the term in --fix appended for `Scale`."""
         fitted, fixed = results.fitted.copy(), self._fixed
         variances, covariances = np.zeros((2, len(fitted)))

@@ -53,7 +53,7 @@ def report_on(outcomes: Sequence[Outcome], tol: float | None) -> Report[None]:
 
 
 def _inflation(outcomes: Sequence[Outcome]) -> float:
-    """How much larger the errors are beside the owned coefficients than beside the stretches'."""
+    """How much larger the errors are beside the owned coefficients than beside all fitted ones."""
     scale, squares = np.sum([(outcome.scale, outcome.squares) for outcome in outcomes], axis=0)
     return math.sqrt(scale / squares) if squares else 1.0
 

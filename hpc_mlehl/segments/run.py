@@ -12,7 +12,7 @@ from hpc_mlehl.arrays import offsets_of, owners_of
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.operators.text import parse_stored
-from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.history import Observer
 from hpc_mlehl.runs.result import Result
@@ -107,10 +107,10 @@ class SegmentedRun(Run):
 
 
 def _read_outcomes(
-    parts: Parts, fits: tuple[str | None, ...], round_number: int, desk: Desk
+    parts: Parts, fits: tuple[str | None, ...], round_number: int, mailbox: Mailbox
 ) -> list[tuple[int, Outcome | Damaged]]:
     found: list[tuple[int, Outcome | Damaged]] = []
-    for number in desk.own(len(fits)):
+    for number in mailbox.own(len(fits)):
         if (name := fits[number]) is None:
             continue
         try:

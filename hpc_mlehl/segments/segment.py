@@ -41,7 +41,7 @@ def anchors(terms: Terms, reach: int) -> Ints:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Subdomain:
     """A segment's core with a margin."""
 
     segment: Segment
@@ -51,7 +51,9 @@ class Stretch:
     long_tie: Ints  # for each term, its tie's number among those that all segments share; or −1
 
     @classmethod
-    def of(cls, segment: Segment, core: range, margin: int, long_ties: Sequence[str]) -> "Stretch":
+    def of(
+        cls, segment: Segment, core: range, margin: int, long_ties: Sequence[str]
+    ) -> "Subdomain":
         def within(operators: Operators, reach: int) -> Mask:
             return (operators.start >= core.start - reach) & (operators.stop <= core.stop + reach)
 

@@ -18,7 +18,7 @@ from hpc_mlehl.segments.line import Line
 from hpc_mlehl.segments.manifest import Manifest
 from hpc_mlehl.segments.parts import Parts
 from hpc_mlehl.segments.reading import from_data, from_tables, routing
-from hpc_mlehl.segments.reading.intake import Intake, Store, Unsuited
+from hpc_mlehl.segments.reading.intake import NotSegmentable, SegmentWriter, StoredInput
 from hpc_mlehl.segments.round_loop import RoundLoop
 from hpc_mlehl.segments.run import SegmentedRun
 from hpc_mlehl.segments.state import Round, SegmentedState
@@ -33,7 +33,7 @@ def start_from_tables(
     """None if the master has to read the data whole."""
     if (survey := from_tables.survey_of(team, source, settings)) is None:
         return None
-    with suppress(Unsuited):
+    with suppress(NotSegmentable):
         fill = partial(from_tables.stored, team, survey=survey)
         return _start(team, survey.line, fill, settings, observer)
     return None
@@ -53,7 +53,7 @@ def start_from_data(
     try:
         fill = partial(from_data.stored, team, data=data, ansatz=ansatz, truth=truth)
         return _start(team, line, fill, settings, observer)
-    except Unsuited as cause:
+    except NotSegmentable as cause:
         if settings.forced_segment_size:
             raise InputError(f"--segment-size cannot be used, since {cause}") from None
         return (f"one master fits all sites, which takes more memory, since {cause}",)
@@ -62,7 +62,7 @@ def start_from_data(
 def _start(
     team: Team,
     line: Line,
-    fill: Callable[[Store], Intake],
+    fill: Callable[[SegmentWriter], StoredInput],
     settings: Settings,
     observer: Observer,
 ) -> SegmentedRun:
@@ -75,21 +75,21 @@ def _start(
             with team.stopwatch.part("io"), watched_by(lambda: False):
                 parts.begin()
                 if cause := parts.why_unshared(team):
-                    raise Unsuited(cause)
-                intake = fill(Store(parts, line, settings))
+                    raise NotSegmentable(cause)
+                intake = fill(SegmentWriter(parts, line, settings))
             for note in intake.about["notes"]:
                 _log.warning(note)
             loop = RoundLoop(team, folder, settings, _first_manifest(intake), {}, observer)
             return SegmentedRun(folder.path, loop.finished())
-        except (InputError, Unsuited):
+        except (InputError, NotSegmentable):
             if loop is None or not loop.has_fits:
-                routing.clear_desks(team)
+                routing.clear_mailboxes(team)
                 parts.discard()
                 give_up()
             raise
 
 
-def _first_manifest(intake: Intake) -> Manifest:
+def _first_manifest(intake: StoredInput) -> Manifest:
     none, line = np.empty(0), intake.line
     first = Round(0, line.first_margin)
     state = SegmentedState(

@@ -63,7 +63,7 @@ class TieShare:
     numbers: Ints
     values: Floats
     owned: Floats  # how many of each tie's terms
-    shares: Floats  # of its terms in the stretch, those that are owned
+    shares: Floats  # of its terms in the subdomain, those that are owned
     gradient: Floats  # of the owned terms' likelihood
     precision: Floats  # of the prior
     curvature: Floats  # from the response, with the prior and with all other terms adapted
@@ -98,7 +98,7 @@ class Outcome:
     prior: float | None  # the width that it estimated by itself
     terms: int
     squares: float  # of the coefficients in βH
-    scale: float  # the same, had they the size of the whole stretch's, which `errors` refer to
+    scale: float  # the same, had they the size of the subdomain's, which `errors` refer to
     likelihood: tuple[float, float, float]  # see `Likelihood.totals`
     variances: tuple[float, float] | None  # summed: with the ties shared, and on its own
     evidence: tuple[Evidence | None, ...]

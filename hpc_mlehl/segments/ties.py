@@ -19,7 +19,7 @@ from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.methods.gibbs.learner import LocalQuadratic
 from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.model.statistics.findings import Findings
-from hpc_mlehl.segments.segment import Stretch
+from hpc_mlehl.segments.segment import Subdomain
 from hpc_mlehl.segments.state import Consensus, TieShare
 
 MOST_LONG_TIES = 500  # their curvature is a dense matrix
@@ -28,9 +28,9 @@ _CREDIBLE = 5  # the factor by which a secant may differ from the curvature, and
 
 @dataclass(frozen=True)
 class LongTies:
-    """Those that one stretch holds."""
+    """Those that one subdomain holds."""
 
-    stretch: Stretch
+    subdomain: Subdomain
     task: GibbsTask
     numbers: Ints
     members: csr_array  # (tie, term)
@@ -39,15 +39,15 @@ class LongTies:
     )
 
     @classmethod
-    def of(cls, stretch: Stretch, task: GibbsTask) -> "LongTies | None":
-        if not len(terms := np.flatnonzero(stretch.long_tie >= 0)):
+    def of(cls, subdomain: Subdomain, task: GibbsTask) -> "LongTies | None":
+        if not len(terms := np.flatnonzero(subdomain.long_tie >= 0)):
             return None
-        basis, count = task.basis, len(stretch.rows)
-        numbers, own = np.unique(stretch.long_tie[terms], return_inverse=True)
+        basis, count = task.basis, len(subdomain.rows)
+        numbers, own = np.unique(subdomain.long_tie[terms], return_inverse=True)
         members = csr_array((np.ones(len(terms)), (own, terms)), shape=(len(numbers), count))
         weights = basis.term_scales / np.bincount(basis.term_rows)[basis.term_rows]
         places, shape = (np.arange(count), basis.term_rows), (count, len(basis.operators))
-        return cls(stretch, task, numbers, members, csr_array((weights, places), shape=shape))
+        return cls(subdomain, task, numbers, members, csr_array((weights, places), shape=shape))
 
     @property
     def _readers(self) -> Floats:
@@ -69,7 +69,7 @@ class LongTies:
         shifts = curvature @ np.array([basis.term_coefficients(row) for row in responses])
         # The fit stopped short of its optimum. This tilt would have held it where it is.
         tilt = tilt + curvature @ (responses @ (slope.gradient * shots - tilt @ readers))
-        owned, counts = self.members @ self.stretch.owned.astype(float), self.members.sum(axis=1)
+        owned, counts = self.members @ self.subdomain.owned.astype(float), self.members.sum(axis=1)
         precision = (self.members @ self.onto_basis).power(2) @ slope.precision * shots
         values = readers @ theta
         stiffness = curvature if before is None else _corrected(before, values, tilt)
@@ -78,7 +78,7 @@ class LongTies:
             values=values,
             owned=owned,
             shares=owned / counts,
-            gradient=self.members @ (self._forces(theta, slope) * self.stretch.owned),
+            gradient=self.members @ (self._forces(theta, slope) * self.subdomain.owned),
             precision=precision,
             curvature=curvature,
             stiffness=stiffness,

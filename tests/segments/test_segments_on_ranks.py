@@ -10,7 +10,7 @@ from support import launch, mlehl
 
 from hpc_mlehl import InputError, load_result
 from hpc_mlehl.parallel.crews import crew_count
-from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.segments.reading import routing
@@ -121,6 +121,6 @@ def test_damaged_measurements_are_named_and_nothing_is_removed(alone, tmp_path, 
 @pytest.mark.parametrize("size", [1, 3, 8, 50])
 @pytest.mark.parametrize("count", [1, 7, 8, 20])
 def test_each_thing_has_one_holder(size, count):
-    desks = [Desk(rank, size) for rank in range(size)]
-    held = sorted((number, desk.rank) for desk in desks for number in desk.own(count))
+    desks = [Mailbox(rank, size) for rank in range(size)]
+    held = sorted((number, mailbox.rank) for mailbox in desks for number in mailbox.own(count))
     assert held == [(number, desks[0].holder(number, count)) for number in range(count)]

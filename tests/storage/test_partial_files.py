@@ -10,8 +10,8 @@ from hpc_mlehl.storage.atomic import replacing
 
 
 def publish(path, rows):
-    def sending(desk):
-        shared_table.send_rows(desk, np.arange(len(rows)), rows, 1)
+    def sending(mailbox):
+        shared_table.send_rows(mailbox, np.arange(len(rows)), rows, 1)
         return []
 
     shared_table.write_shared_table(Team(), path, ["x"], sending)

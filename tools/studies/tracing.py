@@ -122,9 +122,11 @@ def segment(inner, fitter, crew, number, tell):
 def step(inner, executor, part, function):
     timed = {"name": getattr(function, "func", function).__name__}
 
-    def measured(desk):
-        started, found = clock(), function(desk)
-        timed.update(seconds=clock() - started, mail=size(dict(desk.outbox)), answers=size(found))
+    def measured(mailbox):
+        started, found = clock(), function(mailbox)
+        timed.update(
+            seconds=clock() - started, mail=size(dict(mailbox.outbox)), answers=size(found)
+        )
         timed["answered"] = bool(found)
         return found
 

@@ -85,14 +85,14 @@ class WindowFit:
 
 def fit_windows(strings: PauliStrings, means: Floats, sites: int, goal: float) -> WindowFit:
     """Widen the windows until θ is within the `goal`, or else one Newton step from it."""
-    chain = _Chain(strings, means, sites)
+    chain = _ChainMeans(strings, means, sites)
     kinds, narrowest = chain.kinds, int(strings.width.max())
     widest = min(WIDEST_WINDOW, _MOST_PLACES // kinds, sites)
     # Among few kinds of strings, a width may add nothing although the next does.
     least = 3 if (narrowest, kinds) == (2, _NEIGHBOUR_KINDS) else _WIDEST_RESPONSE
     thetas: list[Tensor] = [np.zeros((sites + 1, 0))]  # for each width
     inverses: list[Tensor] = [np.zeros((sites + 1, 0, 0), np.float32)]  # single precision is ample
-    weights, changes, exact = _Series(), _Series(), 0
+    weights, changes, exact = _GeometricSizes(), _GeometricSizes(), 0
     for width in range(1, widest + 1):
         start, inverse = _predicted(thetas, kinds), _predicted(inverses, kinds)
         size = float(np.linalg.norm(start if start.any() else means) / np.sqrt(sites * width))
@@ -120,7 +120,7 @@ def fit_windows(strings: PauliStrings, means: Floats, sites: int, goal: float) -
 
 
 @dataclass(frozen=True)
-class _Series:
+class _GeometricSizes:
     """Sizes that fall about geometrically."""
 
     last: float = 1.0
@@ -128,18 +128,20 @@ class _Series:
     steeper: float = _LARGEST_RATIO  # of the last two ratios, since one may be of the fits' errors
     expected: float = 0.0  # of the next size, before the last was known
 
-    def then(self, size: float, believed: bool) -> "_Series":
+    def then(self, size: float, believed: bool) -> "_GeometricSizes":
         """`believed`: whether the ratio so far says anything of later ones."""
         ratio = min(max(size / self.last, _LEAST_RATIO), _LARGEST_RATIO)
         expected = believed * self.last * self.ratio**2
-        return _Series(max(size, _NOTHING), ratio, min(ratio, self.ratio), expected)
+        return _GeometricSizes(max(size, _NOTHING), ratio, min(ratio, self.ratio), expected)
 
     @property
     def rest(self) -> float:
         return max(self.last * self.ratio / (1 - self.ratio), _STEEPENING * self.expected)
 
 
-def _tolerance(weights: _Series, changes: _Series, goal: float, believed: bool) -> float:
+def _tolerance(
+    weights: _GeometricSizes, changes: _GeometricSizes, goal: float, believed: bool
+) -> float:
     """On the last step of a window's fit, whose error should not hide the next width's weight."""
     ratio = min(weights.ratio, _COLD_RATIO) if believed else _HOT_RATIO
     # That step is taken, and with a good response it leaves a small part of its length.
@@ -147,7 +149,7 @@ def _tolerance(weights: _Series, changes: _Series, goal: float, believed: bool) 
     return max(weights.last / _ALIGNMENT * ratio**2 * slack, 2 * goal)
 
 
-class _Chain:
+class _ChainMeans:
     def __init__(self, strings: PauliStrings, means: Floats, sites: int) -> None:
         codes, kind = np.unique(strings.code, return_inverse=True)
         self.kinds, self._codes = len(codes), tuple(codes.tolist())

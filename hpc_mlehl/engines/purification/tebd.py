@@ -43,7 +43,7 @@ class StaircaseModel(Model):  # type: ignore[misc]
 
 
 @dataclass
-class _Descent:
+class _Cooling:
     """From infinite temperature, with one Hamiltonian and one step."""
 
     staircase: Staircase
@@ -94,7 +94,7 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
 
     def __init__(self, psi: PurificationMPS, model: Model, options: Any, **kwargs: Any) -> None:
         super().__init__(psi, model, options, **kwargs)
-        self._descent: _Descent | None = None
+        self._cooling: _Cooling | None = None
         self._discarded: Floats = np.zeros(psi.L + 1)
 
     def run_imaginary(self, beta: float) -> None:
@@ -112,15 +112,15 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
             If the fast sweep loses the state's norm to an overflow or an underflow.
         """
         dt = self.options.get("dt", 0.1, "real")
-        truncation, descent = self._truncation(), self._descent_with(dt)
-        if truncation is None or descent is None:
-            self._descent = None
+        truncation, cooling = self._truncation(), self._cooling_with(dt)
+        if truncation is None or cooling is None:
+            self._cooling = None
             super().run_imaginary(beta)
             return
-        steps, before = max(int(beta / dt + 0.5), 0), descent.latest
+        steps, before = max(int(beta / dt + 0.5), 0), cooling.latest
         with TENPY_CLOCK.part("kernel"):
-            after = descent.further(steps, truncation)
-        descent.tensors, self._descent = fill(self.psi, after.state), descent
+            after = cooling.further(steps, truncation)
+        cooling.tensors, self._cooling = fill(self.psi, after.state), cooling
 
         dropped = np.maximum(after.discarded - before.discarded, 0)
         self._discarded += dropped
@@ -145,9 +145,9 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
         max_bond = min(asked.get("chi_max", 100, int) or _NO_LIMIT, _NO_LIMIT)
         return Truncation.at(max(smallest, _CUT_SHARE * cut), max_bond)
 
-    def _descent_with(self, dt: float) -> _Descent | None:
+    def _cooling_with(self, dt: float) -> _Cooling | None:
         """The one that `psi` begins or goes on with; None if there is none."""
-        psi, known = self.psi, self._descent
+        psi, known = self.psi, self._cooling
         plain = all(site.dim == 2 and site.leg.block_number == 1 for site in psi.sites)
         if psi.bc != "finite" or psi.chinfo.qnumber or not plain or None in psi.form:
             return None
@@ -156,7 +156,7 @@ class FastPurificationTEBD(PurificationTEBD):  # type: ignore[misc]
         if (staircase := _staircase_of(self.model)) is None or staircase.sites != psi.L:
             return None
         if _holds(psi, [_MIXED] * psi.L):
-            return _Descent(staircase, dt, Cooled.not_yet(psi.L))
+            return _Cooling(staircase, dt, Cooled.not_yet(psi.L))
         if known is None or known.dt != dt or not _holds(psi, known.tensors):
             return None
         same_energies = np.array_equal(known.staircase.energies, staircase.energies)

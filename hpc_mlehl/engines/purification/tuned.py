@@ -26,8 +26,8 @@ class _PatchTEBD(FastPurificationTEBD):
 
         An algorithm is in a cycle of references, so it would keep its tensors for many patches.
         """
-        assert self._descent is not None
-        latest, self._descent, self.psi = self._descent.latest, None, None
+        assert self._cooling is not None
+        latest, self._cooling, self.psi = self._cooling.latest, None, None
         return latest
 
 

@@ -28,7 +28,7 @@ _DEEPEST_NESTING = 16  # of virtual datasets, which may refer to themselves
 
 
 @dataclass(frozen=True)
-class _Group:
+class _Container:
     """A group or a compound table."""
 
     path: str  # empty for the top, and otherwise ending in "/"
@@ -72,7 +72,7 @@ def _datasets_in(source: str, file: Any) -> tuple[dict[str, Dataset], list[str]]
     return found, elsewhere
 
 
-def _group_with_data(source: str, groups: list[_Group]) -> _Group:
+def _group_with_data(source: str, groups: list[_Container]) -> _Container:
     candidates = [group for group in groups if datasets.layout_of(group.members)]
     if len(candidates) == 1 or (candidates and not candidates[0].path):
         return candidates[0]
@@ -90,13 +90,13 @@ def _group_with_data(source: str, groups: list[_Group]) -> _Group:
     raise InputError(f"{source} should have the datasets {datasets.EXPECTED}, but has {present}")
 
 
-def _groups(source: str, node: Any, path: str, seen: set[Any]) -> Iterator[_Group]:
+def _groups(source: str, node: Any, path: str, seen: set[Any]) -> Iterator[_Container]:
     """This group first, and then all below it. Links may form cycles."""
     import h5py
 
     seen.add(node.id)
-    group = _Group(path, {}, {})
-    below: list[_Group] = []
+    group = _Container(path, {}, {})
+    below: list[_Container] = []
     for name in node:
         try:
             member = node[name]
@@ -112,7 +112,9 @@ def _groups(source: str, node: Any, path: str, seen: set[Any]) -> Iterator[_Grou
                     f: Dataset(member.shape + member.dtype[f].shape, partial(load, f))
                     for f in member.dtype.names
                 }
-                below.append(_Group(f"{path}{name}/", fields, {"": _attributes(source, member)}))
+                below.append(
+                    _Container(f"{path}{name}/", fields, {"": _attributes(source, member)})
+                )
             else:
                 group.members[name] = Dataset(member.shape, load)
                 group.attributes[name] = _attributes(source, member)

@@ -14,7 +14,7 @@ from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.summary import about_input
 from hpc_mlehl.segments.line import Line
-from hpc_mlehl.segments.reading.intake import Intake, Store, Unsuited
+from hpc_mlehl.segments.reading.intake import NotSegmentable, SegmentWriter, StoredInput
 
 T = TypeVar("T", Measurements, Ansatz)
 
@@ -49,10 +49,14 @@ class Cutter:
 
 
 def stored(
-    team: Team, store: Store, data: Measurements, ansatz: Ansatz | None, truth: Floats | None
-) -> Intake:
+    team: Team,
+    store: SegmentWriter,
+    data: Measurements,
+    ansatz: Ansatz | None,
+    truth: Floats | None,
+) -> StoredInput:
     if not (cutter := Cutter(store.line, data, ansatz)).fills_the_line:
-        raise Unsuited("a long stretch of sites has no terms")
+        raise NotSegmentable("a long stretch of sites has no terms")
     is_tied = None if ansatz is None else np.bincount(ansatz.ties) > 1
     terms, receipts = len(ansatz or data), []
     for number, rows in cutter.rows.items():
@@ -62,7 +66,7 @@ def stored(
         lacking = slice(terms, None if number == 0 else terms)
         own_truth = None if truth is None else np.append(truth[rows], truth[lacking])
         receipts.append(
-            store.put(team.desk, number, *cutter.segment(number), names, rows, own_truth)
+            store.put(team.mailbox, number, *cutter.segment(number), names, rows, own_truth)
         )
     intake = store.finished(team, receipts)
     about = {"notes": list(data.notes), "input": about_input(store.settings.sites, data)}

@@ -25,13 +25,18 @@ from hpc_mlehl.operators.families import patterns
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.operators.text import named_sites
-from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.sources import prepared
 from hpc_mlehl.runs.summary import about_readout
 from hpc_mlehl.segments.reading import routing
-from hpc_mlehl.segments.reading.intake import Intake, Receipt, Store, Unsuited
+from hpc_mlehl.segments.reading.intake import (
+    NotSegmentable,
+    SegmentWriter,
+    StoredInput,
+    StoredSegment,
+)
 from hpc_mlehl.segments.reading.routing import ANSATZ, DATA, LATTICE, TRUTH, TableSurvey
 
 
@@ -54,10 +59,10 @@ def survey_of(team: Team, source: str, settings: Settings) -> TableSurvey | None
         return None
     try:
         survey = routing.surveyed(team, found, qiskit_labels, size, width or 1)
-    except Unsuited:
+    except NotSegmentable:
         survey = None
     if survey is None:
-        routing.clear_desks(team)
+        routing.clear_mailboxes(team)
     return survey
 
 
@@ -68,12 +73,12 @@ def one_segment(
     try:
         _route(team, survey, settings, number)
         return next(iter(team.everywhere("io", _Builder(survey, settings).built)), None)
-    except Unsuited:
-        routing.clear_desks(team)
+    except NotSegmentable:
+        routing.clear_mailboxes(team)
         return None
 
 
-def stored(team: Team, store: Store, survey: TableSurvey) -> Intake:
+def stored(team: Team, store: SegmentWriter, survey: TableSurvey) -> StoredInput:
     notes = _route(team, survey, store.settings, None)
     builder = _Builder(replace(survey, lines_before={}), store.settings)
     receipts = team.everywhere("io", partial(builder.store_all, store))
@@ -107,13 +112,13 @@ class _Builder:
     survey: TableSurvey
     settings: Settings
 
-    def built(self, desk: Desk) -> list[tuple[Measurements, Ansatz | None]]:
-        piles = desk.sorted_mail().items()
+    def built(self, mailbox: Mailbox) -> list[tuple[Measurements, Ansatz | None]]:
+        piles = mailbox.sorted_mail().items()
         return [self._with_terms(number, *self._opened(mail))[:2] for number, mail in piles]
 
-    def store_all(self, store: Store, desk: Desk) -> list[tuple[Receipt, bool]]:
+    def store_all(self, store: SegmentWriter, mailbox: Mailbox) -> list[tuple[StoredSegment, bool]]:
         """For each segment also whether it has a true coefficient other than zero."""
-        piles, receipts = desk.sorted_mail(), []
+        piles, receipts = mailbox.sorted_mail(), []
         for number in sorted(piles):
             (tables, lattice), truth = self._opened(piles.pop(number)), None
             data, ansatz, names, keys = self._with_terms(number, tables, lattice)
@@ -121,14 +126,14 @@ class _Builder:
                 core = self.survey.line.core(number)
                 truth, notes = _aligned_truth(tables.get(TRUTH), ansatz or data, core)
                 data = replace(data, notes=data.notes + notes)
-            receipt = store.put(desk, number, data, ansatz, names, keys, truth)
+            receipt = store.put(mailbox, number, data, ansatz, names, keys, truth)
             receipts.append((receipt, truth is not None and bool(truth.any())))
         return receipts
 
     def _opened(self, mail: list[tuple[str, Any]]) -> tuple[dict[str, Table], Lattice | None]:
         sources, names = self.survey.tables, {name for name, _ in mail} - {LATTICE}
         if not names >= sources.keys() - {TRUTH}:
-            raise Unsuited("a long stretch of sites has no terms")
+            raise NotSegmentable("a long stretch of sites has no terms")
         tables = {
             name: joined(sources[name].source, [rows for own, rows in mail if own == name])
             for name in names
@@ -146,7 +151,7 @@ class _Builder:
         data = measurements_of_table(replace(request, arrangement=arrangement), tables[DATA])
         width = ansatze.locality(settings.ansatz or "")
         if (width or settings.uniform) and not graphs.form_a_chain(data.operators):
-            raise Unsuited("a lattice is recognised only as a whole")
+            raise NotSegmentable("a lattice is recognised only as a whole")
         named = settings.ansatz if width else None
         plain = {"ansatz": named, "uniform": False, "bit_order": None, "label_order": None}
         data, ansatz = prepared(data, settings.model_copy(update=plain), lattice)
@@ -158,7 +163,7 @@ class _Builder:
         assert keys is not None
         if settings.uniform:
             if any(names):
-                raise Unsuited("ties stand beside --uniform")
+                raise NotSegmentable("ties stand beside --uniform")
             ansatz = ansatze.uniform(ansatz or ansatze.of_measured(data))
             firsts = np.unique(ansatz.ties, return_index=True)[1].tolist()
             names = [_shape(ansatz.operators, row) for row in firsts]

@@ -13,7 +13,7 @@ from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError, UnusedSiteError
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.measurements.noise import effective_shots
-from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.runs.settings import Settings
@@ -25,12 +25,12 @@ from hpc_mlehl.segments.ties import MOST_LONG_TIES
 _FEWEST_TERMS = 2  # in a core
 
 
-class Unsuited(Exception):
+class NotSegmentable(Exception):
     """These data cannot be cut in this way. The message says why."""
 
 
 @dataclass(frozen=True)
-class Receipt:
+class StoredSegment:
     """For one segment that has been stored."""
 
     number: int
@@ -44,28 +44,28 @@ class Receipt:
 
 
 @dataclass(frozen=True)
-class Intake:
+class StoredInput:
     line: Line
     long_ties: tuple[str, ...]
     about: dict[str, Any]  # for the summary
 
 
 @dataclass(frozen=True)
-class Store:
+class SegmentWriter:
     parts: Parts
     line: Line
     settings: Settings
 
     def put(
         self,
-        desk: Desk,
+        mailbox: Mailbox,
         number: int,
         data: Measurements,
         ansatz: Ansatz | None,
         tie_names: list[str],
         keys: Ints,
         truth: Floats | None,
-    ) -> Receipt:
+    ) -> StoredSegment:
         """Also mails where its ties lie, for `finished`."""
         terms, core, arrangement = (
             ansatz or data,
@@ -75,7 +75,7 @@ class Store:
         places = anchors(terms, self.line.reach)
         owned = (places >= core.start) & (places < core.stop)
         if np.count_nonzero(owned) < _FEWEST_TERMS:
-            raise Unsuited("a long stretch of sites has no terms")
+            raise NotSegmentable("a long stretch of sites has no terms")
         sites = np.intersect1d(data.operators.sites_in_use, arrangement.sites(np.array(core)))
         notes = (*(ansatz.notes if ansatz else ()), *data.notes)
         bare = replace(data, notes=(), readout=None)
@@ -84,17 +84,17 @@ class Store:
         )
         if ansatz is not None and any(tie_names):
             places = self.line.places(number)[places[owned]]
-            self._mail_ties(desk, tie_names, ansatz.ties[owned], places, keys[owned])
+            self._mail_ties(mailbox, tie_names, ansatz.ties[owned], places, keys[owned])
         kind = effective_shots(data) is None, data.shots is None, data.stderr is None
         counts = len(sites), int(owned.sum()), int(keys[owned].max())
-        return Receipt(number, kind, notes, *counts, any(tie_names), self._fix_fault(terms))
+        return StoredSegment(number, kind, notes, *counts, any(tie_names), self._fix_fault(terms))
 
-    def finished(self, team: Team, receipts: Sequence[Receipt]) -> Intake:
+    def finished(self, team: Team, receipts: Sequence[StoredSegment]) -> StoredInput:
         receipts = sorted(receipts, key=lambda receipt: receipt.number)
         if len(receipts) < self.line.count:
-            raise Unsuited("a long stretch of sites has no measurements")
+            raise NotSegmentable("a long stretch of sites has no measurements")
         if len({receipt.kind for receipt in receipts}) > 1:
-            raise Unsuited("only some of the data have errors")
+            raise NotSegmentable("only some of the data have errors")
         faults = [receipt.fix_fault for receipt in receipts if receipt.fix_fault]
         if len(faults) == len(receipts):  # one that has the term's sites knows the cause best
             raise InputError(min(faults, key=lambda fault: fault[0])[1])
@@ -102,7 +102,7 @@ class Store:
         if any(receipt.has_ties for receipt in receipts):
             long_ties = sorted(team.everywhere("io", _long_ties))
         if len(long_ties) > MOST_LONG_TIES:
-            raise Unsuited(f"more than {MOST_LONG_TIES} ties join distant terms")
+            raise NotSegmentable(f"more than {MOST_LONG_TIES} ties join distant terms")
         about = {
             "sites": sum(receipt.sites for receipt in receipts),
             "terms": sum(receipt.terms for receipt in receipts),
@@ -113,10 +113,10 @@ class Store:
         line = self.line
         if long_ties:  # half of the margin may be set free
             line = replace(line, first_margin=min(2 * line.first_margin, line.stored_margin))
-        return Intake(line, tuple(name for _, name in long_ties), about)
+        return StoredInput(line, tuple(name for _, name in long_ties), about)
 
     def _mail_ties(
-        self, desk: Desk, names: list[str], ties: Ints, places: Ints, keys: Ints
+        self, mailbox: Mailbox, names: list[str], ties: Ints, places: Ints, keys: Ints
     ) -> None:
         figures = np.full((3, len(names)), np.iinfo(np.int64).max)
         for least, values in zip(figures, (places, -places, keys), strict=True):
@@ -124,10 +124,12 @@ class Store:
         letters = defaultdict(list)
         for tie in np.unique(ties).tolist():
             if name := names[tie]:
-                sorter = desk.holder(zlib.crc32(name.encode()) % self.line.count, self.line.count)
+                sorter = mailbox.holder(
+                    zlib.crc32(name.encode()) % self.line.count, self.line.count
+                )
                 letters[sorter].append((name, figures[:, tie].tolist()))
         for rank, own in letters.items():
-            desk.outbox[rank] += own
+            mailbox.outbox[rank] += own
 
     def _fix_fault(self, terms: Terms) -> tuple[bool, str] | None:
         try:
@@ -137,10 +139,10 @@ class Store:
         return None
 
 
-def _long_ties(desk: Desk) -> list[tuple[int, str]]:
+def _long_ties(mailbox: Mailbox) -> list[tuple[int, str]]:
     """Those whose terms count at more than one place, each with the key of its first term."""
     found = []
-    for name, reports in desk.sorted_mail().items():
+    for name, reports in mailbox.sorted_mail().items():
         first, minus_last, key = map(min, zip(*reports, strict=True))
         if first != -minus_last:
             found.append((key, name))

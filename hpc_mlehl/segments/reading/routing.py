@@ -15,10 +15,10 @@ from hpc_mlehl.measurements.formats.chunks import ChunkedTable, Indivisible, Row
 from hpc_mlehl.operators.arrangement import unrolled
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.text import MAX_SITES, named_sites
-from hpc_mlehl.parallel.desk import Desk
+from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.segments.line import FEWEST_SITES, Line
-from hpc_mlehl.segments.reading.intake import Unsuited
+from hpc_mlehl.segments.reading.intake import NotSegmentable
 
 DATA, ANSATZ, TRUTH, LATTICE = "data", "ansatz", "truth", "lattice"
 _MOST_CHUNKS_READ_WHOLE = 32
@@ -27,7 +27,7 @@ _PART = "io"
 
 @dataclass(frozen=True)
 class _Chunk:
-    """As it waits on a desk."""
+    """As it waits in a mailbox."""
 
     rows: Rows
     sites: Ints  # of all its labels
@@ -58,7 +58,7 @@ class _Census:
 
 @dataclass(frozen=True)
 class TableSurvey:
-    """What the master knows once every chunk lies parsed on some desk."""
+    """What the master knows once every chunk lies parsed in some mailbox."""
 
     tables: dict[str, ChunkedTable]
     first: int  # the site at the line's start
@@ -108,17 +108,17 @@ def mail_lattice(
     start, stop = _spans(lattice.edges.ravel(), pairs, survey.first, line.ring * line.length)
     numbered_alike = np.array_equal(lattice.sites, survey.first + np.arange(line.length))
     if not numbered_alike or (stop - start).max(initial=0) > line.reach:
-        raise Unsuited("the lattice is not that of the data")
+        raise NotSegmentable("the lattice is not that of the data")
     for segment, rows in line.members(start, stop):
         if only in (None, segment):
             own = np.sort(line.places(segment))
             coordinates = None if lattice.coordinates is None else lattice.coordinates[own]
             part = Lattice(lattice.sites[own], lattice.edges[rows], coordinates, lattice.name)
-            team.desk.send(segment, line.count, (segment, (LATTICE, part)))
+            team.mailbox.send(segment, line.count, (segment, (LATTICE, part)))
 
 
-def clear_desks(team: Team) -> None:
-    team.desk.outbox.clear()
+def clear_mailboxes(team: Team) -> None:
+    team.mailbox.outbox.clear()
     team.everywhere(_PART, _clear)
 
 
@@ -134,13 +134,13 @@ def looks_short(table: ChunkedTable, qiskit_labels: bool) -> bool:
     return len(sites) > 0 and np.ptp(sites) + 1 < FEWEST_SITES
 
 
-def _scan(tables: dict[str, ChunkedTable], qiskit_labels: bool, desk: Desk) -> list[_Census]:
-    desk.clear()
+def _scan(tables: dict[str, ChunkedTable], qiskit_labels: bool, mailbox: Mailbox) -> list[_Census]:
+    mailbox.clear()
     chunks = [(name, number) for name, table in tables.items() for number in range(len(table))]
     census = []
-    for name, number in (chunks[k] for k in desk.own(len(chunks))):
+    for name, number in (chunks[k] for k in mailbox.own(len(chunks))):
         if not tables[name].path.is_file():
-            raise Unsuited(f"rank {desk.rank} cannot see {tables[name].source}")
+            raise NotSegmentable(f"rank {mailbox.rank} cannot see {tables[name].source}")
         try:
             table, lines = tables[name].chunk(number)
         except Indivisible:
@@ -154,23 +154,23 @@ def _scan(tables: dict[str, ChunkedTable], qiskit_labels: bool, desk: Desk) -> l
             numbered = replace(table, lines=table.lines + tables[name].lines_before(number))
             raise numbered.error(error.index, str(error)) from None
         chunk = _Chunk(Rows.of(table), sites.astype(np.int32), counts.astype(np.int32))
-        desk.kept[name, number] = chunk
+        mailbox.kept[name, number] = chunk
         start, stop = _spans(sites, counts, 0, ring=0)
         ends = (int(sites.min()), int(sites.max())) if len(sites) else ()
         census.append(_Census(name, number, lines, len(table), ends, int((stop - start).max())))
     return census
 
 
-def _reach_on_ring(first: int, length: int, desk: Desk) -> list[int]:
-    chunks = (chunk for (name, _), chunk in desk.kept.items() if name != TRUTH)
+def _reach_on_ring(first: int, length: int, mailbox: Mailbox) -> list[int]:
+    chunks = (chunk for (name, _), chunk in mailbox.kept.items() if name != TRUTH)
     spans = (_spans(chunk.sites, chunk.counts, first, length) for chunk in chunks)
     return [int((stop - start).max()) for start, stop in spans]
 
 
-def _route(survey: TableSurvey, only: int | None, desk: Desk) -> list[Any]:
+def _route(survey: TableSurvey, only: int | None, mailbox: Mailbox) -> list[Any]:
     line = survey.line
-    while desk.kept:
-        (name, number), chunk = desk.kept.popitem()
+    while mailbox.kept:
+        (name, number), chunk = mailbox.kept.popitem()
         members = line.members(
             *_spans(chunk.sites, chunk.counts, survey.first, line.ring * line.length)
         )
@@ -181,10 +181,10 @@ def _route(survey: TableSurvey, only: int | None, desk: Desk) -> list[Any]:
         lines = chunk.rows.lines + survey.lines_before[name, number]
         pieces = replace(chunk.rows, lines=lines).split([rows for _, rows in wanted])
         for (segment, _), piece in zip(wanted, pieces, strict=True):
-            desk.send(segment, line.count, (segment, (name, piece)))
+            mailbox.send(segment, line.count, (segment, (name, piece)))
     return []
 
 
-def _clear(desk: Desk) -> list[Any]:
-    desk.clear()
+def _clear(mailbox: Mailbox) -> list[Any]:
+    mailbox.clear()
     return []

@@ -20,7 +20,7 @@ from hpc_mlehl.methods.patches.evaluation.fisher_jobs import (
     WHOLE_PATCH,
     ApplyResponse,
     Assess,
-    Curve,
+    BuildCurvature,
 )
 from hpc_mlehl.methods.patches.evaluation.geometry import Geometry
 from hpc_mlehl.methods.patches.evaluation.jobs import Evaluate, Linearise, Respond
@@ -55,7 +55,7 @@ class PatchedCurvature:
     precision: Floats
 
     def solve(self, rows: Floats, whitened: int = 0) -> Floats:
-        return self.placement.run(Respond(len(rows), whitened, Curve.kept_as), rows)[0]
+        return self.placement.run(Respond(len(rows), whitened, BuildCurvature.kept_as), rows)[0]
 
     def apply_response(self, rows: Floats, whitened: int = 0) -> Floats:
         return self.placement.run(ApplyResponse(len(rows), whitened), rows)[0]
@@ -137,5 +137,5 @@ class PatchedChain:
         placement = Placement(
             self._team, self._operators, layout, "preconditioner", couplings, noise
         )
-        rows, shortfall = placement.run(Curve(windows), np.array([theta, free, precision]))
+        rows, shortfall = placement.run(BuildCurvature(windows), np.array([theta, free, precision]))
         return PatchedCurvature(placement, shortfall, rows[0], free, precision)

@@ -16,7 +16,7 @@ WHOLE_PATCH = "response of the whole patch"
 
 
 @dataclass(frozen=True)
-class Curve:
+class BuildCurvature:
     """Keep the patch's response, and its rows of the inverse curvature's root."""
 
     windows: Windows

@@ -1,10 +1,10 @@
-"""What one rank has before it in a step that all ranks take: its own things, and its mail."""
+"""A rank's messages, and what it keeps, between the steps that all ranks take together."""
 
 from collections import defaultdict
 from typing import Any
 
 
-class Desk:
+class Mailbox:
     """Messages that are sent in one step are in the addressee's `inbox` in the next."""
 
     def __init__(self, rank: int, size: int) -> None:
