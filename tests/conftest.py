@@ -1,4 +1,5 @@
 import gc
+from unittest.mock import Mock
 
 import pytest
 import reference
@@ -25,8 +26,7 @@ def quick_collections():
 @pytest.fixture
 def unpainted(monkeypatch):
     """The figures are made, but not turned into pixels, which takes most of the time."""
-    painting = "matplotlib.backends.backend_agg.FigureCanvasAgg.print_png"
-    monkeypatch.setattr(painting, lambda *_, **__: None)
+    monkeypatch.setattr("hpc_mlehl.report.canvas.FigureCanvasAgg", Mock())
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -152,7 +152,7 @@ def test_a_patchs_state_is_freed_without_a_collection(monkeypatch):
     states, ended = [], tuned._PatchTEBD.ended
 
     def watched(algorithm):
-        states.append(weakref.ref(algorithm._descent))
+        states.append(weakref.ref(algorithm._cooling))
         return ended(algorithm)
 
     monkeypatch.setattr(tuned._PatchTEBD, "ended", watched)
