@@ -72,7 +72,11 @@ def test_a_method_is_run_resumed_shown_and_reported(tmp_path, capsys):
 
 @pytest.mark.parametrize(
     ("option", "message"),
-    [({"cutoff": 3}, "--cutoff has no meaning"), ({"method": "gd"}, "takes --method newton")],
+    [
+        ({"cutoff": 3}, "--cutoff has no meaning"),
+        ({"fix": "X0=1"}, "--fix has no meaning"),
+        ({"method": "gd"}, "takes --method newton"),
+    ],
 )
 def test_a_method_refuses_the_options_of_others(option, message):
     with pytest.raises(InputError, match=message):

@@ -29,7 +29,7 @@ _SAFETY = 2.0  # on the estimate of what the iteration has left
 _LEAST_RESPONSE = 0.01  # of the Newton step to a move, before one has shown more
 _MODEL_SHARE = 0.1  # of the larger of --tol and the iteration's error, for each cause in a model
 _PATIENCE, _IMPROVEMENT = 12, 0.98
-_NAMED_TERMS = 4
+_NAMED_TERMS, _NAMED_SHARE = 4, 0.1  # of an open direction: so many, with this share of the first
 
 
 @checkpointed("gauss-newton")
@@ -122,19 +122,18 @@ class GaussNewtonLearner:
         if here.open_directions.size:
             shares = norm(here.jacobian @ here.open_directions, axis=1)
             most = np.argsort(-shares, kind="stable")[:_NAMED_TERMS]
-            named = [self._task.terms.labels[k] for k in most if shares[k] > 0.1 * shares.max()]
-            return Findings(plain, summary={"open_terms": named})
+            named = most[shares[most] > _NAMED_SHARE * shares.max()].tolist()
+            labels = [self._task.terms.labels[term] for term in named]
+            return Findings(plain, summary={"open_terms": labels})
         if not self._objective.noisy:
             return Findings(plain)
         sandwich = Sandwich.of(here.inverse(), parts)
         each = [sandwich.tested(p, e.total_error) for p, e in zip(parts, evaluations, strict=True)]
         test = goodness.pooled([tested.evidence for tested in each if tested.evidence])
-        slopes, fixed = here.jacobian.toarray() * self._task.options.beta_or_one, self._task.fixed
-        spread = slopes @ sandwich.covariance
+        slopes = here.jacobian.toarray() * self._task.options.beta_or_one
         return Findings(
             np.concatenate([tested.residuals for tested in each]),
-            variances=np.vecdot(spread, slopes),
-            covariances=None if fixed is None else spread @ slopes[fixed],
+            variances=np.vecdot(slopes @ sandwich.covariance, slopes),
             summary={"goodness_of_fit": asdict(test)} if test else {},
         )
 
@@ -151,11 +150,8 @@ class GaussNewtonLearner:
             slopes = csr_array(model.jacobian(coefficients, accuracy) @ jacobian)
             parts.append(LinearisedData(data_set, evaluations[-1].means, slopes))
         equations = self._objective.around(parameters, parts)
-        return (
-            parts,
-            evaluations,
-            Stepper(equations, self._parametrisation, parameters, state.scales),
-        )
+        stepper = Stepper(equations, self._parametrisation, parameters, state.scales)
+        return parts, evaluations, stepper
 
     def _report(
         self,
@@ -166,7 +162,7 @@ class GaussNewtonLearner:
         before: Stepper | None,
     ) -> tuple[Report[None], list[ErrorBudget]]:
         """Also the errors that each model causes."""
-        size = ErrorNorm(self._parametrisation.coefficients(state.trial), self._task.fixed)
+        size = ErrorNorm(self._parametrisation.coefficients(state.trial), None)
         to_terms, budgets = here.jacobian @ here.inverse(), []
         for part, evaluation in zip(parts, evaluations, strict=True):
             gain = to_terms @ part.pulls  # ∂(coefficients)/∂(measured means)

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any, ClassVar
 
 from hpc_mlehl.methods.gauss_newton.learner import GaussNewtonLearner
-from hpc_mlehl.methods.method import Method, Shortfall
+from hpc_mlehl.methods.method import Method, Shortfall, refuse_unused
+from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.methods.task import Task
 from hpc_mlehl.model.data_set import DataSet
@@ -23,6 +24,11 @@ class ForwardMethod(Method):
 
     def learner(self, team: Team, task: Task, resumed: AnyState | None) -> GaussNewtonLearner:
         return GaussNewtonLearner(task, partial(self.model, team, task), self.engine)
+
+    def check(self, options: FitOptions) -> None:
+        """A forward model fixes the scale of H itself."""
+        super().check(options)
+        refuse_unused(options, "fix")
 
     def reasons(self, short: Shortfall) -> dict[str, str]:
         terms = ", ".join(short.entries.get("open_terms", []))
