@@ -15,8 +15,7 @@ from hpc_mlehl.report.pieces import IN_PROGRESS, NOT_BEGUN, PieceOutline, RunPie
 from hpc_mlehl.runs.run import Run
 from hpc_mlehl.runs.whole import WholeRun
 from hpc_mlehl.segments import seams
-from hpc_mlehl.segments.parts import SegmentFit
-from hpc_mlehl.segments.publishing import OwnedResults, Publisher
+from hpc_mlehl.segments.publishing import Publisher
 from hpc_mlehl.segments.run import SegmentedRun
 from hpc_mlehl.storage.record import RunRecord
 
@@ -62,17 +61,13 @@ def _whole(record: RunRecord) -> tuple[Grouping, RunPiece]:
 def _segment(
     publisher: Publisher, grouping: Grouping, summary: dict[str, Any], number: int
 ) -> RunPiece:
-    def results(latest: Publisher) -> tuple[SegmentFit | None, OwnedResults]:
-        name = latest.fits[number]
-        return None if name is None else latest.parts.fit(name), latest.share(number)
-
     segment, line = publisher.parts.segment(number), publisher.state.line
-    fit, share = publisher.following(number, results)
-    data, core, places = segment.data, line.core(number), line.places(number)
+    share = publisher.latest_share(number)
+    fit, data, core, places = share.fit, segment.data, line.core(number), line.places(number)
     operators = segment.terms.operators.take(np.flatnonzero(segment.owned))
     measured, residuals = data.operators.starts_in(core), np.full(len(data), np.nan)
-    if share.residuals is not None:
-        residuals[measured] = share.residuals  # a margin is wider than any operator
+    if fit is not None and fit.results.residuals is not None:
+        residuals[measured] = fit.results.residuals  # a margin is wider than any operator
     marks = np.linspace(core.start, core.stop - 1, _MARKS).round().astype(np.int64)
     ruler = Ruler(line.length, places[marks], data.operators.arrangement.sites(marks))
     outline = PieceOutline(ruler, measured=int(measured.sum()), shown=False, status=NOT_BEGUN)

@@ -1,10 +1,9 @@
 """The coefficients of H from the segments' fits, and `coefficients.csv`, which all ranks write."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +15,11 @@ from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.scale import Scale
 from hpc_mlehl.segments import shared_table
 from hpc_mlehl.segments.manifest import Manifest
-from hpc_mlehl.segments.parts import OwnedTerms, Parts, SegmentResults
+from hpc_mlehl.segments.parts import OwnedTerms, Parts, SegmentFit, SegmentResults
 from hpc_mlehl.segments.state import FixedTerm, SegmentedState
 from hpc_mlehl.storage.container import Damaged
 from hpc_mlehl.storage.folder import RunFolder
 from hpc_mlehl.storage.tables import lines_of
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ class OwnedResults:
     owned: OwnedTerms
     coefficients: Floats
     stderr: Floats | None
-    residuals: Floats | None  # of the measured operators in its core
+    fit: SegmentFit | None
 
 
 @dataclass(frozen=True)
@@ -55,13 +52,13 @@ class Publisher:
         owned, name = self.parts.owned(number), self.fits[number]
         if name is None:
             return OwnedResults(owned, np.zeros(len(owned.keys)), None, None)
-        results = self.parts.fit(name).results
-        return OwnedResults(owned, *self._scaled(results)[:2], results.residuals)
+        fit = self.parts.fit(name)
+        return OwnedResults(owned, *self._scaled(fit.results)[:2], fit)
 
-    def following(self, number: int, read: Callable[["Publisher"], T]) -> T:
-        """Reads a segment's fit, or the newer one if a job at work has just replaced it."""
+    def latest_share(self, number: int) -> OwnedResults:
+        """From a segment's fit, or from the newer one if a job at work has just replaced it."""
         try:
-            return read(self)
+            return self.share(number)
         except Damaged as damage:
             run, name = self.parts.folder.parent, self.fits[number]
             latest = RunFolder(run).open(Manifest.decode)
@@ -70,7 +67,7 @@ class Publisher:
                     f"{self.parts.folder / str(name)} is damaged ({damage}); `mlehl resume` fits "
                     "its segment anew"
                 ) from None
-        return Publisher.of(run, latest).following(number, read)
+        return Publisher.of(run, latest).latest_share(number)
 
     def scaling(self) -> dict[str, Any]:
         """What the summary should say of β."""

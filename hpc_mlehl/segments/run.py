@@ -1,7 +1,6 @@
 """A run in segments as it stands in its folder. Only `result` puts its coefficients together."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -21,7 +20,7 @@ from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.segments.manifest import Manifest
 from hpc_mlehl.segments.parts import Parts
 from hpc_mlehl.segments.prediction import SegmentPredictor
-from hpc_mlehl.segments.publishing import OwnedResults, Publisher
+from hpc_mlehl.segments.publishing import Publisher
 from hpc_mlehl.segments.round_loop import RoundLoop
 from hpc_mlehl.segments.state import Outcome, Round, SegmentedState
 from hpc_mlehl.storage.container import Damaged
@@ -77,14 +76,10 @@ class SegmentedRun(Run):
         found = team.everywhere("io", partial(_read_outcomes, Parts.of(self.path), fits, number))
         return dict(sorted(found, key=lambda entry: entry[0]))
 
-    def shares(self) -> Iterator[OwnedResults]:
-        """One for each segment, along the line."""
-        publisher = Publisher.of(self.path, self.manifest)
-        for number in range(len(publisher.fits)):
-            yield publisher.following(number, partial(Publisher.share, number=number))
-
     def result(self) -> Result:
-        shares, manifest = list(self.shares()), self.manifest
+        manifest, publisher = self.manifest, Publisher.of(self.path, self.manifest)
+        # Without their fits, which together would take more memory than the result.
+        shares = [replace(publisher.latest_share(k), fit=None) for k in range(len(manifest.fits))]
         order = np.argsort(np.concatenate([share.owned.keys for share in shares]), kind="stable")
         unsorted = [label for share in shares for label in share.owned.labels]
         labels = [unsorted[row] for row in order.tolist()]
