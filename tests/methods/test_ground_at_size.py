@@ -38,7 +38,8 @@ def test_a_response_too_large_to_solve_for_gives_no_error_bars(monkeypatch):
     ("model", "engine", "iterations"),
     [
         ("xxz --sites 14 --ring", "lanczos", 4),
-        ("transverse-field-ising --sites 4 --shots 1000000000", "dmrg", 2),
+        # Its 17 terms make two pieces of the response, so each rank is sure to get one.
+        ("mixed-field-ising --sites 6 --shots 1000000000", "dmrg", 2),
     ],
 )
 def test_two_ranks_and_a_resumed_run_give_the_same_bytes(tmp_path, model, engine, iterations):
