@@ -7,9 +7,7 @@ starts, while the job closes, when the listener is itself stuck, and under an MP
 
 import faulthandler
 import logging
-import math
 import os
-import signal
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +16,7 @@ from time import perf_counter, sleep
 from typing import TYPE_CHECKING, NoReturn, Self
 
 from hpc_mlehl import interruption
+from hpc_mlehl.parallel.kill_timer import kill_this_process_in
 from hpc_mlehl.parallel.timeouts import AwakeClock, Timeouts
 
 if TYPE_CHECKING:
@@ -33,7 +32,6 @@ _LEAST_STALL_SECONDS = 45.0  # a stall cannot be told from slowness, so it gets 
 _SUSPICIOUS_SECONDS = 5.0  # after which a rank reads the timeouts that rank 0 may never have sent
 _OUTPUT_SECONDS = 0.2  # launchers drop output that is still on its way
 _ABORT_SECONDS = 5.0
-_LONGEST_ALARM = 2**31 - 1  # the seconds that a C int holds
 _FAILED = 1
 
 
@@ -98,14 +96,12 @@ class Watchdog:
             )
 
     def limit_exit(self) -> None:
-        """No thread outlives Python, so the kernel ends a process that hangs in `MPI_Finalize`."""
+        """No thread outlives Python, so the kernel ends a process that hangs or stops in exit."""
         if self._stall is not None:
             timeouts = self._timeouts()
             until_deadline = max(timeouts.deadline - perf_counter(), 0)
             seconds = max(timeouts.allowed_silence(), _LEAST_STALL_SECONDS)
-            seconds = min(seconds, until_deadline + _LEAST_STALL_SECONDS, _LONGEST_ALARM)
-            signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(math.ceil(seconds))
+            kill_this_process_in(min(seconds, until_deadline + _LEAST_STALL_SECONDS))
 
     def _timeouts(self) -> Timeouts:
         timeouts = self._heard

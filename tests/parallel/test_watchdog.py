@@ -106,6 +106,23 @@ limit_exit = watchdog.Watchdog.limit_exit
 watchdog.Watchdog.limit_exit = lambda self: (impatient(), limit_exit(self), freeze(1))
 """,
     ),
+    "after MPI": (  # when no other rank waits for it any more
+        2,
+        [],
+        """
+def lead(team):
+    team.silence = 1
+    await_silence_on_all_ranks()
+    return 0
+serve = await_silence_on_all_ranks
+def freeze_last(self, limit_exit=watchdog.Watchdog.limit_exit):
+    from mpi4py import MPI
+    MPI.Finalize()
+    if rank == 1:
+        impatient(), limit_exit(self), freeze(1)
+watchdog.Watchdog.limit_exit = freeze_last
+""",
+    ),
     "no threads": (
         2,
         [],
@@ -206,6 +223,7 @@ def test_frozen_ranks_end_a_job_and_slow_or_suspended_ones_do_not(tmp_path):
         "no threads": "the ranks have not all stopped",
         "lone error": "MemoryError: no room",
         "exit": "",
+        "after MPI": "",
     }.items():
         assert ended[name][0] != 0, name
         assert message in ended[name][1], name
