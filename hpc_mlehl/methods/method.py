@@ -22,6 +22,8 @@ from hpc_mlehl.options.checking import flag
 from hpc_mlehl.options.values import check_engine
 from hpc_mlehl.parallel.team import Team
 
+PREDICTION_TOL = 1e-6
+
 Predictor = Callable[[list[str], float], Floats]  # the means of operators, to some tolerance
 
 
@@ -110,7 +112,7 @@ class Method(ABC):
         tol: float,
     ) -> Floats:
         """The means of further operators in the learned state. The `summary` is the run's."""
-        own = terms.operators
+        own, tol = terms.operators, FitOptions.checked({"tol": tol}).tol or PREDICTION_TOL
         wanted, (first, sites) = parse_operators(labels, own.arrangement), own.extent
         beyond = wanted.start.min() < first or wanted.stop.max() > first + sites
         if beyond and not own.arrangement.ring:

@@ -12,14 +12,12 @@ from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats.tables import Table
-from hpc_mlehl.methods.method import Method, Predictor
-from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.methods.method import PREDICTION_TOL, Method, Predictor
 from hpc_mlehl.methods.registry import method_for
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.storage.record import Checkpoint
 
 _MOST_SPARSE_SITES, _MOST_DIAGONALISED_SITES = 24, 12
-_PREDICTION_TOL = 1e-6
 
 
 def method_of(checkpoint: Checkpoint[Any]) -> Method:
@@ -135,7 +133,7 @@ class Result:
         """All that the run warned of, as in `summary.json`."""
         return list(self.summary["warnings"])
 
-    def predict(self, operators: Sequence[str], tol: float = _PREDICTION_TOL) -> Floats:
+    def predict(self, operators: Sequence[str], tol: float = PREDICTION_TOL) -> Floats:
         """The means of any operators in the learned state.
 
         Parameters
@@ -154,7 +152,6 @@ class Result:
         labels = Table.of_arrays("the operators to predict", operators, {}).columns["operator"]
         if self._predictor is not None:
             return self._predictor(labels, tol)
-        tol = FitOptions.checked({"tol": tol}).tol or _PREDICTION_TOL
         return self._method.predict(self._terms, self.coefficients, self.summary, labels, tol)
 
     def to_sparse(self, sites: Sequence[int] | None = None) -> csr_array:

@@ -46,14 +46,11 @@ class SegmentPredictor:
         except Damaged:
             raise InputError(f"{self.parts.folder} has changed; load the result again") from None
         around = run.line.core(number), fit.round.margin, run.long_ties
-        subdomain, method = (
-            Subdomain.of(self.parts.segment(number), *around),
-            method_of(self.manifest),
-        )
+        subdomain = Subdomain.of(self.parts.segment(number), *around)
+        method = method_of(self.manifest)
         if predictor := method.predictor(subdomain.data, subdomain.ansatz, fit.state):
             return predictor(labels, tol)
-        fitted = DataSet.of(subdomain.data, subdomain.ansatz).basis.term_coefficients(
-            fit.state.best
-        )
+        basis = DataSet.of(subdomain.data, subdomain.ansatz).basis
+        fitted = basis.term_coefficients(fit.state.best)
         summary = self.manifest.summary | {"beta": 1.0}  # a segment's coefficients are βH's
         return method.predict(subdomain.terms, fitted, summary, labels, tol)

@@ -82,6 +82,8 @@ def test_free_fermions_are_recovered_and_every_output_agrees(hundred_sites, tmp_
     across_a_seam = measured.labels.index("Sx32 Sx33")
     predicted = loaded.predict(["Sx32 Sx33"], tol=1e-4)
     assert predicted == pytest.approx(measured.means[across_a_seam], abs=1e-4)
+    with pytest.raises(InputError, match="--tol should be greater than 0"):
+        loaded.predict(["Sx32 Sx33"], tol=0)
 
     finer = resume(tmp_path, tol=3e-6)
     assert gap(finer.coefficients, support.column(truth)) <= finer.estimated_error <= 3e-6
