@@ -24,6 +24,11 @@ def largest_variance(means: Floats, ends: Floats) -> Floats:
     return np.asarray(np.maximum((ends[:, 1] - means) * (means - ends[:, 0]), 0))
 
 
+def is_noisy(data: Measurements) -> bool:
+    """Without shots or standard errors, the means count as exact."""
+    return data.shots is not None or (data.stderr is not None and bool(data.stderr.any()))
+
+
 def effective_shots(data: Measurements) -> Floats | None:
     """N_i: as given, or the number of two-outcome shots that would give the standard error."""
     if data.outcomes is not None or data.stderr is None or not data.stderr.any():

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.measurements.data import Measurements, Terms
-from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.measurements.noise import is_noisy
 from hpc_mlehl.model.basis import Basis, formulate
 from hpc_mlehl.model.likelihood import Likelihood
 from hpc_mlehl.model.parameters import Ties
@@ -30,8 +30,7 @@ class DataSet:
         """With an `ansatz`, its terms are among the observables; see `formulate`."""
         held_out = measured.held_out
         fitted = measured if held_out is None else measured.take(np.flatnonzero(~held_out))
-        noisy = effective_shots(measured) is not None
-        return cls(measured, fitted, *formulate(fitted, ansatz, ties), noisy)
+        return cls(measured, fitted, *formulate(fitted, ansatz, ties), is_noisy(measured))
 
     @property
     def holds_out(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.measurements.data import Measurements
+from hpc_mlehl.measurements.noise import is_noisy
 from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.report.bins import Ruler
@@ -63,8 +64,7 @@ class RunPiece:
 
     @property
     def noisy(self) -> bool:
-        data = self.data
-        return data.shots is not None or (data.stderr is not None and bool(data.stderr.any()))
+        return is_noisy(self.data)
 
     @property
     def plane(self) -> Floats:

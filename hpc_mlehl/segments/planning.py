@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_mlehl.measurements.data import Ansatz, Measurements
-from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.measurements.noise import is_noisy
 from hpc_mlehl.methods.costs import MASTER_BYTES, Costs, Forecast, Plan
 from hpc_mlehl.parallel.crews import crew_count
 from hpc_mlehl.parallel.team import Team
@@ -81,7 +81,7 @@ class MiddleSegment:
 
     def _rounds(self) -> float:
         tied = self.ansatz is not None and _long_ties(self.ansatz, self.line.reach) > 0
-        return _ROUNDS_OF_TIES if tied and effective_shots(self.data) is not None else 1.0
+        return _ROUNDS_OF_TIES if tied and is_noisy(self.data) else 1.0
 
 
 def middle_of_tables(team: Team, source: str, settings: Settings) -> MiddleSegment | None:

@@ -9,7 +9,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.measurements.correction import expressed_in
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
-from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.measurements.noise import is_noisy
 from hpc_mlehl.operators.table import Operators
 
 
@@ -66,7 +66,7 @@ class Subdomain:
         rows = rows[~unmeasured | segment.owned[rows]]
         numbers = {name: number for number, name in enumerate(long_ties)}
         long_tie = np.array([numbers.get(name, -1) for name in segment.tie_names])[ansatz.ties]
-        if effective_shots(data) is None:
+        if not is_noisy(data):
             # Free terms on the rim make up for the cut. With noise they could run away.
             freed = (long_tie >= 0) & ~within(ansatz.operators, margin // 2) & ~segment.owned
             ties = np.where(freed, len(ansatz) + np.arange(len(ansatz)), ansatz.ties)

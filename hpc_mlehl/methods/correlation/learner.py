@@ -8,7 +8,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.measurements.noise import is_noisy
 from hpc_mlehl.methods.correlation.commutators import constraints, null_vector, positions
 from hpc_mlehl.methods.learner import UNSCALED, uncut
 from hpc_mlehl.methods.state import FitState, Report, default_tol
@@ -65,7 +65,7 @@ class CorrelationLearner:
         return CorrelationState(trial=np.zeros(len(self._norms)), best=np.zeros(len(self._norms)))
 
     def advance(self, state: CorrelationState) -> CorrelationState:
-        found, noisy = null_vector(self._matrix), effective_shots(self._data) is not None
+        found, noisy = null_vector(self._matrix), is_noisy(self._data)
         theta = found.direction * (-1 if found.direction @ self._energies > 0 else 1)
         # Under shot noise the misfit is statistical, which --tol is not about.
         coefficients = self.coefficients(theta)
@@ -89,7 +89,7 @@ class CorrelationLearner:
         return {**UNSCALED, **uncut("none", self._sites), "constraints": len(self._matrix)}
 
     def assess(self, state: CorrelationState) -> Findings:
-        noisy = effective_shots(self._data) is not None
+        noisy = is_noisy(self._data)
         summary = {"statistical_error": state.scatter} if noisy and state.scatter > 1e-12 else {}
         return Findings(np.full(len(self._data), np.nan), summary=summary)
 

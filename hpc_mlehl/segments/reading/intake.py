@@ -12,7 +12,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError, UnusedSiteError
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
-from hpc_mlehl.measurements.noise import effective_shots
+from hpc_mlehl.measurements.noise import is_noisy
 from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.scale import Scale
@@ -85,7 +85,7 @@ class SegmentWriter:
         if ansatz is not None and any(tie_names):
             places = self.line.places(number)[places[owned]]
             self._mail_ties(mailbox, tie_names, ansatz.ties[owned], places, keys[owned])
-        kind = effective_shots(data) is None, data.shots is None, data.stderr is None
+        kind = not is_noisy(data), data.shots is None, data.stderr is None
         counts = len(sites), int(owned.sum()), int(keys[owned].max())
         return StoredSegment(number, kind, notes, *counts, any(tie_names), self._fix_fault(terms))
 
