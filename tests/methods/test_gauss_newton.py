@@ -112,6 +112,20 @@ def test_a_false_minimum_is_not_called_converged():
     assert (state.status, state.cause) == ("stalled", "misfit")
 
 
+@pytest.mark.parametrize("shots", [None, 10**12])
+def test_another_hamiltonian_with_the_same_means_is_not_called_converged(shots):
+    """Only its own terms are measured, at one time, so the fit meets every mean at any root."""
+    labels = reference.translates(toys.SITES, "X", "ZZ")
+    terms = {label: 0.5 if "X" in label else -0.5 for label in labels}
+    means = reference.means(toys.evolved(terms), labels)
+    sets = {toys.TIME: measurements_from_means(labels, means, shots=shots)}
+    state, _ = fit(sets, Ties(np.arange(7), np.ones(7)), labels, tol=1e-5)
+    found = toys.evolved(dict(zip(labels, state.best, strict=True)))
+    assert reference.means(found, labels) == pytest.approx(means, abs=1e-4)
+    assert reference.distance(state.best, terms) > 0.05
+    assert (state.status, state.cause) == ("stalled", "unchecked")
+
+
 def test_an_open_direction_is_named_and_a_prior_closes_it():
     """Fields alone turn each spin on its own, so nothing that is measured sees the last one."""
     terms, measured = dict.fromkeys(FIELDS, 0.5), reference.translates(3, *"YZ")

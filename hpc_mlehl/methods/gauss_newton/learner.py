@@ -59,6 +59,8 @@ class GaussNewtonLearner:
         self._objective = Objective.of(data_sets, task.options.prior)
         self._models = [model_for(data_set) for data_set in data_sets]
         self._shots = sum(data_set.likelihood.mean_shots for data_set in data_sets)
+        measured = sum(data_set.likelihood.freedom for data_set in data_sets)
+        self._spare_measurements = measured - self._parametrisation.count
         self._start = np.zeros(self._parametrisation.count) if start is None else start
 
     def begin(self) -> GaussNewtonState:
@@ -94,6 +96,8 @@ class GaussNewtonLearner:
             status, cause = "stalled", "open"
         elif status == "converged" and self._misses(report, parts, evaluations, state.trial):
             status, cause = "stalled", "misfit"
+        elif status == "converged" and self._spare_measurements <= 0:
+            status, cause = "stalled", "unchecked"  # no misfit could expose a false root
         return replace(
             state,
             best=state.trial,

@@ -40,4 +40,6 @@ class ForwardMethod(Method):
             "open": f"the data leave a combination of {terms} open; measure more, or tie terms",
             "misfit": "the closest fit misses the means by more than --tol explains: a term may be "
             "missing, or the fit rests in a false minimum",
+            "unchecked": "no more was measured than is fitted, so another Hamiltonian may have the "
+            "same means; measure more, or tie terms",
         }
