@@ -104,7 +104,6 @@ from mpi4py import MPI
 from hpc_mlehl.cli import commands
 from hpc_mlehl.parallel import cgroups, nodes
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.stopwatch import Stopwatch
 folder, node_count = Path(sys.argv[1]), int(sys.argv[2])
 class World(MPI.Intracomm):  # of two nodes, the second has all ranks but 0
     def Split_type(self, kind):
@@ -117,7 +116,7 @@ def lead(team):
     team.farm(tell_share, range(3), lambda task, share: shares.append(share))
     (folder / "shares.json").write_text(json.dumps(shares))
     return commands.run(team, ["--version"])
-Team(World(MPI.COMM_WORLD), lambda: False, Stopwatch()).perform(lead)
+Team(World(MPI.COMM_WORLD)).perform(lead)
 """
     (limited_job(tmp_path, "v2", 6 * 10**6) / "program.py").write_text(program)
     job = support.launch(tmp_path, node_count, ranks=3, script=tmp_path / "program.py")

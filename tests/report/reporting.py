@@ -9,9 +9,8 @@ from hpc_mlehl.report.passes import analysed
 from hpc_mlehl.report.source import reader_of
 from hpc_mlehl.runs.run import Run
 from hpc_mlehl.runs.whole import WholeRun
-from hpc_mlehl.stopwatch import Stopwatch
 
-ALONE = Team(None, lambda: False, Stopwatch())
+ALONE = Team()
 
 
 def reader(run):

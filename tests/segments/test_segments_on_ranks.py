@@ -121,6 +121,6 @@ def test_damaged_measurements_are_named_and_nothing_is_removed(alone, tmp_path, 
 @pytest.mark.parametrize("size", [1, 3, 8, 50])
 @pytest.mark.parametrize("count", [1, 7, 8, 20])
 def test_each_thing_has_one_holder(size, count):
-    desks = [Mailbox(rank, size) for rank in range(size)]
-    held = sorted((number, mailbox.rank) for mailbox in desks for number in mailbox.own(count))
-    assert held == [(number, desks[0].holder(number, count)) for number in range(count)]
+    mailboxes = [Mailbox(rank, size) for rank in range(size)]
+    held = sorted((number, mailbox.rank) for mailbox in mailboxes for number in mailbox.own(count))
+    assert held == [(number, mailboxes[0].holder(number, count)) for number in range(count)]

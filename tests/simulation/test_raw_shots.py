@@ -105,7 +105,6 @@ import json, sys
 from mpi4py import MPI
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.simulation import drawing
-from hpc_mlehl.stopwatch import Stopwatch
 
 world, calls, draw = MPI.COMM_WORLD, [], drawing._recorded
 def counted(*arguments):
@@ -119,7 +118,7 @@ def lead(team, words):
 
 for words in json.loads(sys.argv[1]):
     calls.clear()
-    assert Team(world, lambda: False, Stopwatch()).perform(lambda team: lead(team, words)) == 0
+    assert Team(world).perform(lambda team: lead(team, words)) == 0
     everyone = world.allgather(len(calls))
     assert sum(map(bool, everyone)) > 1, (words, everyone)
 """
