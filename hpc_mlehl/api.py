@@ -1,6 +1,6 @@
 """The Python interface: settings in, result out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,8 +10,9 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.parallel.watchdog import Watchdog
 from hpc_mlehl.runs.history import Observer
+from hpc_mlehl.runs.request import requested
 from hpc_mlehl.runs.result import Result
-from hpc_mlehl.runs.settings import Continuation, Settings
+from hpc_mlehl.runs.settings import Continuation
 from hpc_mlehl.storage.folder import RunFolder
 
 if TYPE_CHECKING:
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
 
 
 def learn(
-    measurements: Measurements | str | PathLike[str] | None,
-    beta: float | None = None,
+    measurements: Measurements | str | PathLike[str] | Mapping[str, Any] | None,
+    beta: float | str | None = None,
     comm: "Intracomm | None" = None,
     *,
     progress: Observer | None = None,
@@ -30,11 +31,12 @@ def learn(
 
     Parameters
     ----------
-    measurements : Measurements, str or path
-        The data, or the file that holds them. None on all ranks but the first.
-    beta : float, optional
+    measurements : Measurements, str, path or dict
+        The data, or the file that holds them; or an experiment, as its file or as a dictionary of
+        the same shape. None on all ranks but the first.
+    beta : float or str, optional
         The inverse temperature, in the inverse of the coefficients' unit. Without it or `fix`,
-        the coefficients are those of βH.
+        the coefficients are those of βH. In an experiment it may be a formula.
     comm : mpi4py.MPI.Intracomm, optional
         All its ranks must call this. Only rank 0's arguments count, and every rank gets the
         result, or the exception.
@@ -51,15 +53,19 @@ def learn(
     Other Parameters
     ----------------
     state : {"gibbs", "ground"}
-    ansatz : str, path or list of str
+    parameters, terms, data, positions
+        An experiment's tables, as dictionaries and lists of them, and its sites' coordinates.
+    ansatz : str, path, list or dict
         The terms: "1-local" to "5-local", a file or their labels. By default the measured
-        operators, or "2-local" for raw shots.
-    lattice : str or path
-        The neighbours that `ansatz` and `uniform` mean, such as "square:4x6" or a table of edges.
+        operators, or "2-local" for raw shots. Terms in an inner list share one coefficient, as in
+        ``[["X0", "X1"], "Z0 Z1"]``; so do those in ``{"g": ["X0", "X1"], "J": ["Z0 Z1"]}``.
+    lattice : str, path, list of pairs or networkx.Graph
+        The neighbours that `ansatz` and `uniform` mean, such as "square:4x6" or the edges.
     uniform : bool
         One coefficient for all translates of a term.
-    fix : str
-        One known coefficient, as in "Z0 Z1=1.5". It gives β, or a ground state's scale.
+    fix : str, list of str or dict
+        Known coefficients or parameters, as in "Z0 Z1=1.5" or ``{"Z0 Z1": 1.5, "X0": 0}``. Without
+        `beta` they give β, or a ground state's scale.
     prior : float, "auto" or "none"
         The width of a Gaussian prior, in the coefficients' unit. "auto" estimates one if needed.
     sites : str or list of int
@@ -102,8 +108,8 @@ def learn(
     """
 
     def lead(team: Team) -> Result:
-        settings = Settings.checked({"beta": beta, **options})
-        return driver.start(team, measurements, settings, progress).result()
+        source, settings = requested(measurements, {"beta": beta, **options})
+        return driver.start(team, source, settings, progress).result()
 
     return _perform(comm, lead)
 

@@ -7,27 +7,37 @@ from pathlib import Path
 
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.experiments.tables import Written
 from hpc_mlehl.interruption import watched_by
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.advice import advising
 from hpc_mlehl.runs.history import Observer
+from hpc_mlehl.runs.request import routed
 from hpc_mlehl.runs.run import Run, resumed
 from hpc_mlehl.runs.settings import Continuation, Settings
 from hpc_mlehl.runs.sources import Source, prepared
 from hpc_mlehl.runs.whole import WholeRun, start_whole
 from hpc_mlehl.segments.line import FEWEST_SITES
 from hpc_mlehl.segments.manifest import Manifest
+from hpc_mlehl.storage.experiment_record import ExperimentRecord
 from hpc_mlehl.storage.folder import RunFolder
 from hpc_mlehl.storage.record import RunRecord
 
 _LONG_FILE_BYTES = 4 << 20  # a shorter one is read by the master, even if it is then cut
 
 
-def start(team: Team, source: Source, settings: Settings, observer: Observer | None) -> Run:
+def start(
+    team: Team, source: Source | Written, settings: Settings, observer: Observer | None
+) -> Run:
     """Read the measurements and begin a new run, in segments if the system is long."""
     _limit(team, settings)
     with advising(observer) as observe:
-        return _start(team, source, settings, observe)
+        return routed(
+            source,
+            settings,
+            lambda plain: _start(team, plain, settings, observe),
+            lambda written, own: _start_experiment(team, written, own, observe),
+        )
 
 
 def resume(team: Team, path: Path, changes: Continuation, observer: Observer | None) -> Run:
@@ -39,14 +49,26 @@ def resume(team: Team, path: Path, changes: Continuation, observer: Observer | N
 
 def opened(folder: RunFolder) -> Run:
     if not isinstance(found := folder.open(_decoded), Manifest):
-        return WholeRun(found)
+        if not isinstance(found, ExperimentRecord):
+            return WholeRun(found)
+        from hpc_mlehl.runs.experiment import ExperimentRun
+
+        return ExperimentRun(found)
     from hpc_mlehl.segments.run import SegmentedRun  # most runs never need these modules
 
     return SegmentedRun(folder.path, found)
 
 
 def _decoded(datasets: dict[str, Tensor]) -> RunRecord | Manifest:
+    if "experiment/description" in datasets:
+        return ExperimentRecord.decode(datasets)
     return (Manifest if "segments" in datasets else RunRecord).decode(datasets)
+
+
+def _start_experiment(team: Team, written: Written, settings: Settings, observer: Observer) -> Run:
+    from hpc_mlehl.runs.experiment import start_experiment  # most runs never need these modules
+
+    return start_experiment(team, written, settings, observer)
 
 
 def _start(team: Team, source: Source, settings: Settings, observer: Observer) -> Run:

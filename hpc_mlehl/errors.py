@@ -32,6 +32,10 @@ class OperatorError(InputError):
         self.index = index
 
 
+class UnmeasuredError(InputError):
+    """The data do not measure some term, so only a forward model can fit it."""
+
+
 class UnusedSiteError(OperatorError):
     """An operator acts on a site that the given arrangement of the sites leaves out."""
 

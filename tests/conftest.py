@@ -1,4 +1,5 @@
 import gc
+from contextlib import nullcontext
 from unittest.mock import Mock
 
 import pytest
@@ -7,12 +8,16 @@ import support
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from hpc_mlehl.engines.thermal import PURIFICATION, THERMAL_ENGINES
+from hpc_mlehl.parallel import allocator, threads
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
     """As the command does. Collections would walk through all the libraries that tests import."""
+    allocator.keep_freed_memory()
     gc.set_threshold(200_000)
     gc.freeze()
 
@@ -29,10 +34,24 @@ def unpainted(monkeypatch):
     monkeypatch.setattr("hpc_mlehl.report.canvas.FigureCanvasAgg", Mock())
 
 
+@pytest.fixture
+def native_patches(monkeypatch):
+    """A fit chooses its method as ever, but its patches skip TeNPy, which doubles their time."""
+    monkeypatch.setitem(THERMAL_ENGINES, PURIFICATION, THERMAL_ENGINES["native"])
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def known_threads(request, monkeypatch):
+    """BLAS has one thread already, and each fit would search all loaded libraries for it."""
+    if request.path.parent.name != "parallel":  # where that search is tested
+        monkeypatch.setattr(threads, "limited", nullcontext)
+        monkeypatch.setattr(threads, "in_use", lambda: 1)
 
 
 @pytest.fixture(scope="session")

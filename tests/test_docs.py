@@ -14,7 +14,7 @@ import support
 import hpc_mlehl
 from hpc_mlehl.options.checking import flag
 from hpc_mlehl.runs.settings import Settings
-from hpc_mlehl.simulation.experiment import Experiment
+from hpc_mlehl.simulation.options import SimulateOptions
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -49,11 +49,13 @@ def run_in_a_process(*command):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("page", ["tutorial.md", "reference.md", "../README.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "experiments.md", "reference.md", "../README.md"])
 def test_the_examples_run(page, tmp_path, monkeypatch, unpainted):
     monkeypatch.chdir(tmp_path)
     assert blocks(page)
     for language, code in blocks(page):
+        if language == "toml":  # its first line names it
+            Path(code.split()[1]).write_text(code)
         if language == "python":
             run_in_a_process(sys.executable, "-c", code)
         for line in code.splitlines() if language == "sh" else ():
@@ -89,7 +91,7 @@ def test_every_page_is_linked_from_the_readme():
 
 def test_the_reference_names_every_option_and_export():
     page = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    names = [flag(name) for name in {**Settings.model_fields, **Experiment.model_fields}]
+    names = [flag(name) for name in {**Settings.model_fields, **SimulateOptions.model_fields}]
     assert [name for name in [*names, *hpc_mlehl.__all__] if name not in page] == ["__version__"]
 
 

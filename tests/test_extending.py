@@ -66,15 +66,15 @@ def test_a_method_is_run_resumed_shown_and_reported(tmp_path, capsys):
     assert "engine taylor" in capsys.readouterr().out
     assert mlehl("report", broken) == 0
     assert "taylor" in (broken / "report.html").read_text("utf-8")
-    with pytest.raises(InputError, match="--state toy-quench predicts no further means"):
-        result.predict(["X0"])
+    further = reference.means(toys.evolved(TERMS), ["X0 Y2"])
+    assert result.predict(["X0 Y2"]) == pytest.approx(further, abs=1e-5)
 
 
 @pytest.mark.parametrize(
     ("option", "message"),
     [
         ({"cutoff": 3}, "--cutoff has no meaning"),
-        ({"fix": "X0=1"}, "--fix has no meaning"),
+        ({"max_cluster": 6}, "--max-cluster has no meaning"),
         ({"method": "gd"}, "takes --method newton"),
     ],
 )

@@ -8,8 +8,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = (
-    "cli report api planning driver segments runs simulation storage methods model parallel "
-    "options engines measurements operators"
+    "cli report api planning rehearsal driver segments runs simulation storage methods experiments "
+    "model parallel options engines measurements operators"
 )
 SOLE_IMPORTERS = {
     "h5py": {"storage", "measurements"},

@@ -53,8 +53,7 @@ def run_script(name: str, folder: Path, *arguments: str, **variables: str) -> in
 
 
 def simulate(folder: Path, sites: int) -> None:
-    options = ["--model", "solvable", "--sites", str(sites), "--beta", "1", "--out", "my case"]
-    subprocess.run([BIN / "mlehl", "simulate", *options], cwd=folder, check=True, timeout=120)
+    support.simulated(folder / "my case", "--model", "solvable", "--sites", sites, "--beta", 1)
 
 
 def has_set_its_traps(pid: int) -> bool:

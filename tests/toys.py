@@ -12,9 +12,9 @@ import scipy.linalg
 from hpc_mlehl.engines.ground.levels import Levels
 from hpc_mlehl.engines.ground.registry import PURE_ENGINES, GroundEngine
 from hpc_mlehl.engines.thermal import THERMAL_ENGINES, Expectations, ThermalEngine
-from hpc_mlehl.methods.gauss_newton.method import ForwardMethod
+from hpc_mlehl.methods.method import Method
 from hpc_mlehl.methods.registry import METHODS
-from hpc_mlehl.model.forward import Evaluation
+from hpc_mlehl.model.forward import Evaluation, ForwardModel
 
 SITES, TIME = 4, 0.6
 _SPINS = [(0.4, 0.3), (1.9, 2.0), (1.1, -1.2), (2.5, 4.0)]  # polar and azimuthal angles
@@ -43,14 +43,15 @@ class AllLevels:
         return Levels(energies, elements, np.inf, lambda weights: nothing, False, 1e-15)
 
 
-class TaylorQuench:
+class TaylorQuench(ForwardModel):
     """The means in exp(−iHt)|START⟩. Its accuracy is the order of the exponential's series."""
 
-    def __init__(self, terms, data_set, time=TIME, orders=(4, 40), steepness=1.0):
+    engine, orders, steepness = "taylor", (4, 40), 1.0
+
+    def __init__(self, target):
         self.terms, self.observables = (
-            matrices(own.products(), own.factors) for own in (terms, data_set.basis.operators)
+            matrices(own.products(), own.factors) for own in (target.strings, target.observed)
         )
-        self.time, self.orders, self.steepness = time, orders, steepness
 
     def first_accuracy(self):
         return self.orders[0]
@@ -59,8 +60,8 @@ class TaylorQuench:
         means = self.means(coefficients, order)
         return Evaluation(means, {"taylor": 2 * (self.means(coefficients, order + 2) - means)})
 
-    def jacobian(self, coefficients, order):
-        shifts = 1e-5 * np.eye(len(coefficients))
+    def slopes(self, coefficients, directions, order):
+        shifts = 1e-5 * directions.toarray()
         up, down = ([self.means(coefficients + s * d, order) for d in shifts] for s in (1, -1))
         return self.steepness * np.subtract(up, down).T / 2e-5
 
@@ -68,18 +69,17 @@ class TaylorQuench:
         return min(order + 2, self.orders[1]) if errors["taylor"] > goal else order
 
     def means(self, coefficients, order):
-        generator, state = -1j * self.time * np.tensordot(coefficients, self.terms, 1), START
+        generator, state = -1j * TIME * np.tensordot(coefficients, self.terms, 1), START
         for k in range(order, 0, -1):
             state = START + generator @ state / k
         return (self.observables @ state @ state.conj()).real / (state @ state.conj()).real
 
 
-class Quench(ForwardMethod):
+class Quench(Method):
     states = ("toy-quench",)
-    engine = "taylor"
 
-    def model(self, team, task, data_set):
-        return TaylorQuench(task.terms.operators, data_set)
+    def model(self, team, target, options):
+        return TaylorQuench(target)
 
 
 def evolved(terms, time=TIME):

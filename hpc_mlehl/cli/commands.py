@@ -14,6 +14,7 @@ from hpc_mlehl.cli import display, options
 from hpc_mlehl.cli.repeats import NoRepeats
 from hpc_mlehl.engines.kernels.choice import why_not_compiled
 from hpc_mlehl.errors import InputError, RankError, StorageError
+from hpc_mlehl.experiments.tables import Written
 from hpc_mlehl.interruption import Interrupted
 from hpc_mlehl.measurements import agreement
 from hpc_mlehl.measurements import ansatz as ansatze
@@ -22,13 +23,21 @@ from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.operators.text import MAX_SITES
 from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.runs.request import requested
 from hpc_mlehl.runs.settings import Continuation, Settings
-from hpc_mlehl.simulation.experiment import Experiment
+from hpc_mlehl.runs.sources import Source
+from hpc_mlehl.simulation.options import SimulateOptions
 from hpc_mlehl.storage.folder import RunFolder
 
 _FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 75
 
-Data = Annotated[Path, typer.Argument(metavar="DATA", help="The measurements.")]
+Data = Annotated[
+    Path, typer.Argument(metavar="DATA", help="The measurements, or an experiment file.")
+]
+ExperimentFile = Annotated[
+    Path | None,
+    typer.Argument(metavar="[EXPERIMENT]", help="An experiment file, in place of a model."),
+]
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")]
 Runs = Annotated[list[Path], typer.Argument(metavar="RUN...", help="Run folders.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -100,11 +109,11 @@ def learn(context: typer.Context, data: Data, **given: Any) -> None:
       mlehl simulate --sites 8 --beta 1 --out case
       mlehl learn case/measurements.csv --beta 1 --out run
     """
-    settings = _settings(**given)
+    source, settings = _requested(data, **given)
     if settings.out is None:
         raise InputError("--out is required: name the run folder to create")
     with display.progress() as observer:
-        result = driver.start(context.obj, data, settings, observer)
+        result = driver.start(context.obj, source, settings, observer)
     _conclude(result.checkpoint.summary, settings.out)
 
 
@@ -135,21 +144,32 @@ def plan(
     """Forecast patches or clusters, balance, memory and time, by learning a part of the data."""
     from hpc_mlehl import planning
 
-    forecast = planning.plan(context.obj, data, _settings(**given), ranks)
+    forecast = planning.plan(context.obj, *_requested(data, **given), ranks)
     display.say(json.dumps(asdict(forecast), indent=2) if as_json else display.plan(forecast))
 
 
 @app.command(cls=NoRepeats)
 @options.taking(Options=options.SIMULATE)
-def simulate(context: typer.Context, **given: Any) -> None:
-    """Write measurements of a known Hamiltonian, and its coefficients."""
-    from hpc_mlehl.simulation import simulate as simulation
+def simulate(context: typer.Context, experiment: ExperimentFile = None, **given: Any) -> None:
+    """Write measurements of a known Hamiltonian or an experiment, and its coefficients."""
+    if experiment is None:
+        from hpc_mlehl.simulation import simulate as simulation
 
-    experiment = Experiment.checked(given)
-    error = simulation.simulate(context.obj, experiment)
-    display.say(f"wrote the case to {experiment.out}; its state is exact to about {error:.0e}")
-    if error > 3 * experiment.wanted_error:
-        display.warn(f"the wanted error of {experiment.wanted_error:.0e} could not be reached")
+        wanted = SimulateOptions.checked(given)
+        errors = [(simulation.simulate(context.obj, wanted), wanted.wanted_error)]
+    else:
+        from hpc_mlehl.rehearsal.options import RehearsalOptions
+        from hpc_mlehl.rehearsal.rehearse import rehearse
+
+        data_sets = rehearse(context.obj, experiment, RehearsalOptions.checked(given))
+        display.say("\n".join(f"{own.file}: {own.content}" for own in data_sets))
+        errors = [(own.error, own.wanted_error) for own in data_sets]
+    states = "state is" if len(errors) == 1 else "states are"
+    largest = max(error for error, _ in errors)
+    display.say(f"wrote the case to {given['out']}; its {states} exact to about {largest:.0e}")
+    for error, wanted_error in errors:
+        if error > 3 * wanted_error:
+            display.warn(f"the wanted error of {wanted_error:.0e} could not be reached")
 
 
 @app.command(cls=NoRepeats)
@@ -202,8 +222,8 @@ def scaling(runs: Runs, as_json: AsJson = False, **given: Any) -> None:
     display.say(json.dumps(rows, indent=2) if as_json else "\n".join(lines))
 
 
-def _settings(config: Path | None, **given: Any) -> Settings:
-    return Settings.checked(given, config)
+def _requested(data: Path, config: Path | None, **given: Any) -> tuple[Source | Written, Settings]:
+    return requested(data, given, config)
 
 
 def _conclude(summary: dict[str, Any], folder: Path) -> None:

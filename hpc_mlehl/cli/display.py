@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
+from hpc_mlehl.cli.experiment_lines import experiment_lines
 from hpc_mlehl.methods.costs import Forecast, Plan
 from hpc_mlehl.runs.history import Observer
 
@@ -23,7 +24,7 @@ def prepare_streams() -> None:
 def say(text: str, stream: TextIO | None = None) -> None:
     stream = stream or sys.stdout
     try:
-        print(text, file=stream, flush=True)
+        print(f"{text}\n", end="", file=stream, flush=True)  # in one write, or streams mix mid-line
     except OSError:  # a closed pipe or a full log must not cost the run
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
@@ -101,7 +102,8 @@ def conclusion(summary: dict[str, Any], folder: Path) -> None:
     for warning in summary["warnings"]:
         if warning != summary["reason"]:  # which is printed below
             warn(warning)
-    say(f"{status(summary)}\ncoefficients: {folder / 'coefficients.csv'}")
+    tables = ["parameters", "coefficients"] if "parameters" in summary else ["coefficients"]
+    say("\n".join([status(summary), *(f"{name}: {folder / name}.csv" for name in tables)]))
 
 
 def status(summary: dict[str, Any]) -> str:
@@ -113,6 +115,7 @@ def status(summary: dict[str, Any]) -> str:
         state, reason = "stopped", "its job died; `mlehl resume` carries on"
     lines = [
         f"{state}: {reason}",
+        *(experiment_lines(summary) if "parameters" in summary else []),
         f"{_effort(summary)} in {_duration(summary['seconds'])} on "
         f"{_count(summary['ranks'], 'rank')}; {_pieces(summary)}, engine {summary['engine']}",
     ]

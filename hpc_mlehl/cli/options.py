@@ -1,7 +1,7 @@
 """The tables of the commands' options, and their help.
 
 A new option is one row here and one field, of the same name, in `runs.settings.Settings` or in
-`simulation.experiment.Experiment`. Those classes hold the defaults and check the values.
+`simulation.options.SimulateOptions`. Those classes hold the defaults and check the values.
 """
 
 from collections import defaultdict
@@ -41,6 +41,10 @@ _LATTICE = (
     "The neighbours that a named ansatz and --uniform mean: a name such as square:10x10, or a "
     "table of edges a,b. Default: a chain, or the graph of the operators."
 )
+_FIX = (
+    "A known coefficient, as in 'Z0 Z1=1.5'; may be repeated. Without --beta, it gives β or the "
+    "scale."
+)
 _PRIOR = (
     "Width of a Gaussian prior on the coefficients, or none. Default: auto, which estimates one "
     "only if the data need it."
@@ -64,7 +68,7 @@ _DATA: Table = {
 _MODEL: Table = {
     "state": (str, "NAME", f"{', '.join(state_names())}. Default: gibbs."),
     "beta": (float, "B", "Inverse temperature; left out, βH is learned."),
-    "fix": (str, "TERM=X", "One known coefficient, as in 'Z0 Z1=1.5': gives β, or the scale."),
+    "fix": (list[str], "TERM=X", _FIX),
     "ansatz": (str, "NAME|FILE", _ANSATZ),
     "lattice": (str, "NAME|FILE", _LATTICE),
     "uniform": (bool, "", "One coefficient for all translates."),
@@ -106,10 +110,10 @@ def of_learn(*names: str) -> Table:
 
 
 PLAN = of_learn(*_ACCURACY, "beta", "ansatz", "lattice", "uniform", "prior", "method", "engine")
-PLAN |= of_learn("sites", "bit_order", "label_order", "readout", "config")
+PLAN |= of_learn("fix", "sites", "bit_order", "label_order", "readout", "config")
 
 SIMULATE: Table = {
-    "out": (Path, "CASE", "Folder for measurements.csv and truth.csv."),
+    "out": (Path, "CASE", "Folder for the measurements and truth.csv."),
     "beta": (float, "B", "Inverse temperature."),
     "state": (str, "NAME", "gibbs (default), ground, excited or mid-spectrum."),
     "level": (int, "N", "Which excited state. Default: 1."),
@@ -118,13 +122,14 @@ SIMULATE: Table = {
     "sites": (int, "L", "The model's number of sites."),
     "ring": (bool, "", "Close the chain."),
     "lattice": (str, "NAME|FILE", "In place of a chain: such as square:8x8, or a table a,b."),
-    "parameter": (list[str], "NAME=X", "Of the model; may be repeated."),
+    "parameter": (list[str], "NAME=X", "Of the model or the experiment; may be repeated."),
     "coefficients": (Path, "FILE", "An operator,coefficient table, in place of a model."),
     "measure": (Path, "FILE", "The operators to measure. Default: the terms."),
     "noise": (float, "SIGMA", "Gaussian noise on every mean."),
     "shots": (int, "N", "Measure every operator this many times."),
     "counts": (bool, "", "Write operator,outcome,count."),
     "raw": (bool, "", "Write basis,bitstring,count; --shots a basis."),
+    "bases": (str, "LIST", "--raw in these bases: Z, or X,Z, or patterns such as XZ, repeated."),
     "unitaries": (int, "N", "Write measurements.npz: so many random settings, of --shots each."),
     "noise_seed": (int, "N", "Draws other noise on the same Hamiltonian."),
     "tol": (float, "T", "Largest error of a mean. Default: 1e-9, looser under noise."),

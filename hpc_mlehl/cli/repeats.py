@@ -12,7 +12,7 @@ from typer.core import TyperCommand
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.operators.text import shown
 from hpc_mlehl.runs.settings import Settings
-from hpc_mlehl.simulation.experiment import Experiment
+from hpc_mlehl.simulation.options import SimulateOptions
 
 _OUTSIDE_THE_MODELS = {"config": Path, "ranks": int}
 
@@ -46,7 +46,7 @@ def _same(name: str, first: str, second: str) -> bool:
     """Also in another spelling, as 60s is 1m."""
     if first == second:
         return True
-    for model in (Settings, Experiment):
+    for model in (Settings, SimulateOptions):
         kinds = get_type_hints(model, include_extras=True) | _OUTSIDE_THE_MODELS
         with suppress(KeyError, ValueError):  # another command's option, or no valid value
             meaning = TypeAdapter(kinds[name]).validate_python

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_mlehl.arrays import Ints
-from hpc_mlehl.errors import InputError, more
+from hpc_mlehl.errors import InputError, OperatorError, UnmeasuredError, more
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.operators import crystals, graphs, spectra
 from hpc_mlehl.operators.arrangement import Arrangement
@@ -24,7 +24,7 @@ _WIDEST_LADDER = 4  # positions that a term spans
 _TIE_BY_HAND = "give all ties in the column 'tie' of an --ansatz file"
 
 
-def locality(choice: str | Sequence[str]) -> int | None:
+def locality(choice: object) -> int | None:
     """The k of a name such as `2-local`."""
     text = plain_text(choice).strip().lower() if isinstance(choice, str) else ""
     if not (name := re.fullmatch(r"(\d{1,9})[-_ ]?local", text)):
@@ -114,14 +114,28 @@ def _uniform_along_line(ansatz: Ansatz) -> Ansatz:
     return replace(ansatz, ties=ties)
 
 
+def term_named(terms: Terms, label: str) -> tuple[int, float]:
+    """The term that --fix means by this label, and the label's multiple of it."""
+    if label in terms.labels:
+        return terms.labels.index(label), 1.0
+    try:
+        operator = parse_operators([label], terms.operators.arrangement)
+    except OperatorError as error:
+        raise InputError(f"--fix: {error}") from error
+    independent, expansion = independent_expansion(terms.operators.followed_by(operator))
+    if independent[-1] or (recipe := expansion[[len(terms)]]).nnz != 1:
+        raise InputError(f"--fix: {shown(label)} is not one of the Hamiltonian's terms")
+    return int(np.flatnonzero(independent)[recipe.indices[0]]), float(recipe.data[0])
+
+
 def spanned_by(data: Measurements, ansatz: Ansatz, relabel: bool) -> Ansatz:
     """Check that the data measure every term; `relabel` names terms as the data do."""
     independent, expansion = independent_expansion(data.operators.followed_by(ansatz.operators))
     if len(lacking := np.flatnonzero(independent[len(data) :])):
         others = more(len(lacking), ", nor are {} more")
-        raise InputError(
+        raise UnmeasuredError(
             f"{ansatz.place(lacking[0])}: the term {shown(ansatz.labels[lacking[0]])} is not "
-            f"measured{others}; measure it, or leave it out of the ansatz"
+            f"measured{others}; measure it, or leave it out if H does not have it"
         )
     if not relabel:
         return ansatz

@@ -30,7 +30,7 @@ _SHOT_ROUNDING = 1e-6  # keeps 99.9999999 effective shots from being floored to 
 
 
 @dataclass(frozen=True)
-class Estimates:
+class StringMeans:
     """One entry a Pauli string. A string that the settings do not determine has no shots."""
 
     means: Floats
@@ -133,7 +133,7 @@ class AxisShots:
         outcomes /= self.contrast[sites, None, None]
         return outcomes
 
-    def estimates(self, operators: Operators, readout: Readout | None) -> Estimates:
+    def estimates(self, operators: Operators, readout: Readout | None) -> StringMeans:
         """Of the operators' strings."""
         count, (letters, sites) = len(operators.strings), operators.letters_and_sites()
         sample = self
@@ -159,7 +159,7 @@ class AxisShots:
         determined.eliminate_zeros()
         root = Root(sample, Recorded(letters, sites, means), determined)
         shots = np.floor(shots + _SHOT_ROUNDING)
-        return Estimates(means, shots, variances + rest.diagonal(), Covariance(rest, root))
+        return StringMeans(means, shots, variances + rest.diagonal(), Covariance(rest, root))
 
 
 def _by_sites(letters: Ints, sites: Ints, count: int) -> dict[tuple[int, ...], tuple[Ints, Ints]]:

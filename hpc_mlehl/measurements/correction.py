@@ -69,7 +69,7 @@ def corrected(data: Measurements, readout: Readout) -> Measurements:
     if (readout.contrast == 1).all() and readout.shots is None:
         return replace(data, readout=readout)
     if data.outcomes is not None:
-        _require_one_basis_each(data)
+        require_one_basis_each(data)
     wanted = undoing(operators, readout)
     weights, lacking = expressed_in(operators, wanted)
     if lacking.any():
@@ -154,7 +154,7 @@ def _calibration_slopes(data: Measurements, readout: Readout) -> tuple[csr_array
     return csr_array(factors @ slopes), not lacking.any()
 
 
-def _require_one_basis_each(data: Measurements) -> None:
+def require_one_basis_each(data: Measurements) -> None:
     for rows, composite in spectra.composites(data.operators):
         letters = composite.strings.letters_on(composite.support)
         if ((letters > 0) & (letters != letters.max(axis=0))).any():

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from hpc_mlehl.arrays import Bytes, Mask
-from hpc_mlehl.errors import InputError, more
+from hpc_mlehl.errors import InputError, UnmeasuredError, more
 from hpc_mlehl.measurements import beyond, correction, noise
 from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.bases import for_locality
@@ -29,14 +29,14 @@ _MOST_IN_A_PURE_STATE, _MOST_AMPLITUDES = 600, 10**7  # its test finds the respo
 
 Records = Shots | AxisShots
 # What the strings beside the ansatz are for: a fit test, or the correlation-matrix method.
-Beside = Literal["gibbs", "ground", "constraints"]
+Beside = Literal["gibbs", "ground", "constraints", "nothing"]
 
 
 def two_local_means(source: str, records: Records) -> Measurements:
     """The means of the 2-local ansatz, as far as the shots measure it."""
     labels = translates(patterns(2), range(records.sites))
     operators = parse_operators(labels)
-    by_string = _estimated(records, operators)
+    by_string = estimated(records, operators)
     seen = np.flatnonzero(measured(records, operators, by_string))
     if not len(seen):
         cause = "every basis is all I" if isinstance(records, Shots) else "it has too few settings"
@@ -51,7 +51,7 @@ def two_local_means(source: str, records: Records) -> Measurements:
 
 def measured(records: Records, operators: Operators, found: Measurements | None = None) -> Mask:
     """Which operators the shots determine; `found` are their strings' estimates, if at hand."""
-    shots = (found or _estimated(records, operators)).shots
+    shots = (found or estimated(records, operators)).shots
     return np.asarray(abs(operators.factors) @ (shots == 0) == 0)
 
 
@@ -74,11 +74,11 @@ def means_for(
     if readout is not None:
         readout = readout.on(wanted.sites_in_use[wanted.sites_in_use < records.sites])
         wanted = wanted.followed_by(correction.with_substrings(wanted))
-    data = _estimated(records, wanted, readout)
+    data = estimated(records, wanted, readout)
     assert data.shots is not None
     needs = abs(wanted.factors[: len(terms)])
     if len(unmeasured := np.flatnonzero(needs @ (data.shots == 0))):
-        raise InputError(f"{source}: {_unmeasured(records, ansatz, unmeasured.tolist())}")
+        raise UnmeasuredError(f"{source}: {_unmeasured(records, ansatz, unmeasured.tolist())}")
 
     needed, seen = np.bincount(needs.indices, minlength=len(data)) > 0, data.shots > 0
     testing = data.shots >= _FEWEST_TEST_SHOTS if records.counted else seen
@@ -96,7 +96,7 @@ def means_for(
     return correction.within_spectra(data if kept.all() else data.take(np.flatnonzero(kept)))
 
 
-def _estimated(
+def estimated(
     records: Records, operators: Operators, readout: Readout | None = None
 ) -> Measurements:
     """Each of the operators' strings, unlabelled.
@@ -118,6 +118,8 @@ def _beside(
 ) -> Operators:
     """The strings to estimate in addition to the terms."""
     arrangement = terms.arrangement
+    if beside == "nothing":
+        return terms
     if not arrangement.along_chain and (lattice is None or beside == "constraints"):
         return terms
     if beside == "constraints":
@@ -143,6 +145,7 @@ def _unmeasured(records: Records, ansatz: Ansatz, rows: list[int]) -> str:
             "takes at least 3^k settings with independent axes; choose a smaller --ansatz"
         )
     return (
-        f"no basis measures the term {term}. Measure the bases that `mlehl bases` lists, or leave "
-        "such terms out with --ansatz FILE; if the sites form no chain, give --lattice"
+        f"no basis measures the term {term}. Measure the bases that `mlehl bases` lists, or list "
+        "the few terms that H can have with --ansatz FILE, which need not all be measured; if the "
+        "sites form no chain, give --lattice"
     )

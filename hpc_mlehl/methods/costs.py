@@ -9,6 +9,7 @@ from hpc_mlehl.engines.thermal import THERMAL_ENGINES
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.methods.options import FitOptions
 
+TRIAL_SECONDS = 120.0  # the most that a sample is learned for
 # Per operator of the whole chain, from the peak memory of `tools/studies/scaling.py`.
 MASTER_BYTES, BROADCAST_BYTES = 900, 8
 _LEAST_BYTES, _TENPY_BYTES = 130e6, 45e6  # Python with its libraries loaded

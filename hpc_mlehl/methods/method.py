@@ -1,6 +1,5 @@
 """All that the rest of the program knows of a way to fit: what it takes, gives and says."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,7 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.experiments.experiment import Experiment
+from hpc_mlehl.experiments.observables import Breadth
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.measurements.reduction import Beside
 from hpc_mlehl.methods.costs import Costs, TrialRun
@@ -16,6 +18,7 @@ from hpc_mlehl.methods.learner import Learner
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.state import AnyState, Report
 from hpc_mlehl.methods.task import Task
+from hpc_mlehl.model.forward import ForwardModel, Target
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.options.checking import flag
@@ -37,10 +40,8 @@ class Shortfall:
 
     def error(self, cause: str | None = None) -> str:
         """That cause's, or the whole."""
-        errors = self.report.errors
-        return (
-            f"{errors[cause] if cause else errors.total:.1e}, against --tol {self.report.tol:.2g}"
-        )
+        size = self.report.errors.get(cause, 0) if cause else self.report.errors.total
+        return f"{size:.1e}, against --tol {self.report.tol:.2g}"
 
     @property
     def tuning(self) -> str:
@@ -48,16 +49,29 @@ class Shortfall:
         return "lower --rate or leave it out" if self.options.rate else "try --method newton"
 
 
-class Method(ABC):
-    """Only `states` and `learner` are required. Its module should be quick to import."""
+class Method:
+    """It needs `states`, and a `model`, a `learner` or both. It should be quick to import."""
 
     states: ClassVar[Collection[str]]  # the values of --state that it fits
     rules: ClassVar[Collection[str]] = ("newton",)  # and those of --method
     finds_scale: ClassVar[bool] = True  # else it fixes H only up to a positive factor
     beside: ClassVar[Beside] = "gibbs"  # which strings raw shots give it beside the terms
 
-    @abstractmethod
-    def learner(self, team: Team, task: Task, resumed: AnyState | None) -> Learner[Any]: ...
+    def learner(self, team: Team, task: Task, resumed: AnyState | None) -> Learner[Any]:
+        """An optimiser of its own, for one data set that measures the terms, free or tied."""
+        raise NotImplementedError
+
+    @property
+    def has_learner(self) -> bool:
+        return type(self).learner is not Method.learner
+
+    def model(self, team: Team, target: Target, options: FitOptions) -> ForwardModel[Any]:
+        """For every other fit. Refuses at once what it cannot evaluate."""
+        raise InputError(f"--method {options.method} fits no formulas and no held terms")
+
+    def breadth(self, experiment: Experiment, options: FitOptions) -> Breadth:
+        """Which strings its `model` can give, of those that raw shots measure."""
+        return "any" if len(experiment.sites.sites) <= MAX_EXACT_SITES else "short"
 
     def engines(self, state: str) -> list[str]:
         """The values of --engine that it takes, besides auto."""

@@ -28,6 +28,12 @@ def method_for(state: str, rule: str, engine: str) -> Method:
     )
 
 
+def parameter_method() -> Method:
+    """The one for experiments, which fits the forward models of the others."""
+    method: Method = resolve_name("hpc_mlehl.methods.gauss_newton.method:GaussNewton")()
+    return method
+
+
 def state_names() -> list[str]:
     return _distinct(method.states for method in methods())
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 
 from hpc_mlehl.checkpointed import checkpointed
 
+ESTIMATE_SLACK = 3.0  # a true error may be this many times its estimate
+
 # Released summaries and histories list these for every method, so they stand first, if only as 0.
 _ALWAYS_LISTED = (
     "iteration",

@@ -1,40 +1,91 @@
-"""What a new kind of state has to supply: its means, their errors, and roughly their slopes."""
+"""What a kind of state has to supply for a fit in parameters: means, errors, and rough slopes.
 
+A forward model sees only θ, the coefficients of the Pauli strings in βH, or in H for a state
+without a temperature. Formulas, joint fits, readout and statistics are the fit's business.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.model.error_budget import ErrorBudget
+from hpc_mlehl.operators.lattice import Lattice
+from hpc_mlehl.operators.table import Operators
 
 A = TypeVar("A")
 
 
 @dataclass(frozen=True)
+class Target:
+    """What a model is built for."""
+
+    strings: Operators  # of H, one for each entry of θ
+    decaying: Mask  # those from terms on all pairs
+    typical: Floats  # θ near the start, with no parameter at zero
+    observed: Operators  # traceless and of norm 1
+    measured: Floats  # roughly their means
+    unmeasured: str | None  # a term that they do not span, if there is one
+    graph: Lattice  # of all the sites
+    parameters: int
+
+
+@dataclass(frozen=True)
 class Evaluation:
-    means: Floats  # of a data set's observables, in the order of its basis
-    errors: Mapping[str, Floats]  # for each cause, a signed estimate of what it does to the means
+    """The observables' means. The errors are by cause, in whichever form a model knows them."""
+
+    means: Floats
+    errors: Mapping[str, Floats] = field(default_factory=dict)  # signed, in the means
+    bounds: Mapping[str, Floats] = field(default_factory=dict)  # in the means, of unknown signs
+    floors: Mapping[str, float] = field(default_factory=dict)  # relative, in θ itself
+    largest_bond: int = 0
 
     @property
     def total_error(self) -> Floats:
-        return sum(map(abs, self.errors.values()), start=0 * self.means)
+        return sum(map(abs, [*self.errors.values(), *self.bounds.values()]), start=0 * self.means)
 
 
-class ForwardModel(Protocol[A]):
-    """From the terms' coefficients to one data set's means.
+class ForwardModel(ABC, Generic[A]):
+    """A says how finely it evaluates. Checkpoints keep it, so it is a number or `checkpointed`."""
 
-    A says how finely it evaluates. It is kept in checkpoints, so it is a number or a
-    `checkpointed` dataclass.
-    """
+    engine = "exact"  # for the summary
+    roughness = 1e-7  # of its slopes: a smaller one, per `unit` of θ, may be none at all
+    suggests_crudely = False  # if so, a start that the user gives counts for more
+    is_monotone = False  # if so, the means of some strings fix their θ, whatever the others' is
+    stale = 0.0  # how many units θ may move before the slopes are taken anew
 
+    @abstractmethod
     def first_accuracy(self) -> A: ...
 
-    def evaluate(self, coefficients: Floats, accuracy: A) -> Evaluation: ...
+    @abstractmethod
+    def evaluate(self, theta: Floats, accuracy: A) -> Evaluation: ...
 
-    def jacobian(self, coefficients: Floats, accuracy: A) -> csr_array | Floats:
-        """∂(means)/∂(coefficients). A rough one slows a fit and blurs its error bars only."""
+    @abstractmethod
+    def slopes(self, theta: Floats, directions: csr_array, accuracy: A) -> csr_array | Floats:
+        """(observable, direction), for independent rows of θ.
+
+        Rough ones slow a fit and blur its error bars, but do not bias it.
+        """
 
     def refined(self, accuracy: A, errors: ErrorBudget, goal: float) -> A:
-        """Finer for each cause whose error exceeds the goal; the same if that is the finest."""
+        """After the last evaluation: finer for each cause above the goal, if it can be."""
+        return accuracy
+
+    def for_slopes(self, accuracy: A) -> A:
+        """The slopes are taken anew when this changes."""
+        return accuracy
+
+    def unit(self, theta: Floats) -> float:
+        """A change of one θ that makes the state clearly another."""
+        return 1.0
+
+    def suggestion(self, theta: Floats) -> Floats | None:
+        """A θ that the data suggest as a start in place of this one; NaN where they do not."""
+        return None
+
+    def layout(self, accuracy: A) -> dict[str, Any]:
+        """The summary's entries on how the system is cut, if it is."""
+        return {}

@@ -14,7 +14,7 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.model.basis import Basis
 
-_WILD_SCATTER = 3.0  # shot noise that moves a θ this far leaves it undetermined
+WILD_SCATTER = 3.0  # shot noise that moves a θ this far leaves it undetermined
 _NARROWEST, _WIDEST = 0.05, 5.0
 _FIRST_WIDTH, _WIDEST_FIRST = 0.5, 2.0
 _CLOSE_ENOUGH = 0.1  # in log σ
@@ -53,7 +53,7 @@ class Prior:
 
     def is_due(self, scatter: float) -> bool:
         """Whether a fit without a prior should now take one."""
-        return self.automatic and not scatter <= _WILD_SCATTER
+        return self.automatic and not scatter <= WILD_SCATTER
 
     def estimate(self, width: float | None, basis: Basis, found: Determination) -> float | None:
         """The width in θ to go on with; the present one if that will do."""

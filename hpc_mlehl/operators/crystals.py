@@ -76,6 +76,16 @@ def named(name: str) -> Crystal:
     return crystal(kind, shape, closed)
 
 
+def laps(name: str) -> Floats | None:
+    """(axis, dimension): the steps in space that lead round a closed lattice of this full name."""
+    kind, _, *closed = name.split(":")
+    if not closed:
+        return None
+    periods = named(name).periods
+    ends = _geometry(kind, np.vstack([0 * periods, np.diag(periods)]))[1]
+    return np.asarray(ends[1:] - ends[0])
+
+
 def can_close(kind: str, shape: tuple[int, ...]) -> bool:
     rules = zip(shape, _CLOSING[kind], strict=True)
     return all(length >= least and length % step == 0 for length, (least, step) in rules)

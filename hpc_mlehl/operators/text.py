@@ -1,4 +1,4 @@
-"""Operators from text such as `X0 Z1` or `Sx0 Sx1 + 0.5*Sz0 Sz1`.
+"""Operators from text such as `X0 Z1`, `Sx0 Sx1 + 0.5*Sz0 Sz1` or `n0 n1`.
 
 A long chain has a million labels but only a few shapes. The site numbers are cut out of all
 labels at once, each distinct shape is parsed once, and arrays put the two together again.
@@ -6,6 +6,8 @@ labels at once, each distinct shape is parsed once, and arrays put the two toget
 A shape is a label with its site numbers cut out, so `X0 Z1` and `X7 Z8` have the same one.
 """
 
+import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -27,19 +29,22 @@ SITE = "\0"  # stands for a site number in a shape
 
 _FACTOR_RANGE = (1e-100, 1e100)  # their squares must neither overflow nor vanish
 
-_FACTOR = rf"(?:S_?[XYZ]|[IXYZ])_?{SITE}"
+_FACTOR = rf"(?:S_?[XYZ]|[IXYZN])_?{SITE}"
 _TERM = re.compile(
     r"\s*(?P<sign>[+-])?\s*(?P<own_sign>[+-](?=[\d.]))?"
     r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?)?\s*"
     rf"(?P<product>(?(number)\*?)\s*{_FACTOR}(?:\s*\*?\s*{_FACTOR})*)?\s*",
     re.ASCII,
 )
-_HOW_TO_WRITE = "write it like 'X0 Z1', 'Sx0 Sz1' or 'X0 X1 + 0.5*Z0 Z1'"
+_HOW_TO_WRITE = "write it like 'X0 Z1', 'Sx0 Sz1', 'n0 n1' or 'X0 X1 + 0.5*Z0 Z1'"
 
+_MOST_OCCUPATIONS = 8  # in one product, since each n = (1 − Z)/2 doubles its strings
 _SITE_DIGITS = 9  # a longer number is past MAX_SITES anyway
 _SIGNS = str.maketrans("−–‐·×", "---**")
 _DENSE = re.compile(rb"(?<![A-Z\0])[IXYZ]{2,}(?![A-Z\0_])")  # such as IXZI
 _FOREIGN = re.compile(rb"[(\[@J]|\.\.\.|(?<![A-Z\0])I(?![A-Z\0_])")  # other libraries
+_OCCUPATION = re.compile(r"(?<![A-Z])N(?:_?(\d+)|[(\[](\d+)[)\]])", re.IGNORECASE)
+_STRINGS_OF = {name: [(1, k)] for k, name in enumerate("IXYZ")} | {"N": [(1, 0), (-1, 3)]}
 _ONE_QUBIT_LABELS = {b"I", b"X", b"Y", b"Z"}
 
 
@@ -47,6 +52,7 @@ _ONE_QUBIT_LABELS = {b"I", b"X", b"Y", b"Z"}
 class _Term:
     factor: float
     letters: list[int]
+    slots: list[int]  # which of the shape's site numbers each letter stands on
 
 
 def parse_operators(
@@ -120,6 +126,10 @@ def _parsed(
     factors = np.array([term.factor for term in known])[terms]
     letters = np.array([letter for term in known for letter in term.letters], dtype=np.int64)[slots]
     owners, term_of = owners_of(term_offsets), owners_of(site_offsets)
+    if len(letters) > len(sites):  # the strings of an n share its site
+        named = np.array([shape.count(ord(SITE)) for shape in shapes])[shape_of]
+        within = np.array([slot for term in known for slot in term.slots])[slots]
+        sites = sites[offsets_of(named)[owners[term_of]] + within]
     refuse(sites >= MAX_SITES, owners[term_of], f"lies past the limit of {MAX_SITES:,} sites")
     low, high = _FACTOR_RANGE
     extreme = (abs(factors) > high) | ((factors != 0) & (abs(factors) < low))
@@ -167,16 +177,22 @@ def _repeats_a_site(sites: Ints, counts: Ints) -> Mask:
 def _parse_shape(shape: str) -> list[_Term]:
     """The terms of a shape; none if it is not an operator."""
     terms: list[_Term] = []
-    position = 0
+    position = slot = 0
     while position < len(shape):
         match = _TERM.match(shape, position)
         if not match or not (match["number"] or match["product"]) or (terms and not match["sign"]):
             return []
         product = match["product"] or ""
         sign = (-1) ** [match["sign"], match["own_sign"]].count("-")
-        factor = sign * float(match["number"] or 1) * 0.5 ** product.count("S")
-        terms.append(_Term(factor, ["IXYZ".index(c) for c in product if c in "IXYZ"]))
-        position = match.end()
+        if product.count("N") > _MOST_OCCUPATIONS:
+            return []
+        factor = sign * float(match["number"] or 1) * 0.5 ** len(re.findall("[SN]", product))
+        choices = [_STRINGS_OF[letter] for letter in product if letter in _STRINGS_OF]
+        slots = list(range(slot, slot + len(choices)))
+        for chosen in itertools.product(*choices):
+            signs = math.prod(own for own, _ in chosen)
+            terms.append(_Term(factor * signs, [letter for _, letter in chosen], slots))
+        position, slot = match.end(), slot + len(choices)
     return terms
 
 
@@ -238,7 +254,8 @@ def _translated(labels: Sequence[str]) -> tuple[Sequence[str], list[bytes], Ints
         texts = list(labels)
         for index in np.flatnonzero([shape in foreign for shape in shapes]).tolist():
             try:
-                texts[index] = in_own_notation(plain_text(labels[index]))
+                in_paulis = _OCCUPATION.sub(r"(0.5 - 0.5*Z\1\2)", plain_text(labels[index]))
+                texts[index] = in_own_notation(in_paulis)
             except OperatorError as cause:
                 raise OperatorError(f"the operator {shown(labels[index])} {cause}", index) from None
     else:
@@ -280,7 +297,7 @@ def _cut_out_sites(labels: Sequence[str]) -> tuple[list[bytes], Ints]:
     chars = np.frombuffer(f" {text} ".encode(errors="replace").upper(), dtype=np.uint8).copy()
     is_digit = (chars >= ord("0")) & (chars <= ord("9"))
     edges = np.flatnonzero(is_digit[1:] != is_digit[:-1]) + 1
-    names_site = np.isin(chars[edges[::2] - 1], list(b"IXYZ_"))
+    names_site = np.isin(chars[edges[::2] - 1], list(b"IXYZN_"))
     begins, ends = edges[::2][names_site], edges[1::2][names_site]
 
     lengths = ends - begins

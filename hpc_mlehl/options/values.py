@@ -1,18 +1,23 @@
 """The kinds of value that options take, as people type them."""
 
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from operator import index
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
 from hpc_mlehl.measurements.subsystem import parse_sites, sites_text
-from hpc_mlehl.operators.text import plain_text
+from hpc_mlehl.operators.text import MAX_SITES, name_key, plain_text
 
 REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_RATE = rf"([+-]?{REAL}) *(%?)"
+_LONGEST_NAME, _LONGEST_PATH = 255, 4000  # bytes, as file systems take them
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -55,7 +60,7 @@ def _lower(value: object) -> object:
 def _prior(value: Any) -> object:
     if (word := _lower(value)) in ("auto", "none"):
         return word
-    with suppress(TypeError, ValueError):
+    with suppress(TypeError, ValueError, OverflowError):
         if 1e-100 < float(value) < 1e100:
             return float(value)
     raise ValueError("should be auto, none or a positive width")
@@ -69,17 +74,88 @@ def _segment_size(value: Any) -> object:
     raise ValueError("should be auto, none or a number of sites")
 
 
+def can_name_a_file(text: str) -> bool:
+    """Any other text makes the system raise, even when asked whether the file exists."""
+    raw = text.encode(errors="replace")
+    fits = len(raw) <= _LONGEST_PATH and max(map(len, raw.split(b"/"))) <= _LONGEST_NAME
+    return fits and b"\0" not in raw
+
+
+def _name_or_file(value: str | PathLike[str]) -> str:
+    if not can_name_a_file(str(value)):
+        raise ValueError("should be a shorter name, of printable characters")
+    return str(value)
+
+
 def _readout(value: Any) -> object:
     if isinstance(value, PathLike):
         return Path(value)
     if isinstance(value, Mapping):
         return value
-    text = plain_text(str(value)).strip()
-    if not (number := re.fullmatch(rf"([+-]?{REAL}) *(%?)", text)):
-        return Path(value) if isinstance(value, str) else value
-    if not 0 <= (rate := float(number[1]) / (100 if number[2] else 1)) < 0.5:
-        raise ValueError("should be the chance of a wrong bit, from 0 to below 0.5, or a file")
-    return rate
+    number = re.fullmatch(_RATE, plain_text(str(value)).strip())
+    if not number and isinstance(value, str):
+        return Path(_name_or_file(value))
+    if number and 0 <= (rate := float(number[1]) / (100 if number[2] else 1)) < 0.5:
+        return rate
+    if value is False:  # no misread bits
+        return 0.0
+    raise ValueError("should be the chance of a wrong bit, from 0 to below 0.5, or a file")
+
+
+def is_formula(readout: object) -> bool:
+    """Whether this value of `readout` is neither a rate nor a file's name."""
+    if not isinstance(readout, str) or re.fullmatch(_RATE, plain_text(readout).strip()):
+        return False
+    return not (re.search(r"\.[A-Za-z]\w*$", readout) or os.path.isfile(readout))  # noqa: PTH113
+
+
+def _fixed(value: Any) -> object:
+    """One text stays one, as released run folders have it."""
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, Mapping):
+        value = [f"{label}={number}" for label, number in value.items()]
+    if not _is_group(value) or not all(isinstance(own, str) for own in value):
+        raise ValueError("should be a text such as 'Z0 Z1=1.5', a list of them, or a table")
+    distinct = list(dict.fromkeys(value))
+    return distinct if len(distinct) > 1 else next(iter(distinct), None)
+
+
+def _is_group(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _ansatz(value: Any) -> object:
+    """Ties, however they are given, as each label's tie by name; "" for none."""
+    if isinstance(value, str | PathLike):
+        return _name_or_file(value)
+    if isinstance(value, Mapping):
+        groups = [(key, own) if _is_group(own) else (own, [key]) for key, own in value.items()]
+    elif _is_group(value) and any(map(_is_group, value)):
+        groups = [
+            (next(iter(own), None), own) if _is_group(own) else (None, [own]) for own in value
+        ]
+    else:
+        return value
+    named = [(label, "" if name is None else str(name)) for name, own in groups for label in own]
+    if not named or not all(isinstance(label, str) for label, _ in named):
+        raise ValueError("should hold terms such as 'X0 Z1', or lists of those that are tied")
+    if len(ties := dict(named)) < len(named):
+        raise ValueError("should name each term once")
+    if len(names := set(ties.values())) > len(set(map(name_key, names))):
+        raise ValueError("should have ties whose names differ in more than their letter case")
+    return ties
+
+
+def _lattice(value: Any) -> object:
+    if value is None or isinstance(value, str | PathLike):
+        return value and _name_or_file(value)
+    with suppress(TypeError, ValueError):
+        pairs = value.edges() if callable(getattr(value, "edges", None)) else value
+        edges = [(index(a), index(b)) for a, b in pairs]
+        if edges and all(a != b and 0 <= min(a, b) <= max(a, b) < MAX_SITES for a, b in edges):
+            return edges
+    raise ValueError("should be a name, a file, or edges as pairs of different site numbers")
 
 
 def _sites(value: Any) -> object:
@@ -89,10 +165,13 @@ def _sites(value: Any) -> object:
 
 
 AnyCase = BeforeValidator(_lower)
+AnsatzChoice = Annotated[str | list[str] | dict[str, str] | None, BeforeValidator(_ansatz)]
 Beta = Annotated[float, Field(gt=0, le=1e100)]
 ClusterSites = Annotated[int, Field(ge=1)]
 Count = Annotated[int, Field(ge=0)]
 Duration = Annotated[float, BeforeValidator(_seconds), Field(ge=0)]
+Fixed = Annotated[str | list[str] | None, BeforeValidator(_fixed)]
+LatticeOption = Annotated[str | list[tuple[int, int]] | None, BeforeValidator(_lattice)]
 PathText = BeforeValidator(lambda value: str(value) if isinstance(value, PathLike) else value)
 Prior = Annotated[Literal["auto", "none"] | float, BeforeValidator(_prior)]
 ReadoutChoice = Annotated[float | Path | dict[str, Any], BeforeValidator(_readout)]

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.report.bins import Bins
-from hpc_mlehl.report.families import FamilyShape
 from hpc_mlehl.report.pieces import RunPiece
+from hpc_mlehl.runs.views.bins import Bins
+from hpc_mlehl.runs.views.families import FamilyShape
 
 _SIGMAS_PER_MAD = 1.4826  # a Gaussian's σ over its median absolute deviation
 

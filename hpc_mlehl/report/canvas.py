@@ -1,4 +1,4 @@
-"""What the figures share: their size, colours, axis of sites and files."""
+"""What the figures share: a blank one, the axis of sites, and their files."""
 
 import io
 from pathlib import Path
@@ -9,13 +9,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hpc_mlehl.arrays import Floats
-from hpc_mlehl.report.bins import Bins, Ruler
+from hpc_mlehl.runs.views.bins import Ruler
+from hpc_mlehl.runs.views.drawing import WIDTH
 from hpc_mlehl.storage.atomic import replacing
 
-WIDTH = 9.5  # inches
 _DOTS_PER_INCH = 130
-COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#666666"]
 
 
 def blank(columns: int = 1) -> tuple[Figure, list[Axes]]:
@@ -39,22 +37,6 @@ def number_sites(axes: Axes, ruler: Ruler, ticks: int) -> None:
         places, sites = ruler.places[marks], ruler.sites[marks]
     within = (places >= 0) & (places < ruler.length)
     axes.set_xticks(places[within], [str(round(site)) for site in sites[within].tolist()])
-
-
-def broken(bins: Bins, *curves: Floats) -> Floats:
-    """The bins' places and these curves, with NaN so that nothing is drawn across a gap."""
-    steps = np.diff(bins.numbers)
-    usual_step = np.median(steps) if len(steps) else 1
-    gaps = np.flatnonzero(steps > 2 * usual_step) + 1
-    return np.insert([bins.means("place"), *curves], gaps, np.nan, axis=1)
-
-
-def envelope(axes: Axes, bins: Bins, colour: str, label: str = "", band_label: str = "") -> None:
-    """Too many points to draw: their mean, and a band that holds every one."""
-    middle, low, mean, high = broken(bins, bins.low, bins.means("value"), bins.high)
-    # The outline keeps a spike that is one bin wide from vanishing between pixels.
-    axes.fill_between(middle, low, high, color=colour, alpha=0.35, linewidth=0.8, label=band_label)
-    axes.plot(middle, mean, ".-", color=colour, linewidth=1, markersize=1, label=label)
 
 
 def save(figure: Figure, path: Path) -> bytes:

@@ -5,21 +5,30 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from hpc_mlehl.arrays import Ints
-from hpc_mlehl.report.bins import BINS, Ruler
-from hpc_mlehl.report.canvas import COLOURS, WIDTH, envelope, number_sites
-from hpc_mlehl.report.families import FamilyShape
-from hpc_mlehl.report.verdicts import MOST_MARKERS, JudgedFamilies, TermTable, Verdict
+from hpc_mlehl.report.canvas import number_sites
+from hpc_mlehl.report.verdicts import JudgedFamilies, TermTable, Verdict
+from hpc_mlehl.runs.views.bins import Ruler
+from hpc_mlehl.runs.views.drawing import (
+    COLOURS,
+    MOST_MARKERS,
+    MOST_PANELS,
+    WIDTH,
+    envelope,
+    error_bars,
+    tidy,
+    typical_bar,
+    value_range,
+)
+from hpc_mlehl.runs.views.families import FamilyShape
 
-MOST_PANELS = 12
 _FEWEST_FOR_GRID = 7  # families, for the 3 + 3×3 layout to be worth its holes
-_MOST_IN_OVERVIEW = 1000
+_FILLED_PANELS = 6
+_MOST_IN_OVERVIEW, _MOST_BORDERS = 1000, 12
 _MOST_NAMED = 60  # families that the overview can name along its axis
 _MOST_LABELLED = 3
 _LABEL_SPACING = 0.2  # as a share of the chain
-_FAINT = 0.1  # a family within this share of the common scale gets a scale of its own
 _LONGEST_TAG = 10  # characters of a name that fit above its point in the overview
 _ROW_HEIGHT, _OVERVIEW_HEIGHT, _LETTER_WIDTH = 1.35, 2.4, 0.065  # inches
 _PRESENT, _EXCEPTION, _ZERO, _UNJUDGED = COLOURS[0], COLOURS[1], "#8c8c8c", "#444444"
@@ -31,7 +40,7 @@ Cells = dict[tuple[int, int], int]  # the family in each row and column
 def coefficients(judged: JudgedFamilies, ruler: Ruler) -> Figure:
     shown, crowded = np.arange(len(judged)), len(judged) > MOST_PANELS
     if crowded:
-        shown = np.sort(judged.foremost(MOST_PANELS))
+        shown = _with_panels(judged)
     cells = layout(judged.shapes, shown)
     rows, columns = (max(cell[k] for cell in cells) + 1 for k in (0, 1))
     heights = [max(rows, 1.5) * _ROW_HEIGHT + 0.4]
@@ -44,14 +53,20 @@ def coefficients(judged: JudgedFamilies, ruler: Ruler) -> Figure:
     if crowded:
         _overview(parts[0].subplots(), judged, shown)
     grid = parts[-1].add_gridspec(rows, columns)
-    common = _limits(judged, shown)
     for (row, column), family in cells.items():
         axes = parts[-1].add_subplot(grid[row, column])
-        _panel(axes, judged, ruler, family, common, columns)
+        _panel(axes, judged, ruler, family, columns)
         axes.tick_params(labelbottom=(row + 1, column) not in cells)
     parts[-1].supxlabel("first site of the term", fontsize=10)
     parts[-1].supylabel("coefficient", fontsize=10)
     return figure
+
+
+def _with_panels(judged: JudgedFamilies) -> Ints:
+    """Held families, such as the tail of a given power law, only fill up what was fitted."""
+    ranked = judged.foremost(len(judged))
+    fitted, held = ranked[~judged.held[ranked]][:MOST_PANELS], ranked[judged.held[ranked]]
+    return np.sort(np.append(fitted, held[: max(_FILLED_PANELS - len(fitted), 0)]))
 
 
 def layout(shapes: list[FamilyShape], shown: Ints) -> Cells:
@@ -69,49 +84,64 @@ def layout(shapes: list[FamilyShape], shown: Ints) -> Cells:
     return {divmod(k, columns): family for k, family in enumerate(shown.tolist())}
 
 
-def _panel(
-    axes: Axes,
-    judged: JudgedFamilies,
-    ruler: Ruler,
-    family: int,
-    common: tuple[float, float],
-    columns: int,
-) -> None:
+def _panel(axes: Axes, judged: JudgedFamilies, ruler: Ruler, family: int, columns: int) -> None:
+    """On a scale of its own, since one that suits a large family flattens all the others."""
     verdict, present = Verdict(judged.verdicts[family]), judged.present[family]
     colour = {Verdict.UNJUDGED: _UNJUDGED, Verdict.ZERO: _ZERO}.get(verdict, _PRESENT)
     length = ruler.length
     axes.axhline(0, color="#bbbbbb", linewidth=0.6, zorder=0)
-    size = float(np.clip(330 / columns / length, 1.8, 3.5))
+    typical = None if judged.typical_error is None else float(judged.typical_error[family])
     if judged.sizes[family] > MOST_MARKERS:
-        envelope(axes, judged.bins.row(family), colour)
+        limits = _band(axes, judged, family, typical, colour)
     else:
-        terms = judged.members(family)
-        places, values = terms["place"], terms["value"]
-        bars = None if judged.typical_error is None else terms["error"]
-        axes.errorbar(places, values, bars, fmt="o", markersize=size, elinewidth=0.8, color=colour)
-        breaks = np.flatnonzero(np.diff(places) > 1) + 1
-        line = np.insert(np.array([places, values]), breaks, np.nan, axis=1)
-        axes.plot(*line, color=colour, linewidth=0.6, alpha=0.5)
-    own = _limits(judged, np.array([family]))
-    magnified = present and own[1] - own[0] < _FAINT * (common[1] - common[0])
+        size = float(np.clip(400 / columns / length, 2.2, 4.5))
+        limits = _points(axes, judged.members(family), judged.tied[family], colour, size)
     margin = max(0.5, 0.03 * length)
-    axes.set(xlim=(-margin, length - 1 + margin), ylim=own if magnified else common)
+    axes.set(xlim=(-margin, length - 1 + margin), ylim=limits)
     _mark_outliers(axes, judged.outliers(family), length)
 
     number_sites(axes, ruler, ticks=15 // columns)
-    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
-    axes.tick_params(labelsize=8, length=2, color="#999999")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.spines[["left", "bottom"]].set_color("#999999")
+    tidy(axes)
+    if judged.open_counts[family] == judged.sizes[family]:
+        axes.set_yticks([])
     axes.set_facecolor(_TINT if present else "white")
     name, ink = judged.shapes[family].name, "black" if present else colour
-    caption = _caption(judged, family) + (", magnified" if magnified else "")
+    caption = _caption(judged, family)
     if len(name) + len(caption) > 105 / columns:  # characters that fit across the figure
         name += "\n"
     axes.set_title(name, loc="left", fontsize=10, weight="bold", color=ink, pad=3, parse_math=False)
     ink = _EXCEPTION if judged.outlier_counts[family] else colour
     axes.set_title(caption, loc="right", fontsize=8.5, color=ink, pad=3)
+
+
+def _points(
+    axes: Axes, terms: TermTable, tied: bool, colour: str, size: float
+) -> tuple[float, float]:
+    """Returns the range that they need, as does `_band`."""
+    places, values = terms["place"], np.where(np.isinf(terms["stderr"]), np.nan, terms["value"])
+    errors = np.where(np.isnan(terms["error"]), terms["stderr"], terms["error"])
+    errors[terms["stderr"] == 0] = 0
+    if shared := tied and np.ptp(places) > 0:  # separate bars would pass for separate estimates
+        axes.fill_between(places, values - errors, values + errors, color=colour, alpha=0.2, lw=0)
+    error_bars(axes, places, values, None if shared else errors, colour, size)
+    breaks = np.flatnonzero(np.diff(places) > 1) + 1
+    line = np.insert(np.array([places, values]), breaks, np.nan, axis=1)
+    axes.plot(*line, color=colour, linewidth=0.6, alpha=0.3)
+    return value_range(values, errors)
+
+
+def _band(
+    axes: Axes, judged: JudgedFamilies, family: int, typical: float | None, colour: str
+) -> tuple[float, float]:
+    if judged.open_counts[family] == judged.sizes[family]:
+        return value_range(np.empty(0))
+    bins, level = judged.bins.row(family), float(judged.level[family])
+    envelope(axes, bins, colour)
+    ends = [bins.low.min(), bins.high.max()]
+    if typical is not None and not judged.held[family]:
+        typical_bar(axes, level, typical)
+        ends += [level - typical, level + typical]
+    return value_range(np.array(ends))
 
 
 def _caption(judged: JudgedFamilies, family: int) -> str:
@@ -120,13 +150,13 @@ def _caption(judged: JudgedFamilies, family: int) -> str:
         text += f" at {judged.usual(family):#.3g}".replace("-", "−").removesuffix(".")
     if count := int(judged.outlier_counts[family]):
         return f"{text}, with {count:,} outlier{'s' * (count > 1)}"
-    if verdict == Verdict.ZERO and judged.typical_error is not None:
+    if judged.typical_error is not None and not judged.held[family]:
         return f"{text} (σ = {judged.typical_error[family]:.1g})"
     return text
 
 
 def _mark_outliers(axes: Axes, outliers: TermTable, length: int) -> None:
-    axes.plot(outliers["place"], outliers["value"], "o", markersize=4.5, color=_EXCEPTION, zorder=4)
+    error_bars(axes, outliers["place"], outliers["value"], outliers["error"], _EXCEPTION, 5.5)
     labelled: list[float] = []
     for term in outliers:
         along = term["place"] / length
@@ -146,17 +176,6 @@ def _mark_outliers(axes: Axes, outliers: TermTable, length: int) -> None:
             )
 
 
-def _limits(judged: JudgedFamilies, families: Ints) -> tuple[float, float]:
-    """A range that holds zero and their terms, though a huge error bar may run out of it."""
-    terms = judged.terms[np.isin(judged.terms["family"], families)]
-    binned = np.isin(judged.bins.numbers // BINS, families)
-    low, high = judged.bins.low[binned].min(initial=0), judged.bins.high[binned].max(initial=0)
-    bars = np.nan_to_num(terms["error"]).clip(max=max(-low, high))
-    low, high = (terms["value"] - bars).min(initial=low), (terms["value"] + bars).max(initial=high)
-    margin = 0.12 * (high - low) or 1
-    return float(low - margin), float(high + margin)
-
-
 def _overview(axes: Axes, judged: JudgedFamilies, shown: Ints) -> None:
     """Every family's size beside its error, on a scale on which both can be seen."""
     shapes, chosen = judged.shapes, np.sort(judged.ranked[:_MOST_IN_OVERVIEW])
@@ -171,8 +190,10 @@ def _overview(axes: Axes, judged: JudgedFamilies, shown: Ints) -> None:
     top = sizes.max() or 1
     floor = sizes[sizes > 0].min(initial=top)
     if judged.typical_error is not None:
-        errors = judged.typical_error[chosen]
-        floor, top = max(min(floor, errors.min()), errors.min() / 100), max(top, errors.max())
+        errors = np.where(judged.held, 0, judged.typical_error)[chosen]
+        least = errors[errors > 0].min() if errors.any() else floor
+        floor = sizes[present & (sizes > 0)].min(initial=max(min(floor, least), least / 100))
+        top, errors = max(top, errors.max()), errors.clip(floor / 2)
         axes.stairs(errors, edges, baseline=floor / 2, fill=True, color="#e8e8e8", label="error")
     sizes = np.maximum(sizes, floor)
     uneven = judged.outlier_counts[chosen] > 0
@@ -205,7 +226,7 @@ def _overview(axes: Axes, judged: JudgedFamilies, shown: Ints) -> None:
                 fontsize=7,
                 parse_math=False,
             )
-    for border in borders[1:-1]:
+    for border in borders[1:-1] if len(widths) <= _MOST_BORDERS else []:
         axes.axvline(border, color="#cccccc", linewidth=0.6)
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)

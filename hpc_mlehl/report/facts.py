@@ -10,10 +10,13 @@ def facts(summary: dict[str, Any], terms: int, measured: int) -> dict[str, str]:
         return "" if summary.get(name) is None else format(summary[name], form)
 
     beta, test = figure("beta", ".6g"), summary.get("goodness_of_fit")
+    if "data_sets" in summary:  # each has a β of its own, in its row
+        beta, measured = "", sum(line["measured"] for line in summary["data_sets"])
+    engines = f"engine{'s' * (',' in summary['engine'])} {summary['engine']}"
     entries = {
         "System": f"{summary['sites']:,} sites, {terms:,} terms, {measured:,} measured operators",
-        "Fit": f"{summary['state']} state, method {summary['method']}, engine {summary['engine']}",
-        "Segments": _segments(summary.get("segments")),
+        "Fit": f"{summary['state']} state, method {summary['method']}, {engines}",
+        "Segments": _segments(summary.get("segments"), "data_sets" in summary),
         "Clusters": (clusters := summary.get("clusters"))
         and f"{clusters['count']:,} up to order {clusters['order']}, the largest of "
         f"{clusters['largest']} sites, with {clusters['cap']} allowed",
@@ -43,9 +46,14 @@ def _cost(summary: dict[str, Any]) -> str:
     return job
 
 
-def _segments(about: dict[str, Any] | None) -> str:
+def _segments(about: dict[str, Any] | None, of_experiment: bool) -> str:
     if not about:
         return ""
+    if of_experiment:
+        return (
+            f"one fit of the whole, whose local parameters are solved for in {about['count']:,} "
+            f"segments of up to {about['size']:,} sites"
+        )
     text = (
         f"{about['count']:,} of up to {about['size']:,} sites, with a margin of {about['margin']}; "
         f"{about['done']:,} done in round {about['rounds']}"
@@ -54,8 +62,13 @@ def _segments(about: dict[str, Any] | None) -> str:
     return text if seams is None else f"{text}; relative error from the seams {seams:.1e}"
 
 
+def misreads(readout: dict[str, Any] | None) -> bool:
+    """Whether any rate in the summary's entry is above zero."""
+    return readout is not None and any(max(readout[name]) > 0 for name in _FLIPS)
+
+
 def _readout_rates(readout: dict[str, Any] | None) -> str:
-    if not readout:
+    if readout is None or not misreads(readout):
         return ""
     parts = []
     for name, words in _FLIPS.items():

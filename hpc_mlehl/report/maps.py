@@ -7,14 +7,14 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from hpc_mlehl.arrays import Floats, Ints, first_rows
-from hpc_mlehl.report.canvas import WIDTH
+from hpc_mlehl.arrays import Floats, Ints, Mask, first_rows
 from hpc_mlehl.report.chart import Chart, supports
 from hpc_mlehl.report.lattice_families import LatticeFamilies
 from hpc_mlehl.report.painting import Painter, extent
 from hpc_mlehl.report.pieces import RunPiece
 from hpc_mlehl.report.raster import Raster
 from hpc_mlehl.report.verdicts import JudgedFamilies, TermTable, chance_limit
+from hpc_mlehl.runs.views.drawing import WIDTH
 
 MOST_MAPS = 12
 _MOST_SITES_SIDE_BY_SIDE = 400  # a larger lattice gets the whole width, as does a flat one
@@ -22,6 +22,8 @@ _FLAT = 0.55  # height over width
 _MOST_RINGS, _MOST_LABELS = 40, 4
 _RARE = 0.15  # where more of the sites and edges have an outlier, rings single out nothing
 _RING = "#d1004b"
+# A pair that is no edge is drawn from this share of the strongest pair on, and so many for a site.
+_FAINTEST_LONG_BOND, _LONG_BONDS_PER_SITE = 0.03, 4
 _TITLE, _BAR, _PAD = 0.3, 0.55, 0.15  # inches above a drawing, below it, and beside it
 _FLAT_RASTER, _FLATTEST = 0.3, 0.08  # height over width: to get a whole row, and the least
 _RASTER_TITLE, _RASTER_BAR = 0.5, 0.7  # inches
@@ -36,18 +38,17 @@ def lattice(whole: RunPiece, terms: TermTable, judged: JudgedFamilies) -> Figure
     assert isinstance(families, LatticeFamilies)
     chart, residuals = families.chart, _residuals(whole, families.chart)
     with_errors = judged.typical_error is not None
-    places, own = np.unique(families.support, axis=0, return_inverse=True)
-    own = own.ravel()
+    places, own, strengths = _strengths(whole, families)
     figure, boxes = _sheet(chart, with_errors + (residuals is not None))
-    strengths = np.sqrt(np.bincount(own, whole.values**2))
+    drawn = _drawn(chart, places, strengths)
     name = chart.lattice.name
     painter = _panel(figure, boxes[0], chart, "Fields and couplings" + (name and f" on {name}"))
     sizes = (places >= 0).sum(axis=1).clip(max=3)
     kinds = {1: ("field", "Oranges"), 2: ("coupling", "Blues"), 3: ("3 sites or more", "Greens")}
     scales, dark = {}, np.zeros(0, dtype=np.int64)
-    for size in np.unique(sizes).tolist():
+    for size in np.unique(sizes[drawn]).tolist():
         label, palette = kinds[size]
-        where, values = places[sizes == size], strengths[sizes == size]
+        where, values = places[drawn & (sizes == size)], strengths[drawn & (sizes == size)]
         # Terms that are zero within their errors should look it, and not fill the scale.
         present = not with_errors or judged.present[terms["family"][sizes[own] == size]].any()
         top = (values.max() if present else strengths.max()) or 1.0
@@ -65,7 +66,7 @@ def lattice(whole: RunPiece, terms: TermTable, judged: JudgedFamilies) -> Figure
     if with_errors:
         errors = np.sqrt(np.bincount(own, terms["error"] ** 2))
         scale = _scale("Purples", errors.max())
-        _panel(figure, boxes[1], chart, "Their errors").paint(places, errors, scale)
+        _panel(figure, boxes[1], chart, "Their errors").paint(places[drawn], errors[drawn], scale)
         _bars(figure, boxes[1], {"statistical and numerical": scale})
     if residuals is not None:
         (where, values), noisy = residuals, whole.noisy
@@ -99,7 +100,9 @@ def signed(whole: RunPiece, terms: TermTable, judged: JudgedFamilies) -> Figure:
         left, above = k % columns * WIDTH / columns, k // columns * (height + _TITLE + _PAD)
         box = left + _PAD, above + _TITLE, width, height
         painter = _panel(figure, box, families.chart, judged.shapes[family].letters)
-        painter.paint(families.support[kind], whole.values[kind], scale)
+        where, values = families.support[kind], whole.values[kind]
+        drawn = _drawn(families.chart, where, abs(values))
+        painter.paint(where[drawn], values[drawn], scale)
         if len(odd := np.flatnonzero(kind & outliers)[:_MOST_RINGS]):
             painter.ring(families.support[odd], [], _RING)
     _bars(figure, (0, 0, WIDTH, figure.get_figheight() - _BAR), {"coefficient": scale})
@@ -130,6 +133,31 @@ def coarse(raster: Raster) -> Figure:
     label = "coefficient; the maps are transposed, so → points down" if across else "coefficient"
     figure.colorbar(image, ax=figure.axes, location="bottom", shrink=0.4, pad=0.01, label=label)
     return figure
+
+
+def left_out_bonds(whole: RunPiece) -> int:
+    """How many pairs of sites with a coupling the map of the lattice does not join."""
+    assert isinstance(whole.families, LatticeFamilies)
+    places, _, strengths = _strengths(whole, whole.families)
+    return int(np.count_nonzero(~_drawn(whole.families.chart, places, strengths)))
+
+
+def _strengths(whole: RunPiece, families: LatticeFamilies) -> tuple[Ints, Ints, Floats]:
+    """The distinct supports, each term's among them, and the size of all that acts on each."""
+    places, own = np.unique(families.support, axis=0, return_inverse=True)
+    return places, own.ravel(), np.sqrt(np.bincount(own.ravel(), whole.values**2))
+
+
+def _drawn(chart: Chart, places: Ints, strengths: Floats) -> Mask:
+    """All but the weak pairs that are no edge: those of a power law would bury the lattice."""
+    sites, pairs = chart.lattice.sites, (places >= 0).sum(axis=1) == 2
+    edges = np.searchsorted(sites, chart.lattice.edges) @ [len(sites), 1]
+    long = pairs & ~np.isin(places[:, :2] @ [len(sites), 1], edges)
+    faint = strengths < _FAINTEST_LONG_BOND * strengths[pairs].max(initial=0)
+    if long.sum() > (most := _LONG_BONDS_PER_SITE * len(sites)):
+        weakest = np.sort(strengths[long])[-most - 1]  # equally strong ones go together
+        faint |= (strengths < weakest) | np.isclose(strengths, weakest, atol=0)
+    return np.asarray(~(long & faint))
 
 
 def _residuals(whole: RunPiece, chart: Chart) -> tuple[Ints, Floats] | None:

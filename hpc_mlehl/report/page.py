@@ -12,16 +12,18 @@ from matplotlib.figure import Figure
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.report import maps, plots
 from hpc_mlehl.report.canvas import save
-from hpc_mlehl.report.coefficients import MOST_PANELS, coefficients
-from hpc_mlehl.report.facts import facts
+from hpc_mlehl.report.coefficients import coefficients
+from hpc_mlehl.report.facts import facts, misreads
 from hpc_mlehl.report.grouping import Grouping
 from hpc_mlehl.report.lattice_families import LatticeFamilies
 from hpc_mlehl.report.passes import MOST_FAMILIES, Analysis, analysed
 from hpc_mlehl.report.pieces import IN_PROGRESS, NOT_BEGUN, PieceOutline, RunReader
 from hpc_mlehl.report.raster import MOST_RASTERS, rastered
 from hpc_mlehl.report.source import reader_of
-from hpc_mlehl.report.verdicts import MOST_MARKERS, tested
+from hpc_mlehl.report.verdicts import tested
 from hpc_mlehl.runs.run import Run
+from hpc_mlehl.runs.views.drawing import MOST_MARKERS, MOST_PANELS
+from hpc_mlehl.runs.views.text import conditions
 from hpc_mlehl.storage.atomic import make_folder, replacing
 
 _TEMPLATES = Environment(
@@ -34,6 +36,7 @@ _TEMPLATES = Environment(
 )
 _TEMPLATES.filters["shown"] = format
 _TEMPLATES.tests["nan"] = math.isnan
+_TEMPLATES.tests["infinite"] = math.isinf
 _TEMPLATES.globals |= {
     "NOT_BEGUN": NOT_BEGUN,
     "IN_PROGRESS": IN_PROGRESS,
@@ -41,6 +44,9 @@ _TEMPLATES.globals |= {
     "MOST_MARKERS": MOST_MARKERS,
     "MOST_PANELS": MOST_PANELS,
     "MOST_RASTERS": MOST_RASTERS,
+    "conditions": conditions,
+    "left_out_bonds": maps.left_out_bonds,
+    "misreads": misreads,
 }
 
 
@@ -78,6 +84,8 @@ def _worst_first(outlines: list[PieceOutline]) -> list[int]:
 def _figures(team: Team, run: RunReader, found: Analysis) -> Iterator[tuple[str, Figure | None]]:
     """By the names of their files, and one at a time."""
     summary, whole, judged = run.summary, run.whole, found.families
+    if run.experiment is not None:
+        yield from run.experiment.figures()
     if judged is not None:
         if whole is not None and isinstance(whole.families, LatticeFamilies):
             terms = tested(whole, judged.baseline)[0]
@@ -95,4 +103,5 @@ def _figures(team: Team, run: RunReader, found: Analysis) -> Iterator[tuple[str,
         yield "segments", plots.segments(found.outlines, found.ruler, summary["tol"])
     else:
         yield "readout", plots.readout(whole.data.readout)
-        yield "patches", plots.patches(summary, whole.data.operators)
+        cut = whole.data.operators if run.experiment is None else whole.families.operators
+        yield "patches", plots.patches(summary, cut)

@@ -55,6 +55,9 @@ class Painter:
         outline = 0.5 if self._scale > _OUTLINED_FROM else 0.0
         if (which := sizes == 2).any():
             lines, owners = self._segments(supports[which, :2])
+            # A long bond may run along short ones, and must not hide them.
+            order = np.argsort([-np.hypot(*(b - a)).round(3) for a, b in lines], kind="stable")
+            lines, owners = [lines[k] for k in order.tolist()], owners[order]
             widths = _LINE * self._unit * (np.ones(len(values)) if bold is None else 0.3 + bold)
             shown = LineCollection(lines, colors=rgba[which][owners], capstyle="butt", zorder=2)
             shown.set_linewidth(widths[which][owners])

@@ -9,11 +9,11 @@ import numpy as np
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.report.baseline import Baseline, pooled
-from hpc_mlehl.report.bins import Bins, Ruler, corners
 from hpc_mlehl.report.pieces import PieceOutline, RunPiece, RunReader
 from hpc_mlehl.report.residuals import ResidualSums, shown_residuals
 from hpc_mlehl.report.source import note_seams
 from hpc_mlehl.report.verdicts import JudgedFamilies, TermTable, notable, tested
+from hpc_mlehl.runs.views.bins import Bins, Ruler, corners
 
 MOST_FAMILIES = 1000  # across pieces. All 5-local ones fit; odd factors could make each term one
 

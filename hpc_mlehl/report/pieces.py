@@ -14,9 +14,10 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.noise import is_noisy
 from hpc_mlehl.parallel.mailbox import Mailbox
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.report.bins import Ruler
-from hpc_mlehl.report.families import Families
+from hpc_mlehl.report.experiment import ExperimentOutline
 from hpc_mlehl.report.grouping import Grouping
+from hpc_mlehl.runs.views.bins import Ruler
+from hpc_mlehl.runs.views.families import Families
 
 T = TypeVar("T")
 
@@ -61,6 +62,7 @@ class RunPiece:
     long_ties: Ints  # the number of a tie that reaches across pieces, or −1
     seam_errors: Floats | float = 0.0  # relative, for those next to a cut
     statistical_error: float = 0.0  # relative, to stand in for a `stderr` that a method lacks
+    follows_formulas: bool = False  # as an experiment's coefficients do
 
     @property
     def noisy(self) -> bool:
@@ -91,6 +93,12 @@ class RunPiece:
             stderr = scale * self.statistical_error / np.sqrt(self.sites)
         if stderr is None or not np.isfinite(stderr).all():
             return unknown, unknown
+        if self.follows_formulas and self.stderr is not None:
+            # The parameters' numerical errors reach a term as their statistical ones do: a held
+            # term has none, and the tail of a power law is known as well as its head.
+            share = relative / self.statistical_error if self.statistical_error else 0
+            numerical = np.minimum(numerical, share * stderr + _ROUNDING * abs(self.values))
+            numerical[numerical == 0] = _ROUNDING * scale[numerical == 0]
         return np.hypot(stderr, numerical), numerical
 
     @cached_property
@@ -115,6 +123,7 @@ class RunReader:
     grouping: Grouping
     pieces: int
     read: Callable[[int], RunPiece]  # it is sent to the ranks if the pieces are several
+    experiment: ExperimentOutline | None = None  # its piece is that of the first data set
 
     @property
     def whole(self) -> RunPiece | None:

@@ -11,11 +11,11 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.methods.patches.evaluation.layout import lay_out, lay_out_ring
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.report.bins import Bins, Ruler
-from hpc_mlehl.report.canvas import COLOURS, blank, broken, envelope, number_sites
+from hpc_mlehl.report.canvas import blank, number_sites
 from hpc_mlehl.report.pieces import IN_PROGRESS, NOT_BEGUN, PieceOutline
 from hpc_mlehl.report.residuals import ResidualSums
-from hpc_mlehl.report.verdicts import MOST_MARKERS
+from hpc_mlehl.runs.views.bins import Bins, Ruler
+from hpc_mlehl.runs.views.drawing import COLOURS, MOST_MARKERS, broken, envelope, error_bars
 
 _SHADES = {NOT_BEGUN: "#e8e8e8", IN_PROGRESS: "#fbeccb"}
 _TIME_COLOURS = [*COLOURS, "#f0e442", "#000000", "#bbbbbb"]
@@ -72,7 +72,7 @@ def residuals(sums: ResidualSums | None) -> Figure | None:
 
 def readout(rates: Readout | None) -> Figure | None:
     """The rates of misread bits, by site."""
-    if rates is None:
+    if rates is None or not (rates.flip_0_to_1.any() or rates.flip_1_to_0.any()):
         return None
     figure, (axes,) = blank()
     places = np.arange(len(rates.sites))
@@ -81,7 +81,7 @@ def readout(rates: Readout | None) -> Figure | None:
         if len(places) > MOST_MARKERS:
             envelope(axes, Bins.along(0, places, places[[0, -1]], 100 * flips), colour, label)
         else:
-            axes.errorbar(places, 100 * flips, 100 * stderr, fmt="o", ms=4, c=colour, label=label)
+            error_bars(axes, places, 100 * flips, 100 * stderr, colour, 5, label)
     number_sites(axes, Ruler.of(rates.sites), ticks=12)
     axes.set(xlabel="site", ylabel="rate in %", ylim=(0, None))
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)

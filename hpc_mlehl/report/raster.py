@@ -8,10 +8,10 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.report.baseline import Baseline
-from hpc_mlehl.report.bins import Bins
 from hpc_mlehl.report.lattice_families import LatticeFamilies
 from hpc_mlehl.report.passes import Analysis, shown_pieces
 from hpc_mlehl.report.pieces import RunPiece, RunReader
+from hpc_mlehl.runs.views.bins import Bins
 
 MOST_RASTERS = 9
 _MOST_CELLS = 120  # along either side

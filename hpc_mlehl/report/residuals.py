@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.report.bins import Bins
 from hpc_mlehl.report.pieces import RunPiece
+from hpc_mlehl.runs.views.bins import Bins
 
 _MOST_POINTS = 1500  # any more are drawn as bands
 _HISTOGRAM_BINS = 41

@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 
-from hpc_mlehl.report.canvas import COLOURS, blank, save
+from hpc_mlehl.report.canvas import blank, save
 from hpc_mlehl.runs.scaling import PARTS, Row
+from hpc_mlehl.runs.views.drawing import COLOURS
 from hpc_mlehl.storage.atomic import make_folder
 from hpc_mlehl.storage.tables import write_table
 

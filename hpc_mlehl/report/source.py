@@ -9,14 +9,18 @@ import numpy as np
 
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.measurements.data import Ansatz, Terms
-from hpc_mlehl.report.bins import Ruler
+from hpc_mlehl.report.experiment import ExperimentOutline
 from hpc_mlehl.report.grouping import Grouping, group_piece, group_whole, grouping_for_pieces
 from hpc_mlehl.report.pieces import IN_PROGRESS, NOT_BEGUN, PieceOutline, RunPiece, RunReader
+from hpc_mlehl.runs.experiment import ExperimentRun
 from hpc_mlehl.runs.run import Run
+from hpc_mlehl.runs.views.bins import Ruler
+from hpc_mlehl.runs.views.listing import Listing
 from hpc_mlehl.runs.whole import WholeRun
 from hpc_mlehl.segments import seams
 from hpc_mlehl.segments.publishing import Publisher
 from hpc_mlehl.segments.run import SegmentedRun
+from hpc_mlehl.storage.experiment_record import ExperimentRecord
 from hpc_mlehl.storage.record import RunRecord
 
 _MARKS = 6  # places in a core, from its first to its last, whose sites are kept for the axes
@@ -26,7 +30,8 @@ def reader_of(run: Run) -> RunReader:
     summary, history = run.checkpoint.summary, run.checkpoint.history
     if isinstance(run, WholeRun):
         grouping, whole = _whole(run.record)
-        return RunReader(summary, history, len(whole.labels), grouping, 1, lambda _: whole)
+        outline = _experiment(run) if isinstance(run, ExperimentRun) else None
+        return RunReader(summary, history, len(whole.labels), grouping, 1, lambda _: whole, outline)
     assert isinstance(run, SegmentedRun)
     manifest, publisher = run.manifest, Publisher.of(run.path, run.manifest)
     count = manifest.state.line.count
@@ -55,7 +60,15 @@ def _whole(record: RunRecord) -> tuple[Grouping, RunPiece]:
         ties=_ties(terms),
         long_ties=np.full(len(terms), -1),
         statistical_error=record.summary.get("statistical_error", 0.0),
+        follows_formulas=isinstance(record, ExperimentRecord) and bool(record.description.terms),
     )
+
+
+def _experiment(run: ExperimentRun) -> ExperimentOutline:
+    record, found = run.record, run.record.estimates
+    parameters = Listing(found.names, found.values, found.stderr, found.held, record.summary)
+    controls = [entry.controls for entry in record.description.data]
+    return ExperimentOutline(parameters, found.covariance, run.result().data_sets, controls)
 
 
 def _segment(

@@ -16,10 +16,10 @@ from scipy.special import chdtri, ndtri
 
 from hpc_mlehl.arrays import Floats, Ints, Mask, Tensor
 from hpc_mlehl.report.baseline import Baseline
-from hpc_mlehl.report.bins import BINS, Bins
 from hpc_mlehl.report.pieces import RunPiece
+from hpc_mlehl.runs.views.bins import BINS, Bins
+from hpc_mlehl.runs.views.drawing import MOST_MARKERS
 
-MOST_MARKERS = 200  # a larger family is drawn as a band
 _MOST_LISTED, _LARGEST_LISTED = 150, 20  # coefficients: all of so many, or else the largest
 _MOST_OUTLIERS_LISTED = 40
 _MOST_OUTLIERS = 50  # that are marked in one family
@@ -89,12 +89,14 @@ def tested(piece: RunPiece, baseline: Baseline) -> tuple[TermTable, Bins]:
         sums[f"{verdict.name} systematic"] = usual * (_BIAS + numerical / unit)
     sums |= {f"{verdict.name} outliers": beyond[:, verdict] for verdict in Verdict}
     sums["usual value"] = values * ~beyond[:, Verdict.UNIFORM]
+    stderr = np.full(len(values), np.nan) if piece.stderr is None else piece.stderr
+    sums |= {"held": stderr == 0, "open": np.isinf(stderr)}
 
     followed = family >= 0
     terms = np.zeros(len(values), _COLUMNS)
     terms["label"], terms["key"], terms["family"] = piece.labels, piece.keys, family
     terms["place"], terms["value"], terms["distance"] = piece.places, values, abs(deviations)
-    terms["stderr"] = np.nan if piece.stderr is None else piece.stderr
+    terms["stderr"] = stderr
     terms["error"], terms["beyond"] = errors, beyond & followed[:, None]
     rows, sums = family[followed], {name: summand[followed] for name, summand in sums.items()}
     ends = np.array([baseline.first[rows], baseline.last[rows]])
@@ -141,6 +143,8 @@ class JudgedFamilies:
         variance = bins.totals("square") / self.sizes - (self.mean - self.level) ** 2
         self.spread = np.sqrt(variance.clip(0))
         self.tied = (self.sizes > 1) & np.isclose(bins.totals("weight"), 1)
+        self.held = bins.totals("held") == self.sizes
+        self.open_counts = bins.totals("open").astype(np.int64)
         self.typical_error: Floats | None = None  # unless every term's error is known
         self.verdicts = np.full(len(self), Verdict.UNJUDGED)
         if not np.isnan(bins.totals("ZERO systematic")).any():
@@ -148,7 +152,7 @@ class JudgedFamilies:
             self.verdicts = np.select([self._holds(v) for v in tried], tried, Verdict.VARYING)
         counts = np.choose(self.verdicts, [bins.totals(f"{v.name} outliers") for v in Verdict])
         scatter_unknown = (self.verdicts == Verdict.VARYING) & (self.sizes < _FEWEST_FOR_SCATTER)
-        counts[scatter_unknown | (counts > _EXCEPTIONAL_SHARE * self.sizes)] = 0
+        counts[scatter_unknown | self.held | (counts > _EXCEPTIONAL_SHARE * self.sizes)] = 0
         self.outlier_counts = counts.astype(np.int64)
         self.present = (self.verdicts > Verdict.ZERO) | (self.outlier_counts > 0)
 
@@ -169,6 +173,10 @@ class JudgedFamilies:
     def word(self, family: int) -> str:
         """A family's verdict as the report prints it."""
         verdict = Verdict(self.verdicts[family])
+        if count := self.open_counts[family]:
+            return "open" if count == self.sizes[family] else "partly open"
+        if self.held[family]:
+            return "held"
         if verdict is Verdict.UNIFORM and self.sizes[family] == 1:
             return "present"
         if verdict is Verdict.UNIFORM and self.tied[family]:

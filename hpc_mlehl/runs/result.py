@@ -1,32 +1,60 @@
 """The outcome of a run, and the learned Hamiltonian in the forms of other libraries."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints
-from hpc_mlehl.errors import InputError
+from hpc_mlehl.errors import InputError, first_few
+from hpc_mlehl.measurements import noise
+from hpc_mlehl.measurements.ansatz import term_named
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.methods.method import PREDICTION_TOL, Method, Predictor
 from hpc_mlehl.methods.registry import method_for
 from hpc_mlehl.operators.sparse import PauliSum
-from hpc_mlehl.storage.record import Checkpoint
+from hpc_mlehl.operators.text import plain_text
+from hpc_mlehl.runs.estimate import DataSetResult, Estimate, Fitted
+from hpc_mlehl.runs.views import frames
+from hpc_mlehl.runs.views.listing import Listing
+from hpc_mlehl.runs.views.text import as_html, as_text
+from hpc_mlehl.storage.record import Checkpoint, RunRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+View = Literal["terms", "parameters", "means"]
 
 _MOST_SPARSE_SITES, _MOST_DIAGONALISED_SITES = 24, 12
+_MOST_NAMED = 8
+
+
+def _require_view(what: str) -> None:
+    if what not in get_args(View):
+        raise InputError(f"what={what!r} should be one of {', '.join(map(repr, get_args(View)))}")
+
+
+def _covariance(record: RunRecord | None) -> Floats | None:
+    from hpc_mlehl.runs.correlations import covariance_of  # a plain fit loads no experiments
+
+    return None if record is None else covariance_of(record)
 
 
 def method_of(checkpoint: Checkpoint[Any]) -> Method:
     return method_for(*(checkpoint.settings[name] for name in ("state", "method", "engine")))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """The learned Hamiltonian H = Σ `coefficients[i]` · `operators[i]`, and how far to trust it.
+
+    `result[name]` is a parameter or a coefficient with its error, and `name in result` says whether
+    there is one. Iterating gives the names of the `parameters`.
 
     Attributes
     ----------
@@ -56,6 +84,8 @@ class Result:
     _load_terms: Callable[[], Terms] = field(repr=False)  # parsing millions takes a while
     _sites: Ints = field(repr=False)
     _predictor: Predictor | None = field(repr=False)  # see `Method.predictor`
+    _load_parameters: Callable[[], Fitted] | None = field(default=None, repr=False)
+    _record: RunRecord | None = field(default=None, repr=False)  # of a plain fit, if it is whole
 
     @classmethod
     def of(
@@ -69,12 +99,77 @@ class Result:
         predictor: Predictor | None,
     ) -> "Result":
         public = labels, coefficients, stderr, checkpoint.summary, checkpoint.history
-        method = method_of(checkpoint)
-        return cls(checkpoint.state.status, *public, method, load_terms, sites, predictor)
+        private = method_of(checkpoint), load_terms, sites, predictor
+        record = checkpoint if isinstance(checkpoint, RunRecord) else None
+        return cls(checkpoint.state.status, *public, *private, _record=record)
 
     @cached_property
     def _terms(self) -> Terms:
         return self._load_terms()
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        if self._load_parameters is not None:
+            return self._load_parameters()
+        errors = [None] * len(self.operators) if self.stderr is None else self.stderr.tolist()
+        each = map(Estimate, self.coefficients.tolist(), errors)
+        covariance = partial(_covariance, self._record)
+        return Fitted(dict(zip(self.operators, each, strict=True)), covariance, [])
+
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """Each by its name, also the held ones. Without an experiment, the terms' coefficients."""
+        return self._fitted.parameters
+
+    @cached_property
+    def covariance(self) -> Floats | None:
+        """Of the `parameters`, in their order; None for exact data.
+
+        Past 4000 parameters it is that of the first few, which many sites share, or else None.
+        Without an experiment it is worked out when first asked for, which costs about a fit.
+        """
+        return self._fitted.covariance()
+
+    @property
+    def data_sets(self) -> list[DataSetResult]:
+        """An experiment's, each with its β, its coefficients, and its measured and fitted means."""
+        return self._fitted.data_sets
+
+    def __getitem__(self, name: str) -> Estimate:
+        """A parameter, or else a term's coefficient, in any spelling of the term."""
+        if not isinstance(name, str):
+            raise TypeError(f"a result takes a name, as in result['X0'], and not {name!r}")
+        if (key := re.sub(r"\s*([\[\],])\s*", r"\1", plain_text(name))) in self.parameters:
+            return self.parameters[key]
+        try:
+            row, multiple = term_named(self._terms, name)
+        except InputError:
+            known = first_few(list(self.parameters), _MOST_NAMED)
+            raise KeyError(f"{name!r} is no term, and none of the parameters {known}") from None
+        stderr = None if self.stderr is None else float(self.stderr[row]) / abs(multiple)
+        return Estimate(float(self.coefficients[row]) / multiple, stderr)
+
+    def __contains__(self, name: object) -> bool:
+        if not isinstance(name, str):
+            return False
+        try:
+            self[name]
+        except KeyError:
+            return False
+        return True
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.parameters)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, some of which cannot be pickled."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
+    def __repr__(self) -> str:
+        return as_text(self.status, self._listed_parameters)
+
+    def _repr_html_(self) -> str:
+        return as_html(self.status, self._listed_parameters)
 
     @property
     def converged(self) -> bool:
@@ -154,6 +249,61 @@ class Result:
             return self._predictor(labels, tol)
         return self._method.predict(self._terms, self.coefficients, self.summary, labels, tol)
 
+    def to_dataframe(self, what: View = "terms") -> Any:
+        """A table as a `pandas.DataFrame`, with NaN for what the run does not know. Needs pandas.
+
+        Parameters
+        ----------
+        what : {"terms", "parameters", "means"}
+            What has a row. Terms have the columns operator, coefficient and stderr, which for an
+            experiment are those under its first data set's controls. Parameters have parameter,
+            value, stderr and held, and widened_stderr if an experiment's fit test has failed. Means
+            have data_set, operator, measured, stderr, fitted and residual, the last in standard
+            deviations unless the data are exact. Without an experiment they cost a `predict`.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        _require_view(what)
+        pandas = frames.imported_pandas()
+        if what == "terms":
+            return pandas.DataFrame(frames.term_columns(self._listed_terms))
+        if what == "parameters":
+            return pandas.DataFrame(frames.parameter_columns(self._listed_parameters))
+        return pandas.DataFrame(frames.mean_columns(self._means))
+
+    def plot(self, what: View | None = None) -> "Figure":
+        """A figure that shows in a notebook, and whose `savefig` needs no display.
+
+        Parameters
+        ----------
+        what : {"terms", "parameters", "means"}, optional
+            The families of terms or of parameters with their error bars, or the measured and fitted
+            means as in `to_dataframe`. By default the terms, or an experiment's parameters and
+            means. It draws up to 12 families, and the 6 data sets that are fitted worst.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from hpc_mlehl.runs.views import sheet  # matplotlib is slow to load
+
+        if what is not None:
+            _require_view(what)
+        if what == "means":
+            drawings = sheet.of_means(self._means)
+        elif what == "terms" or self._load_parameters is None:
+            drawings = sheet.of_terms(self._listed_terms, self._terms.operators)
+            if len(lines := self.summary.get("data_sets", ())) > 1:
+                drawings.insert(0, sheet.of_lines([f"Under the controls of {lines[0]['name']}:"]))
+        else:
+            drawings = sheet.of_parameters(self._listed_parameters)
+            drawings += [] if what else sheet.of_means(self._means)
+        if not self.converged or not drawings:
+            drawings.insert(0, sheet.of_lines([f"{self.status}: {self.summary['reason']}"]))
+        return sheet.stacked(drawings)
+
     def to_sparse(self, sites: Sequence[int] | None = None) -> csr_array:
         """H as a SciPy matrix, with the first site the most significant bit.
 
@@ -205,6 +355,48 @@ class Result:
         from hpc_mlehl.engines.tenpy_models import model_of
 
         return model_of(self._pauli_sum(sites))
+
+    @cached_property
+    def _listed_terms(self) -> Listing:
+        held = np.zeros(len(self.operators), bool) if self.stderr is None else self.stderr == 0
+        return Listing(self.operators, self.coefficients, self.stderr, held, self.summary)
+
+    @cached_property
+    def _listed_parameters(self) -> Listing:
+        if self._load_parameters is None:
+            return self._listed_terms
+        names, each = list(self.parameters), self.parameters.values()
+        errors = [own.stderr for own in each]
+        stderr = None if None in errors else np.array(errors, float)
+        # Without errors, only the summary tells which are held.
+        known = {own["name"] for own in self.summary["parameters"] if own["held"]}
+        held = np.array([name in known for name in names], bool) | (stderr == 0)
+        return Listing(names, np.array(list(each), float), stderr, held, self.summary)
+
+    @cached_property
+    def _means(self) -> list[DataSetResult]:
+        if self._load_parameters is not None:
+            return self.data_sets
+        if self._record is None:
+            raise InputError(
+                "the result of a run in segments does not hold the measured means; "
+                "result.predict gives the fitted ones"
+            )
+        data, residuals = self._record.data, self._record.residuals
+        own = DataSetResult(
+            name="data",
+            state=self.summary["state"],
+            beta=self.beta,
+            p_value=(self.summary.get("goodness_of_fit") or {}).get("p_value"),
+            coefficients=self.coefficients,
+            stderr=self.stderr,
+            operators=data.labels,
+            measured=data.means,
+            measured_stderr=noise.standard_errors(data) if noise.is_noisy(data) else None,
+            fitted=self.predict(data.labels),
+            residuals=residuals,
+        )
+        return [own]
 
     def _pauli_sum(self, sites: Sequence[int] | None) -> PauliSum:
         hamiltonian = PauliSum.of(self._terms.operators, self.coefficients)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from hpc_mlehl.methods.state import AnyState, Progress
 from hpc_mlehl.parallel.team import Team
@@ -18,6 +18,8 @@ S = TypeVar("S", bound=AnyState)
 
 
 class Run(ABC):
+    settings_kind: ClassVar[type[Settings]] = Settings
+
     @property
     @abstractmethod
     def checkpoint(self) -> Checkpoint[Any]: ...
@@ -65,7 +67,7 @@ def resumed(
                 folder.write_summary(saved.summary)
                 return run
             state, changes = replace(saved.state, status="running", cause=""), Continuation()
-        settings = Settings.checked(saved.settings | changes.model_dump(exclude_none=True))
+        settings = run.settings_kind.checked(saved.settings | changes.model_dump(exclude_none=True))
         return run.carried_on(team, folder, state, settings, observer)
 
 

@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.errors import InputError, OperatorError
+from hpc_mlehl.measurements.ansatz import term_named
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.model.statistics.findings import Findings, without_error_bars
-from hpc_mlehl.operators.dependence import independent_expansion
-from hpc_mlehl.operators.text import parse_operators, shown
 from hpc_mlehl.runs.settings import Settings
 
 _LIKELY_SHARE = 0.4  # of its estimate, that a numerical error typically has
@@ -32,15 +30,9 @@ class Scale:
     def of(cls, terms: Terms, settings: Settings) -> "Scale":
         if settings.fix is None:
             return cls(settings.beta_or_one if settings.fit_method.finds_scale else 1.0)
-        label, value = settings.fixed_term
-        try:
-            operator = parse_operators([label], terms.operators.arrangement)
-        except OperatorError as error:
-            raise InputError(f"--fix: {error}") from error
-        recipe = independent_expansion(terms.operators.followed_by(operator))[1][[len(terms)]]
-        if recipe.nnz != 1 or recipe.indices[0] >= len(terms):
-            raise InputError(f"--fix: {shown(label)} is not one of the Hamiltonian's terms")
-        return cls(1.0, int(recipe.indices[0]), value * float(recipe.data[0]))
+        (label, value), *_ = settings.fixed_terms
+        row, multiple = term_named(terms, label)
+        return cls(1.0, row, value * multiple)
 
     def divisor(self, fitted: Floats) -> float:
         """β; or 1 if the fixed coefficient came out with the wrong sign."""

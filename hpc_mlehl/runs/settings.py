@@ -10,21 +10,32 @@ from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.request import LabelOrder
 from hpc_mlehl.methods.method import Method
 from hpc_mlehl.methods.options import FitOptions
-from hpc_mlehl.methods.registry import EngineChoice, RuleChoice, StateChoice, method_for
+from hpc_mlehl.methods.registry import (
+    EngineChoice,
+    RuleChoice,
+    StateChoice,
+    method_for,
+    parameter_method,
+)
 from hpc_mlehl.operators.text import plain_text
 from hpc_mlehl.options.checking import Options
+from hpc_mlehl.options.config_file import EXPERIMENT_TABLES
 from hpc_mlehl.options.values import (
     REAL,
+    AnsatzChoice,
     AnyCase,
     ClusterSites,
     Count,
     Duration,
-    PathText,
+    Fixed,
+    LatticeOption,
     ReadoutChoice,
     SegmentSize,
     Sites,
     Tolerance,
 )
+
+_HOW_TO_FIX = "--fix should be a term and its nonzero coefficient, as in 'Z0 Z1=1.5'"
 
 
 class Continuation(Options):
@@ -41,12 +52,14 @@ class Continuation(Options):
 class Settings(FitOptions, Continuation):
     """The options of `learn`: those of the fit and of the job, and what is to be fitted."""
 
+    tables = EXPERIMENT_TABLES
+
     state: StateChoice = "gibbs"
     method: RuleChoice = "newton"
     engine: EngineChoice = "auto"
-    fix: str | None = None
-    ansatz: Annotated[str | list[str] | None, PathText] = None
-    lattice: Annotated[str | None, PathText] = None
+    fix: Fixed = None
+    ansatz: AnsatzChoice = None
+    lattice: LatticeOption = None
     uniform: bool = False
     bit_order: Annotated[BitOrder, AnyCase] | None = None
     label_order: Annotated[LabelOrder, AnyCase] | None = None
@@ -61,8 +74,8 @@ class Settings(FitOptions, Continuation):
         self.fit_method.check(self)
         if self.method not in (rules := self.fit_method.rules):
             raise ValueError(f"--state {self.state} takes --method {' or '.join(rules)}")
-        if self.fix is not None and self.fixed_term and self.beta is not None:
-            raise ValueError("--fix finds β, so it cannot stand beside --beta")
+        if self.fixed_terms and not self.holds_terms and not self.fixed_terms[0][1]:
+            raise ValueError(_HOW_TO_FIX)
         if isinstance(self.segment_size, int) and not self.allows_segments:
             raise ValueError(
                 "segments are fitted to a Gibbs state by Newton's method, so --segment-size takes "
@@ -83,16 +96,34 @@ class Settings(FitOptions, Continuation):
         return self.segment_size if isinstance(self.segment_size, int) else None
 
     @property
-    def fixed_term(self) -> tuple[str, float]:
-        label, _, value = plain_text(self.fix or "").rpartition("=")
-        is_number = re.fullmatch(rf"\s*[+-]?{REAL}\s*", value)
-        if not (label and is_number and 0 < abs(float(value)) < 1e100):
-            raise ValueError(
-                "--fix should be a term and its nonzero coefficient, as in 'Z0 Z1=1.5'"
-            )
-        return label.strip(), float(value)
+    def fixed_terms(self) -> list[tuple[str, float]]:
+        pairs = []
+        for text in [self.fix] if isinstance(self.fix, str) else self.fix or []:
+            label, _, value = plain_text(text).rpartition("=")
+            is_number = re.fullmatch(rf"\s*[+-]?{REAL}\s*", value)
+            if not (label and is_number and abs(float(value)) < 1e100):
+                raise ValueError(_HOW_TO_FIX)
+            pairs.append((label.strip(), float(value)))
+        return pairs
+
+    @property
+    def holds_terms(self) -> bool:
+        """Whether --fix says more than the scale."""
+        return len(self.fixed_terms) > (self.beta is None)
 
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps: not the files, which may move, nor one job's time limits."""
         left_out = {"truth", "out", "walltime", "silence", "ansatz", "lattice", "readout"}
         return self.model_dump(mode="json", exclude=left_out)
+
+
+class ExperimentSettings(Settings):
+    """Of a fit in parameters, whatever states its data sets are of."""
+
+    @property
+    def fit_method(self) -> Method:
+        return parameter_method()
+
+    @property
+    def holds_terms(self) -> bool:
+        return True

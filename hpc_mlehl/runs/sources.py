@@ -12,9 +12,11 @@ from hpc_mlehl.measurements import agreement, correction, reduction, subsystem
 from hpc_mlehl.measurements import ansatz as ansatze
 from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.formats import ansatz_file
+from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.measurements.formats.reading import read_measurements
 from hpc_mlehl.measurements.formats.readout_table import read_readout
+from hpc_mlehl.measurements.formats.request import LabelOrder
 from hpc_mlehl.operators import graphs
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.families import sites_along
@@ -26,11 +28,12 @@ from hpc_mlehl.runs.settings import Settings
 
 Source = Measurements | str | PathLike[str] | None
 
-_PERFECT_READOUT = (
+NO_SOURCE = "rank 0 needs the measurements, from read_measurements or as a path"
+PERFECT_READOUT = (
     "the fit assumed perfect readout. Misread bits bias it beyond its error bars: give their rates "
     "with --readout, or --readout 0 if there are none"
 )
-_AMBIGUOUS_LABELS = (
+AMBIGUOUS_LABELS = (
     "the shots are read in Qiskit's order, but the ansatz's dense labels with site 0 leftmost. If "
     "those are Qiskit's labels too, give --label-order qiskit; if not, --label-order site0-first"
 )
@@ -47,7 +50,7 @@ def prepared(
     notes: tuple[str, ...] = ()
     if given is None and settings.lattice is not None:
         given, notes = read_lattice(settings.lattice)
-    whole = _read(source, settings)
+    whole = read_source(source, settings.bit_order, settings.label_order)
     sites = None if settings.sites is None else subsystem.parse_sites(settings.sites)
     if whole.records is None:
         data, ansatz, lattice = _from_means(whole, sites, given, settings)
@@ -62,14 +65,13 @@ def prepared(
     return replace(data, notes=tuple(dict.fromkeys(notes))), ansatz
 
 
-def _read(source: Source, settings: Settings) -> Measurements:
+def read_source(source: Source, bits: BitOrder | None, labels: LabelOrder | None) -> Measurements:
     if isinstance(source, str | PathLike):
-        bits, labels = settings.bit_order, settings.label_order
         return read_measurements(source, bit_order=bits, label_order=labels)
     if not isinstance(source, Measurements):
-        raise InputError("rank 0 needs the measurements, from read_measurements or as a path")
-    if settings.bit_order or (settings.label_order and source.records is None):
-        name = "bit_order" if settings.bit_order else "label_order"
+        raise InputError(NO_SOURCE)
+    if bits or (labels and source.records is None):
+        name = "bit_order" if bits else "label_order"
         raise InputError(f"{name} belongs to read_measurements; these data are already read")
     return source
 
@@ -83,7 +85,7 @@ def _compared(
     return agreement.check_pairs(lattice, data, refuse=False) if means and width == 2 else ()
 
 
-def _own_lattice(operators: Operators) -> Lattice | None:
+def own_lattice(operators: Operators) -> Lattice | None:
     return None if graphs.form_a_chain(operators) else graphs.graph_of(operators)
 
 
@@ -100,7 +102,7 @@ def _from_means(
             lattice if sites is None else lattice.induced(sites), data.operators
         )
     elif width or settings.uniform:
-        lattice = _own_lattice(data.operators)
+        lattice = own_lattice(data.operators)
     if sites is not None:
         data = subsystem.restricted(data, sites)
     if settings.readout is not None:
@@ -120,7 +122,7 @@ def _from_means(
     # The data may hold more pairs than a lattice has, of which the listed terms pick its bonds.
     implied = settings.uniform and not width and settings.lattice is None
     if implied and (lattice is None or recognised(lattice) is None):
-        lattice = _own_lattice(ansatz.operators)
+        lattice = own_lattice(ansatz.operators)
     return data, ansatze.spanned_by(data, ansatz, relabel=width is not None), lattice
 
 
@@ -153,7 +155,7 @@ def _from_shots(
     settings: Settings,
 ) -> tuple[Measurements, Ansatz, Lattice | None]:
     everywhere, choice = np.arange(records.sites), settings.ansatz or "2-local"
-    readout, notes = None, tuple[str, ...]([_PERFECT_READOUT])
+    readout, notes = None, tuple[str, ...]([PERFECT_READOUT])
     if settings.readout is not None:
         readout, notes = read_readout(settings.readout, everywhere)
     qiskit_labels = whole.operators.arrangement.qiskit_labels or settings.label_order == "qiskit"
@@ -170,10 +172,10 @@ def _from_shots(
         ansatz = _with_measured_bridges(ansatz, lambda o: reduction.measured(records, o))
     else:
         ansatz = ansatz_file.listed(choice, None, qiskit_labels)
-        lattice = lattice or _own_lattice(ansatz.operators)
+        lattice = lattice or own_lattice(ansatz.operators)
         ansatz = ansatz if sites is None else subsystem.restricted(ansatz, sites)
         if whole.ambiguous_labels and not settings.label_order and has_dense_labels(ansatz.labels):
-            notes += (_AMBIGUOUS_LABELS,)
+            notes += (AMBIGUOUS_LABELS,)
     beside = settings.fit_method.beside
     data = reduction.means_for(whole.origin, records, ansatz, beside, readout, lattice)
     return replace(data, notes=(*data.notes, *notes)), ansatz, lattice

@@ -10,11 +10,10 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.methods.method import Shortfall
 from hpc_mlehl.methods.state import AnyState
+from hpc_mlehl.model.statistics.goodness import SIGNIFICANCE
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.storage.record import RunRecord
-
-_SIGNIFICANCE = 1e-3  # a goodness of fit with a smaller p-value draws a warning
 
 
 def summarise(
@@ -70,7 +69,7 @@ def statistical_error(record: RunRecord) -> dict[str, float]:
     if record.stderr is None or not record.coefficients.any():
         return {}
     relative = np.linalg.norm(record.stderr) / np.linalg.norm(record.coefficients)
-    return {"statistical_error": float(relative)}
+    return {"statistical_error": float(relative)} if np.isfinite(relative) else {}
 
 
 def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[str]:
@@ -83,7 +82,7 @@ def _cautions(entries: dict[str, Any], settings: Settings, ranks: int) -> list[s
             f"estimated from the data, is {prior['sigma']:.2g} on β times a Pauli string's "
             "coefficient; --prior sets another, or none"
         )
-    if (test := entries.get("goodness_of_fit")) and test["p_value"] < _SIGNIFICANCE:
+    if (test := entries.get("goodness_of_fit")) and test["p_value"] < SIGNIFICANCE:
         three = test["worst_fitted"][:3]
         worst = ", ".join(f"{w['operator']} ({w['sigmas']:+.1f}σ)" for w in three)
         found.append(

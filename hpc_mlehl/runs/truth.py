@@ -29,7 +29,9 @@ def aligned_truth(settings: Settings, terms: Terms) -> Floats | None:
         raise InputError(f"{path} has only zeros, and Δμ is relative to their norm")
     if table.labels == terms.labels:
         return table.coefficients
-    expansion = independent_expansion(terms.operators.followed_by(table.operators))[1]
+    independent, expansion = independent_expansion(terms.operators.followed_by(table.operators))
+    if not independent[: len(terms)].all():
+        raise InputError(f"the terms overlap, so {path} should list just those, in their order")
     return np.asarray(table.coefficients @ expansion[len(terms) :])
 
 

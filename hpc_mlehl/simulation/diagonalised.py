@@ -4,7 +4,7 @@ A site's bit has the projector (1 ± n·σ)/2, so the chances of all bitstrings 
 from the means of all Pauli strings, contracted site by site with (1, ±n)/2.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -56,19 +56,7 @@ class DenseSampler:
         )
 
     def shots(self, blocks: Sequence[Block]) -> Iterator[Bytes]:
-        return map(self._bits, blocks)
-
-    def _bits(self, block: Block) -> Bytes:
-        rng, bits = block.generator(), np.empty(block.shape, dtype=np.uint8)
-        outcomes = np.array(
-            [rng.choice(len(row), block.shots, p=row) for row in self._chances(block)]
-        )
-        for shift, site in enumerate(self._sites[::-1]):
-            bits[..., site] = outcomes >> shift & 1
-        for site in np.setdiff1d(np.arange(bits.shape[2]), self._sites):
-            poll()
-            bits[..., site] = rng.random(outcomes.shape) < 0.5
-        return bits
+        return (bits_by_chances(block, self._sites, self._chances(block)) for block in blocks)
 
     def _chances(self, block: Block) -> Floats:
         """(setting, bitstring)"""
@@ -81,3 +69,15 @@ class DenseSampler:
             rest = rest.reshape(settings, -1, rest.shape[-1])
         chances = np.maximum(rest[..., 0], 0)
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+
+def bits_by_chances(block: Block, sites: Ints, chances: Iterable[Floats]) -> Bytes:
+    """From each setting's chances of the bitstrings on these sites. Other sites are unpolarised."""
+    rng, bits = block.generator(), np.empty(block.shape, dtype=np.uint8)
+    outcomes = np.array([rng.choice(len(row), block.shots, p=row) for row in chances])
+    for shift, site in enumerate(sites[::-1]):
+        bits[..., site] = outcomes >> shift & 1
+    for site in np.setdiff1d(np.arange(bits.shape[2]), sites):
+        poll()
+        bits[..., site] = rng.random(outcomes.shape) < 0.5
+    return bits

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from hpc_mlehl.arrays import Bytes, Floats
+import numpy as np
+
+from hpc_mlehl.arrays import Bytes, Floats, Ints
 from hpc_mlehl.engines.purification import sampling
 from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, Hamiltonian
 from hpc_mlehl.errors import InputError
@@ -17,11 +19,16 @@ _MOST_AMPLITUDES = 2**18  # of one site, in all the settings of a block
 
 
 class PurifiedState:
-    """The state exp(−Σ θ · term) on so many sites, with means right to about `wanted`."""
+    """The state exp(−Σ θ · term), with means right to about `wanted`.
 
-    def __init__(self, terms: Terms, theta: Floats, sites: int, wanted: float) -> None:
-        operators = terms.operators
-        if operators.arrangement.ring or operators.arrangement.order is not None:
+    `line` has all sites from 0 to the last, in the order in which they are drawn.
+    """
+
+    def __init__(self, terms: Terms, theta: Floats, line: Ints, wanted: float) -> None:
+        operators, self._line, sites = terms.operators, line, len(line)
+        if (np.diff(line) != 1).any():
+            operators = parse_operators(terms.labels, Arrangement(order=line))
+        elif operators.arrangement.ring or operators.arrangement.order is not None:
             operators = parse_operators(terms.labels, Arrangement())
         if (width := operators.strings.width.max()) > MAX_WIDTH:
             raise InputError(
@@ -35,4 +42,6 @@ class PurifiedState:
 
     def shots(self, blocks: Sequence[Block]) -> Iterator[Bytes]:
         for block in blocks:
-            yield sampling.sample(self._tensors, block.settings, block.shots, block.generator())
+            settings, rng = block.settings[:, self._line], block.generator()
+            bits = sampling.sample(self._tensors, settings, block.shots, rng)
+            yield bits[..., np.argsort(self._line)]

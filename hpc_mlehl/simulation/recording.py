@@ -21,10 +21,10 @@ from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.projectors import spectral_features
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.simulation import shot_files
-from hpc_mlehl.simulation.blocks import Sampler, cut
+from hpc_mlehl.simulation.blocks import cut
 from hpc_mlehl.simulation.drawing import draw
-from hpc_mlehl.simulation.purified import PurifiedState
 from hpc_mlehl.simulation.state import MeasuredState
+from hpc_mlehl.simulation.subject import Subject
 from hpc_mlehl.storage.tables import write_table
 
 Columns = dict[str, list[str] | Tensor]
@@ -34,15 +34,15 @@ _MOST_RAW_BITS = 2 * 10**9
 
 
 def record(team: Team, state: MeasuredState, rng: Generator) -> tuple[Writer, float]:
-    """Measure the state in the way that its experiment asks for."""
-    if state.experiment.writes_bits:
+    """Measure the state in the way that its options ask for."""
+    if state.options.writes_bits:
         return _raw_shots(team, state, rng)
-    columns, error = _counted(state, rng) if state.experiment.shots else _averaged(state, rng)
+    columns, error = _counted(state, rng) if state.options.shots else _averaged(state, rng)
     return partial(write_table, columns=columns), error
 
 
 def _averaged(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
-    operators, noise = state.measured.operators, state.experiment.noise
+    operators, noise = state.measured.operators, state.options.noise
     found = state.means(operators.normalised())
     means = operators.constants + operators.norms * found.values
     means += rng.normal(0, noise or 0, len(means))
@@ -55,14 +55,14 @@ def _averaged(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
 
 def _counted(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
     labels, operators = state.measured.labels, state.measured.operators
-    shots = state.experiment.shots or 1
+    shots = state.options.shots or 1
     offsets, outcomes = spectra.eigenvalues(operators)
     features, uniform, projectors = spectral_features(operators, offsets, outcomes)
     if state.readout is not None and operators.factors.nnz > len(operators):
         raise InputError("--readout with --shots takes single Pauli strings; for sums, add --raw")
     found = state.means(features)
     counts = _multinomial(uniform + projectors @ found.values, offsets, shots, rng)
-    if state.experiment.counts or len(features) > len(operators):
+    if state.options.counts or len(features) > len(operators):
         labels = [labels[owner] for owner in owners_of(offsets).tolist()]
         return {"operator": labels, "outcome": outcomes.round(14) + 0, "count": counts}, found.error
     means = np.add.reduceat(counts * outcomes, offsets[:-1]) / shots
@@ -70,15 +70,17 @@ def _counted(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:
 
 
 def _raw_shots(team: Team, state: MeasuredState, rng: Generator) -> tuple[Writer, float]:
-    experiment, shots, sites = state.experiment, state.experiment.shots or 1, state.bits
-    if state.solved is None:
-        choose_geometry(state.terms, FitOptions())  # refuses a Hamiltonian that no engine can do
-    settings = _bases(state)
-    if (experiment.unitaries or len(settings)) * shots * sites > _MOST_RAW_BITS:
+    options, subject = state.options, state.subject
+    shots, sites = options.shots or 1, subject.bits
+    if options.state == "gibbs" and state.solved is None:
+        choose_geometry(state.terms, FitOptions(), subject.strong)  # refuses what no engine can do
+    settings = _bases(subject)
+    if (options.unitaries or len(settings)) * shots * sites > _MOST_RAW_BITS:
         raise InputError(f"--raw writes at most {_MOST_RAW_BITS:,} bits; lower --shots or --sites")
-    sampler, error = _sampler(state)
-    if experiment.unitaries:
-        unitaries = _haar_unitaries((experiment.unitaries, sites), rng)
+    sampler, error = state.sampler()
+    if options.unitaries:
+        if (unitaries := subject.unitaries) is None:
+            unitaries = _haar_unitaries((options.unitaries, sites), rng)
         blocks = cut(unitaries.conj().swapaxes(2, 3), shots, sampler.limits, rng)
         bits = draw(team, sampler, blocks, state.readout, shot_files.packed)
         return partial(shot_files.write_archive, unitaries, shots, bits), error
@@ -91,21 +93,16 @@ def _raw_shots(team: Team, state: MeasuredState, rng: Generator) -> tuple[Writer
     return partial(shot_files.write_counts, bases.as_text(settings, b"IXYZ"), by_basis), error
 
 
-def _sampler(state: MeasuredState) -> tuple[Sampler, float]:
-    if state.solved is not None:
-        return state.solved.sampler(), state.solved.error
-    purified = PurifiedState(state.terms, state.theta, state.bits, state.experiment.wanted_error)
-    return purified, purified.error
-
-
-def _bases(state: MeasuredState) -> Bytes:
+def _bases(subject: Subject) -> Bytes:
     """Those for all terms on a lattice's sites and edges, unless others are to be measured."""
-    operators, lattice = state.measured.operators, state.lattice
-    if lattice is not None and state.measured is state.terms:
+    operators, lattice = subject.measured.operators, subject.lattice
+    if subject.bases is not None:
+        return subject.bases
+    if lattice is not None and subject.measured is subject.terms:
         edges = set(map(tuple, lattice.edges.tolist()))
         if all(len(at) == 1 or tuple(sorted(at)) in edges for _, at in operators.products()):
-            return bases.for_lattice(lattice, 2, state.bits)
-    return bases.for_terms(operators, state.bits)
+            return bases.for_lattice(lattice, 2, subject.bits)
+    return bases.for_terms(operators, subject.bits)
 
 
 def _haar_unitaries(shape: tuple[int, int], rng: Generator) -> Tensor:

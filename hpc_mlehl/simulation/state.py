@@ -11,100 +11,55 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import diags_array
 
-from hpc_mlehl.arrays import Floats
-from hpc_mlehl.engines.ground.levels import LevelRequest, System
-from hpc_mlehl.engines.ground.registry import (
-    MAX_LANCZOS_SITES,
-    choose_pure_engine,
-    load_pure_engine,
-)
+from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.engines.ground.levels import LevelRequest, Levels, System
+from hpc_mlehl.engines.ground.registry import PURE_ENGINES, choose_pure_engine, load_pure_engine
 from hpc_mlehl.engines.thermal import DEFAULT_MAX_BOND, EXACT, MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements import correction
 from hpc_mlehl.measurements.data import Terms
-from hpc_mlehl.measurements.formats import ansatz_file
-from hpc_mlehl.measurements.formats.coefficient_table import read_coefficients
-from hpc_mlehl.measurements.formats.edge_table import read_lattice
-from hpc_mlehl.measurements.formats.readout_table import read_readout
-from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.patches.evaluation.cutting import choose_geometry
 from hpc_mlehl.methods.patches.evaluation.thermal import Means, thermal_means
-from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.simulation.blocks import Sampler
 from hpc_mlehl.simulation.diagonalised import DiagonalisedState
-from hpc_mlehl.simulation.experiment import Experiment
-from hpc_mlehl.simulation.models import Chain, Model
-from hpc_mlehl.simulation.named import named_model
+from hpc_mlehl.simulation.lines import folded
+from hpc_mlehl.simulation.options import SimulateOptions
+from hpc_mlehl.simulation.pure import ProductSampler, VectorSampler
+from hpc_mlehl.simulation.purified import PurifiedState
 from hpc_mlehl.simulation.separable import SeparableState
+from hpc_mlehl.simulation.subject import Subject
 
 _EXACT_SITES = 10  # up to here, a Gibbs state is found by exact diagonalisation
+_SHORT_RING = 32  # sites; long couplings leave its patches too little room for their cut-off
 _DEGENERATE = 1e-9  # levels this close, relative to the size of H, are mixed equally
+_ROUGHLY_DEGENERATE = 1e-6  # likewise, for a level whose energy is known only roughly
 _ENERGY_FRACTION = 0.3  # the very middle has an infinite temperature, which hides H
 _FREE_FERMION_ERROR = 1e-13  # free fermions are cheap, so they are solved nearly to rounding
 
 
 class MeasuredState:
-    """The Hamiltonian's `model` and `terms`, the `measured` operators, and the `readout`."""
+    """That of a `Subject`, as the options ask for it."""
 
-    def __init__(self, team: Team, experiment: Experiment) -> None:
-        self._team, self.experiment = team, experiment
-        notes: tuple[str, ...] = ()
-        self.lattice: Lattice | None = None
-        if experiment.lattice:
-            self.lattice, its_notes = read_lattice(experiment.lattice)
-            notes += tuple(its_notes)
-        if experiment.coefficients:
-            table = read_coefficients(experiment.coefficients)
-            self.model, operators = Model(table.labels, table.coefficients), table.operators
-            notes += table.notes
-            if self.lattice and len(
-                off := np.setdiff1d(operators.sites_in_use, self.lattice.sites)
-            ):
-                raise InputError(f"--coefficients acts on the site {off[0]}, which --lattice lacks")
-        else:
-            graph = self.lattice or Chain(experiment.sites or 0, experiment.ring)
-            large = self.lattice is not None and len(self.lattice.sites) > MAX_EXACT_SITES
-            # The solvable model's eigenstates are product states, which tell nothing about H.
-            default = "solvable" if large and experiment.state == "gibbs" else "random"
-            name, rng = experiment.model or default, np.random.default_rng(experiment.seed)
-            self.model = named_model(name, graph, experiment.parameters, rng)
-            operators = parse_operators(self.model.labels)
-        self.terms = self.measured = Terms(self.model.labels, operators, origin="the model")
-        if experiment.measure:
-            self.measured = ansatz_file.listed(str(experiment.measure), operators.arrangement)
-        self.readout: Readout | None = None
-        if experiment.readout:
-            sites = self.measured.operators.sites_in_use
-            if experiment.writes_bits:
-                sites = np.arange(self.bits)
-            readout, its_notes = read_readout(experiment.readout, sites)
-            self.readout, notes = readout.on(sites), notes + its_notes
-        for note in notes + self.measured.notes:
-            logging.getLogger(__name__).warning(note)
-
-    @property
-    def bits(self) -> int:
-        """In a raw shot: one for every site up to the last."""
-        used = [self.terms.operators.sites_in_use, self.measured.operators.sites_in_use]
-        return 1 + max(
-            int(sites[-1]) for sites in used + ([self.lattice.sites] if self.lattice else [])
-        )
+    def __init__(self, team: Team, options: SimulateOptions, subject: Subject) -> None:
+        self._team, self.options, self.subject = team, options, subject
+        self.model, self.terms, self.measured = subject.model, subject.terms, subject.measured
+        self.readout = subject.readout
 
     @property
     def theta(self) -> Floats:
         """The coefficients of βH."""
-        return (self.experiment.beta or 1.0) * self.model.coefficients
+        return (self.options.beta or 1.0) * self.model.coefficients
 
     @cached_property
     def solved(self) -> SeparableState | DiagonalisedState | None:
         """The Gibbs state of a lattice, solved exactly. None leaves it to the engines of chains."""
-        experiment, terms = self.experiment, self.terms.operators
-        if experiment.state != "gibbs" or experiment.engine not in ("auto", EXACT):
+        options, terms = self.options, self.terms.operators
+        if options.state != "gibbs" or options.engine not in ("auto", EXACT):
             return None
-        if self.lattice is None and self._suits_patches():
+        if self.subject.lattice is None and self._suits_patches():
             return None
         sites = len(terms.sites_in_use)
         coefficients = self.theta @ terms.factors
@@ -112,21 +67,26 @@ class MeasuredState:
             return separable
         if sites <= MAX_EXACT_SITES:
             return DiagonalisedState(terms, coefficients)
-        if self.lattice is None:
-            return None
-        raise InputError(
-            f"this Gibbs state of {sites:,} sites cannot be found exactly. A --lattice takes any "
-            f"model on up to {MAX_EXACT_SITES} sites, and at any length --model solvable or a "
-            "classical one, such as --model transverse-field-ising --parameter g=0. A ladder takes "
-            f"--engine purification, and up to {MAX_LANCZOS_SITES} sites take --state ground"
-        )
+        if self.subject.refusal:
+            raise InputError(self.subject.refusal)
+        return None
 
     def _suits_patches(self) -> bool:
         try:
-            choose_geometry(self.terms, FitOptions(engine=self.experiment.engine))
+            choose_geometry(self.terms, FitOptions(engine=self.options.engine))
         except InputError:
             return False
         return True
+
+    def sampler(self) -> tuple[Sampler, float]:
+        """For raw shots, with the error of a mean in the state that it draws from."""
+        if self.options.state != "gibbs":
+            return self._pure_sampler()
+        if self.solved is not None:
+            return self.solved.sampler(), self.solved.error
+        line = np.arange(self.subject.bits) if self.subject.line is None else self.subject.line
+        purified = PurifiedState(self.terms, self.theta, line, self.options.wanted_error)
+        return purified, purified.error
 
     def means(self, features: Operators) -> Means:
         """The means as recorded. `features` have norm 1, and the measured operators come first."""
@@ -150,19 +110,21 @@ class MeasuredState:
             offset = len(self.terms)
         theta = np.zeros(len(operators))
         theta[: len(self.terms)] = self.model.coefficients * self.terms.operators.norms
-        thermal = self.experiment.state == "gibbs"
+        thermal = self.options.state == "gibbs"
         found = self._thermal(operators, theta) if thermal else self._pure(operators, theta)
         return replace(found, values=found.values[offset:])
 
     def _thermal(self, operators: Operators, theta: Floats) -> Means:
-        experiment, terms = self.experiment, self.terms
-        beta, wanted = experiment.beta or 1.0, experiment.wanted_error
-        auto = experiment.engine == "auto"
-        engine = EXACT if auto and operators.extent[1] <= _EXACT_SITES else experiment.engine
+        options, terms = self.options, self.terms
+        beta, wanted = options.beta or 1.0, options.wanted_error
+        auto = options.engine == "auto"
+        engine = EXACT if auto and operators.extent[1] <= _EXACT_SITES else options.engine
         if self.measured is not terms:
             labels = terms.labels + self.measured.labels
             terms = Terms(labels, terms.operators.followed_by(self.measured.operators))
-        geometry, limits = choose_geometry(terms, FitOptions(engine=engine), acting=len(self.terms))
+        if self.subject.weak and 0 < operators.arrangement.ring <= _SHORT_RING:
+            operators, terms = folded(operators), replace(terms, operators=folded(terms.operators))
+        geometry, limits = choose_geometry(terms, FitOptions(engine=engine), self.subject.strong)
         if not (auto and self.model.free_form and len(operators) == len(self.terms)):
             return thermal_means(self._team, operators, beta * theta, (geometry, limits), wanted)
         coefficients, turned = self.model.free_form
@@ -174,22 +136,50 @@ class MeasuredState:
         return replace(found, values=turned(found.values))
 
     def _pure(self, operators: Operators, theta: Floats) -> Means:
-        experiment, system = self.experiment, System.of(operators)
-        if not theta.any():
-            raise InputError("all coefficients are zero, so every state is an eigenstate")
-        if experiment.state == "mid-spectrum":
+        options, system = self.options, System.of(operators)
+        _require_terms(theta)
+        if options.state == "mid-spectrum":
             from hpc_mlehl.engines.ground.interior import MAX_INTERIOR_SITES, interior_means
 
             if not 3 <= system.sites <= MAX_INTERIOR_SITES:
                 raise InputError(f"--state mid-spectrum takes 3 to {MAX_INTERIOR_SITES} sites")
-            fraction = experiment.energy_fraction or _ENERGY_FRACTION
+            fraction = options.energy_fraction or _ENERGY_FRACTION
             return Means(*interior_means(system, theta, fraction))
-        level = experiment.level or int(experiment.state == "excited")
+        levels, equal = self._levels(choose_pure_engine(system, options.engine), system, theta)
+        return Means(levels.diagonals[:, equal].mean(axis=1), levels.error)
+
+    def _pure_sampler(self) -> tuple[Sampler, float]:
+        # Single strings are never scalars, so every state of a multiplet is solved.
+        terms = self.terms.operators
+        system = System.of(Operators.of_strings(terms.strings, terms.arrangement))
+        _require_terms(theta := self.theta @ terms.factors)
+        engine = choose_pure_engine(system, self.options.engine)
+        levels, equal = self._levels(engine, system, theta)
+        assert levels.state is not None
+        states = [levels.state(level) for level in np.flatnonzero(equal).tolist()]
+        sites = terms.sites_in_use[np.argsort(terms.arrangement.positions(terms.sites_in_use))]
+        if PURE_ENGINES[engine].holds_vectors:
+            return VectorSampler(sites, np.vstack(states)), levels.error
+        return ProductSampler(sites, states), levels.error
+
+    def _levels(self, engine: str, system: System, theta: Floats) -> tuple[Levels, Mask]:
+        """The lowest ones, and which of them are mixed."""
+        options, size = self.options, float(np.linalg.norm(theta))
+        level = options.level or int(options.state == "excited")
         if level >= 2**system.sites:
             raise InputError(f"{system.sites} sites have no --level {level}")
-        engine = load_pure_engine(choose_pure_engine(system, experiment.engine), system)
-        window = _DEGENERATE * float(np.linalg.norm(theta))
-        request = LevelRequest(window, experiment.wanted_error, DEFAULT_MAX_BOND, least=level + 1)
-        levels = engine.levels(theta, request)
+        window = _DEGENERATE * size
+        request = LevelRequest(window, options.wanted_error, DEFAULT_MAX_BOND, least=level + 1)
+        levels = load_pure_engine(engine, system).levels(theta, request)
         equal = abs(levels.energies - levels.energies[level]) <= window
-        return Means(levels.diagonals[:, equal].mean(axis=1), levels.error)
+        if levels.next_energy <= levels.energies[level] + _ROUGHLY_DEGENERATE * size:
+            logging.getLogger(__name__).warning(
+                f"the level seems to have more states than the {equal.sum()} that were found and "
+                "mixed, so the data depend on which those were; a cold Gibbs state mixes them all"
+            )
+        return levels, equal
+
+
+def _require_terms(theta: Floats) -> None:
+    if not theta.any():
+        raise InputError("all coefficients are zero, so every state is an eigenstate")

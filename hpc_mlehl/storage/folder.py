@@ -33,13 +33,15 @@ class RunFolder:
         self._warnings: list[str] = []
         self._loaded: tuple[int, int] | None = None
 
-    def require_unused(self) -> None:
-        """Refuse a folder that already holds a run."""
+    def require_unused(self, *further: str) -> None:
+        """Refuse a folder that already holds a run, or `further` files that this one will write."""
         try:
             if self.path.exists() and not self.path.is_dir():
                 raise InputError(f"--out {self.path} is a file; name a folder")
             files = (self._checkpoint, self._previous, self.coefficients, self._summary)
             used = any(file.exists() for file in files)
+            if not used and (taken := [name for name in further if (self.path / name).exists()]):
+                raise InputError(f"--out {self.path} already has a {taken[0]}; name another folder")
         except OSError as error:
             raise InputError(f"cannot use --out {self.path}: {error.strerror}") from None
         if used:
@@ -112,6 +114,8 @@ class RunFolder:
         labels = record.terms.labels
         stderr: Any = [""] * len(labels) if record.stderr is None else record.stderr
         numbers = {"coefficient": record.coefficients, "stderr": stderr}
+        for name, columns in record.further_tables().items():
+            write_table(self.path / name, columns)
         write_table(self.coefficients, {"operator": labels, **numbers})
 
     def open(self, decode: Callable[[dict[str, Tensor]], C]) -> C:

@@ -79,6 +79,10 @@ class RunRecord(Checkpoint[AnyState]):
     def terms(self) -> Terms:
         return self.ansatz or self.data
 
+    def further_tables(self) -> dict[str, dict[str, Any]]:
+        """The columns of each that stands beside coefficients.csv."""
+        return {}
+
     def contents(self) -> tuple[dict[str, Any], dict[str, Tensor | None]]:
         (documents, arrays), common = encoded_input(self.data, self.ansatz), super().contents()
         results = {name: getattr(self, name) for name in _RESULTS}
@@ -129,7 +133,9 @@ def decoded_input(datasets: dict[str, Tensor]) -> tuple[Measurements, Ansatz | N
     if "data/notes" in datasets:
         found["notes"] = tuple(document(datasets, "data/notes")["warnings"])
     found["correlations"] = _noise(datasets, len(datasets["data/means"]))
-    data = Measurements(*terms("data"), **found, lattice=_lattice(members(datasets, "data/graph")))
+    data = Measurements(
+        *terms("data"), **found, lattice=decoded_lattice(members(datasets, "data/graph"))
+    )
     if "ansatz/operators" not in datasets:
         return data, None
     return data, Ansatz(*terms("ansatz"), datasets["ansatz/ties"])
@@ -160,7 +166,7 @@ def _noise(datasets: dict[str, Tensor], count: int) -> Covariance | None:
     return Covariance(csr_array(rest, shape=(count, count)), root)
 
 
-def _lattice(parts: dict[str, Tensor]) -> Lattice | None:
+def decoded_lattice(parts: dict[str, Tensor]) -> Lattice | None:
     if not parts:
         return None
     name = text_of(parts["name"]) if "name" in parts else ""

@@ -20,7 +20,7 @@ def write_table(path: Path, columns: Mapping[str, Sequence[str] | Tensor]) -> No
     """One line a row. Text that holds a comma or a quote is quoted."""
     lines = lines_of(columns.values())
     with replacing(path) as file:
-        file.write(f"{','.join(columns)}\n".encode())
+        file.write(f"{','.join(_quoted(list(columns)))}\n".encode())
         while batch := list(islice(lines, _ROWS_AT_ONCE)):
             file.write(("\n".join(batch) + "\n").encode())
 

@@ -10,7 +10,7 @@ from hpc_mlehl.engines.ground.registry import PURE_ENGINES
 from hpc_mlehl.engines.thermal import thermal_engine_names
 from hpc_mlehl.methods.patches.rules.registry import RULES
 from hpc_mlehl.runs.settings import Settings
-from hpc_mlehl.simulation.experiment import Experiment
+from hpc_mlehl.simulation.options import SimulateOptions
 
 
 @pytest.fixture(scope="module")
@@ -37,4 +37,4 @@ def test_every_registered_name_is_listed(text):
 def test_the_tables_match_the_settings():
     learn = {name for table in options.LEARN.values() for name in table}
     assert learn == {*Settings.model_fields, "config"}
-    assert set(options.SIMULATE) == set(Experiment.model_fields)
+    assert set(options.SIMULATE) == set(SimulateOptions.model_fields)

@@ -17,7 +17,7 @@ ONE_VALUE = [
 
 def test_every_option_of_every_command_refuses_a_second_value(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert {("learn", "--fix"), ("plan", "--ranks"), ("report", "--out")} < set(ONE_VALUE)
+    assert {("learn", "--beta"), ("plan", "--ranks"), ("report", "--out")} < set(ONE_VALUE)
     for command, option in ONE_VALUE:
         assert mlehl(command, *ARGUMENTS.get(command, ["absent"]), option, 2, f"{option}=3") == 2
         message = f"error: {option} takes one value, but is given as '2' and as '3'; leave one out"

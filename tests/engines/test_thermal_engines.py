@@ -1,4 +1,5 @@
 import gc
+import itertools
 import weakref
 
 import numpy as np
@@ -10,9 +11,10 @@ from hypothesis import strategies as st
 from systems import CHAINS, hamiltonian_of, solved
 
 from hpc_mlehl.engines import exact
-from hpc_mlehl.engines.purification import truncation, tuned
+from hpc_mlehl.engines.purification import pauli_mps, truncation, tuned
 from hpc_mlehl.engines.purification.trotter import extrapolation_weights
 from hpc_mlehl.engines.thermal import Precision, load_engine
+from hpc_mlehl.operators.pauli import PauliStrings
 
 FINE = Precision((2, 3, 4, 6), 1e-9, 256)
 
@@ -140,8 +142,27 @@ def test_a_disagreement_between_tenpy_and_the_kernel_is_an_error(monkeypatch):
         engine(hamiltonian, precision)
 
 
+@pytest.mark.parametrize("at_once", [1, 500, 10**9])
+def test_overlapping_wide_strings_are_measured_in_any_number_of_passes(at_once, monkeypatch):
+    monkeypatch.setattr(pauli_mps, "_CARRIED_AT_ONCE", at_once)
+    random, bonds, root = np.random.default_rng(0), [1, 3, 4, 2, 4, 3, 4, 2, 1], np.ones((1, 1, 1))
+    shapes = itertools.pairwise(bonds)
+    tensors = [
+        np.linalg.qr(random.normal(size=(4 * b, a)))[0].T.reshape(a, 4, b) for a, b in shapes
+    ]
+    for tensor in tensors:
+        grown = np.einsum("ija,asb,skl->ikjlb", root, tensor, [*reference.SIGMA.values()])
+        root = grown.reshape(2 * len(root), 2 * len(root), -1) / np.sqrt(2)
+    letters = random.integers(1, 4, (20, 3))
+    sites = random.integers(0, 3, (20, 1)) + np.array([[0, 2, 4], [0, 1, 5]] * 10)
+    labels = [" ".join(f"{'IXYZ'[a]}{k}" for a, k in row) for row in np.dstack([letters, sites])]
+    state = pauli_mps.PauliMPS(np.concatenate([t.ravel() for t in tensors]), np.array(bonds))
+    wanted = reference.means(root[:, :, 0] @ root[:, :, 0], labels)
+    assert state.means(PauliStrings.of_rows(letters, sites)) == pytest.approx(wanted, abs=1e-13)
+
+
 def test_stock_tenpy_needs_nothing_of_the_kernels(monkeypatch):
-    for name in ("sweep.swept", "pauli_mps.window_means", "pauli_mps.PauliMPS.sandwich"):
+    for name in ("sweep.swept", "pauli_mps.window_means", "pauli_mps._carried_on"):
         monkeypatch.setattr(f"hpc_mlehl.engines.purification.{name}", None)
     hamiltonian, factors, expected = solved("wide strings")
     found = load_engine("tenpy")(hamiltonian, Precision((1, 2), 1e-6, 64))

@@ -10,6 +10,8 @@ from solvers import FreeFermions, Transferred
 from hpc_mlehl import learn, load_result, measurements_from_means, resume
 from hpc_mlehl.methods.clusters.expansion import loops
 
+pytestmark = pytest.mark.usefixtures("native_patches")
+
 
 def exact(terms, solver=Transferred):
     return measurements_from_means(list(terms), solver(terms).means)

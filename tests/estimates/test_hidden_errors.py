@@ -9,6 +9,8 @@ from solvers import Diagonalised, FreeFermions, Transferred, sites_of
 
 from hpc_mlehl import learn, measurements_from_means, read_measurements
 
+pytestmark = pytest.mark.usefixtures("native_patches")
+
 
 def xy_chain(sites):
     random, edges = np.random.default_rng(1), line(sites, False)

@@ -14,13 +14,15 @@ from hpc_mlehl import learn, load_result, measurements_from_means, resume
 from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.methods.clusters.expansion import response
 
+pytestmark = pytest.mark.usefixtures("native_patches")
+
 
 def shots_file(folder, state, count, letters="Z", seed=0):
     """Also the spins of the last basis."""
     random, lines = np.random.default_rng(seed), ["basis,bitstring,count"]
     for letter in letters:
         bits = state.shots(letter * state.sites, count, random)
-        texts = Counter("".join(map(str, row)) for row in bits.tolist())
+        texts = Counter(row.tobytes().decode() for row in (bits + ord("0")).astype(np.uint8))
         lines += [f"{letter * state.sites},{text},{n}" for text, n in texts.items()]
     (path := folder / "shots.csv").write_text("\n".join(lines))
     return path, 1 - 2 * bits

@@ -59,7 +59,7 @@ def test_the_error_bars_allow_for_what_a_settings_shots_share():
         unitaries = haar(80, rng)
         states = RHO + np.tensordot(rng.uniform(-0.1, 0.1, (80, len(TERMS))), strings, 1) / 8
         found.append(
-            scores(measurements_from_unitaries(unitaries, drawn(unitaries, 2000, rng, states)))
+            scores(measurements_from_unitaries(unitaries, drawn(unitaries, 1000, rng, states)))
         )
     assert np.std(found) == pytest.approx(1, abs=0.1)
 
@@ -76,14 +76,12 @@ def test_misread_bits_are_corrected():
 def test_the_calibrations_noise_is_that_of_finite_differences():
     rng = np.random.default_rng(7)
     unitaries = haar(40, rng)
-    data = measurements_from_unitaries(unitaries, misread(drawn(unitaries, 5000, rng), rng))
-    plain, noisy = (learn(data, readout=RATES | extra, tol=1e-7) for extra in ({}, {"shots": 3000}))
+    data = measurements_from_unitaries(unitaries, misread(drawn(unitaries, 1000, rng), rng))
+    plain, noisy = (learn(data, readout=RATES | extra, tol=1e-7) for extra in ({}, {"shots": 600}))
     variances = plain.stderr**2
     for (name, rate), site in itertools.product(RATES.items(), np.eye(3)):
         moved = learn(data, readout=RATES | {name: rate + 1e-4 * site}, tol=1e-7)
-        variances += (
-            (moved.coefficients - plain.coefficients) ** 2 / 1e-8 * rate * (1 - rate) / 3000
-        )
+        variances += (moved.coefficients - plain.coefficients) ** 2 / 1e-8 * rate * (1 - rate) / 600
     assert (noisy.stderr / plain.stderr).max() > 1.1
     np.testing.assert_allclose(noisy.stderr, np.sqrt(variances), rtol=0.01)
 

@@ -69,7 +69,7 @@ def test_an_edge_may_stand_in_both_directions(tmp_path):
 def test_a_configured_table_lies_beside_the_configuration(tmp_path):
     for value, wanted in [("e.csv", tmp_path / "e.csv"), ("square:2x3", "square:2x3")]:
         (tmp_path / "c.toml").write_text(f"lattice = '{value}'")
-        assert read_config(tmp_path / "c.toml")[0] == {"lattice": wanted}
+        assert read_config(tmp_path / "c.toml").options == {"lattice": wanted}
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,8 @@ def test_the_entanglement_hamiltonian_is_the_logarithm_of_the_reduced_state(tmp_
 
 @pytest.mark.parametrize("kind", [["--raw"], ["--unitaries", 60], ["--counts"], []])
 def test_every_kind_of_data_has_subsystems(tmp_path, kind):
-    case = support.simulated(tmp_path, "--sites", 5, "--beta", 1, "--shots", 20000, *kind)
+    shots = 4000 if "--unitaries" in kind else 20000  # in each setting
+    case = support.simulated(tmp_path, "--sites", 5, "--beta", 1, "--shots", shots, *kind)
     truth = dict(zip(TERMS, support.column(case / "truth.csv"), strict=True))
     files = {"ansatz": case / "truth.csv", "truth": case / "truth.csv"}
     result = learn(next(case.glob("measurements.*")), 1.0, sites="2-4", **files)

@@ -237,7 +237,7 @@ def test_a_pass_that_is_broken_off_resumes_to_the_same_bits(square, tmp_path, mo
 @pytest.mark.mpi
 def test_three_ranks_give_the_same_bytes(tmp_path):
     case = support.simulated(
-        tmp_path, "--lattice", "honeycomb:5x10", "--beta", 0.6, "--shots", 9000
+        tmp_path, "--lattice", "honeycomb:3x12", "--beta", 0.6, "--shots", 9000
     )
     learning = ["learn", case / "measurements.csv", "--beta", 0.6, "--prior", 1, "--out"]
     job = support.launch(*learning, tmp_path / "three", ranks=3)

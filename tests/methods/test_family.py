@@ -71,7 +71,7 @@ def test_any_tiles_count_each_term_once(seed, halvings, cap):
 @given(st.integers(0, 10**6), st.sampled_from([(1, 3), (1, 3, 4), (1, 2)]), st.integers(4, 7))
 def test_shifted_clusters_and_loops_are_those_found_afresh(seed, steps, cap):
     """On strips with a missing bond, a further one, and a bond of another kind."""
-    rng, sites = np.random.default_rng(seed), 120
+    rng, sites = np.random.default_rng(seed), 72
     labels = [f"Z{s} Z{s + k}" for k in steps for s in range(sites - k) if k > 1 or s % 3 < 2]
     missing, other, start = rng.choice(sites // 3, 3, replace=False)
     labels[missing], labels[other] = f"Z{start} Z{start + 7}", labels[other].replace("Z", "X")

@@ -44,6 +44,7 @@ def test_the_geometry_follows_from_the_operators(labels, sites):
     )
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_a_quantum_ring_has_no_special_site(tmp_path):
     options = ["--model", "mixed-field-ising", "--sites", 40, "--beta", 0.3]
     ring = support.simulated(tmp_path / "ring", *options, "--ring")
@@ -82,6 +83,7 @@ def test_a_lattice_of_nine_sites(tmp_path):
 
 @pytest.mark.parametrize("uniform", [False, True])
 @pytest.mark.parametrize(("coupling", "field"), [(-1.5, 0.03), (-3.0, 0.01)])
+@pytest.mark.usefixtures("native_patches")
 def test_a_long_correlation_length_does_not_hide_the_cut_off(uniform, coupling, field):
     """Neighbouring patches of a uniform ferromagnet agree at their seam, and are both wrong."""
     sites, spins = 200, np.array([1, -1])

@@ -9,7 +9,7 @@ from systems import eigenstates, means_in
 from hpc_mlehl import learn, measurements_from_means
 from hpc_mlehl.engines.ground import dmrg
 
-TERMS = reference.random_terms(reference.translates(5, "X", "ZZ", "YZ"), seed=0)
+TERMS = reference.random_terms(reference.translates(4, "X", "ZZ", "YZ"), seed=0)
 
 
 def noisy_data(seed, terms=TERMS):

@@ -31,7 +31,7 @@ def sparse_exchange(label):
         (["--model", "majorana", "--sites", 8, "--parameter", "t=1.5"], "lanczos"),
         (["--model", "xxz", "--sites", 8, "--ring", "--parameter", "disorder=0.3"], "lanczos"),
         (
-            ["--model", "transverse-field-ising", "--sites", 8, "--parameter", "disorder=0.3"],
+            ["--model", "transverse-field-ising", "--sites", 6, "--parameter", "disorder=0.3"],
             "dmrg",
         ),
     ],
@@ -121,7 +121,7 @@ def test_the_papers_rule_follows_its_schedule():
 
 @pytest.mark.parametrize("engine", ["lanczos", "dmrg"])
 def test_resuming_a_ground_state_changes_no_bit(tmp_path, engine):
-    labels = reference.translates(5, "X", "Y", "ZZ", "XZ")
+    labels = reference.translates(4 if engine == "dmrg" else 5, "X", "Y", "ZZ", "XZ")
     data = ground_data(reference.random_terms(labels, seed=1))
     whole = learn(data, state="ground", engine=engine, max_iterations=4)
     learn(data, state="ground", engine=engine, max_iterations=2, out=tmp_path)

@@ -58,7 +58,7 @@ def test_every_method_takes_the_factors_from_the_parametrisation(options):
     ties = Ties(np.array([0, 1, 2, 3, 4, 5, 5, 5]), np.array([2, 1, 1, 1, -1, *FACTORS.values()]))
 
     def fit(team):
-        learner = settings.fit_method.learner(team, Task((data,), ansatz, ties, settings), None)
+        learner = settings.fit_method.learner(team, Task(data, ansatz, ties, settings), None)
         state = learner.begin()
         while state.status == "running":
             state = learner.advance(state)

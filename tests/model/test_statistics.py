@@ -125,6 +125,7 @@ def test_error_bars_and_p_values_allow_for_shared_shots(tmp_path):
     assert scipy.stats.kstest(p_values, "uniform").pvalue > 0.01
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_error_bars_on_patches_cover_the_truth(tmp_path):
     options = ["--model", "solvable", "--sites", 100, "--beta", 1, "--shots", 10**6]
     case = support.simulated(tmp_path, *options)
@@ -146,6 +147,7 @@ def test_the_fit_test_points_at_a_missing_term():
     assert any("may be missing" in warning for warning in lacking.warnings)
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_one_missing_term_does_not_drown_in_a_long_chain():
     """Free spins along Z, so each mean is known in closed form, and one ZZ that is 8σ off."""
     rng, shots = np.random.default_rng(0), 10**4

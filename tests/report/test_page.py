@@ -24,6 +24,7 @@ class Tags(html.parser.HTMLParser):
         (["--sites", 6, "--state", "ground"], ["--state", "ground"], 5),
     ],
 )
+@pytest.mark.usefixtures("native_patches")
 def test_the_report_is_self_contained_and_keeps_text_as_text(tmp_path, simulation, learning, plots):
     case, run = support.simulated(tmp_path, *simulation, "--tol", 1e-4), tmp_path / "<script>&"
     support.mlehl("learn", case / "measurements.csv", *learning, "--out", run)

@@ -15,7 +15,7 @@ from hpc_mlehl.operators.families import patterns, translates
 from hpc_mlehl.operators.text import parse_operators
 from hpc_mlehl.report.coefficients import coefficients, layout
 from hpc_mlehl.report.facts import facts
-from hpc_mlehl.report.families import group
+from hpc_mlehl.runs.views.families import group
 from hpc_mlehl.storage.folder import RunFolder
 
 SIGMA = 0.01
@@ -164,6 +164,22 @@ def test_a_step_shows_in_a_family_on_a_small_part_of_the_chain(made_up):
 def test_one_piece_keeps_any_number_of_families(made_up):
     judged = analysis(made_up([f"{1 + k / 1024}*X{k}" for k in range(1100)], 1)).families
     assert judged.sizes.tolist() == [1] * 1100
+
+
+@pytest.mark.parametrize("length", [10, 300])
+def test_every_panel_shows_its_error_bars(made_up, length):
+    labels = translates(["X", "Y", "Z"], range(length))
+    found = analysis(made_up(labels, np.tile([100, 0, 1], length)))
+    for axes in coefficients(found.families, found.ruler).axes:
+        (bars,) = axes.containers[0].lines[2]
+        (_, low), (_, high) = bars.get_segments()[0]
+        assert high - low > 0.15 * np.ptp(axes.get_ylim())
+
+
+@pytest.mark.parametrize(("label", "name"), [("n3", "n"), ("n3 n5", "n·n")])
+def test_occupations_keep_their_name(label, name):
+    (shape,) = group(parse_operators([label])).shapes(np.arange(1), [label]).values()
+    assert shape.name == name
 
 
 def test_tied_terms_count_once(made_up):

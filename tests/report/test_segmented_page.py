@@ -156,6 +156,7 @@ def test_families_beyond_the_limit_are_counted(finished, monkeypatch):
     assert (judged.sizes.tolist(), judged.baseline.terms) == ([256, 256, 255], 769)
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_a_tie_across_segments_is_one_estimate(tmp_path):
     fields = {f"X{i}": 0.5 for i in range(2 * SIZE)}
     judged = analysis(opened(learned(tmp_path, fields, "--uniform", sigma=0))).families

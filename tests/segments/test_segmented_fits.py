@@ -106,6 +106,7 @@ def test_a_rank_holds_one_segment_at_a_time(hundred_sites, tmp_path, monkeypatch
     assert held == [1, 1, 1]
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_data_in_memory_give_the_same_bytes_as_their_file(hundred_sites, tmp_path):
     file = hundred_sites / "measurements.csv"
     for name, source in [("file", file), ("memory", read_measurements(file))]:
@@ -120,6 +121,7 @@ def test_a_ring_is_closed(tmp_path):
     assert gap(cut.coefficients, support.column(case / "truth.csv")) <= cut.estimated_error
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_error_bars_allow_for_a_fixed_term_in_another_segment(noisy_ising, tmp_path):
     whole, cut = both(noisy_ising / "measurements.csv", tmp_path, None, fix="X33=1")
     assert cut.coefficients[cut.operators.index("X33")] == 1
@@ -127,6 +129,7 @@ def test_error_bars_allow_for_a_fixed_term_in_another_segment(noisy_ising, tmp_p
     assert cut.summary["beta_stderr"] == pytest.approx(whole.summary["beta_stderr"], rel=0.02)
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_uniform_ties_share_one_value_one_prior_and_one_test(noisy_ising, tmp_path):
     options = {"uniform": True, "prior": 0.02, "tol": 1e-3}  # a prior that halves them
     whole, cut = both(noisy_ising / "measurements.csv", tmp_path, 0.4, **options)
@@ -137,6 +140,7 @@ def test_uniform_ties_share_one_value_one_prior_and_one_test(noisy_ising, tmp_pa
         assert cut.summary["goodness_of_fit"][name] == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_ties_across_a_cut_and_between_far_segments_hold(tmp_path):
     labels = reference.translates(SITES, "Z")
     means = np.random.default_rng(0).uniform(-0.6, 0.6, SITES)
@@ -153,6 +157,7 @@ def test_ties_across_a_cut_and_between_far_segments_hold(tmp_path):
     assert gap(result.coefficients, -np.arctanh(means)) <= 1e-5
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_a_prior_that_one_segment_needs_holds_for_all(tmp_path):
     means = np.random.default_rng(0).binomial(20, 0.7, SITES).clip(1, 19) / 10 - 1
     means[0] = 1
@@ -163,6 +168,7 @@ def test_a_prior_that_one_segment_needs_holds_for_all(tmp_path):
     assert 20 * (means + np.tanh(theta)) + theta / width**2 == pytest.approx(0, abs=5e-3)
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_a_missing_term_at_a_cut_fails_the_test(tmp_path):
     labels = reference.translates(SITES, "Z", "X")
     means = np.append(np.full(SITES, 0.3), np.zeros(SITES))
@@ -197,6 +203,7 @@ def test_the_pooled_test_is_not_fooled_by_the_bias_of_few_shots():
     assert 0.1 < goodness.pooled([evidence], 0).deviance_p_value < 0.9
 
 
+@pytest.mark.usefixtures("native_patches")
 def test_segments_that_cannot_agree_are_not_called_converged(tmp_path):
     """The fields of these terms add up to zero, which every segment would enforce by itself."""
     labels = [f"Z{site} - Z{site + 1}" for site in range(SITES - 1)]

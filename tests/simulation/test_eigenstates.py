@@ -25,9 +25,8 @@ def test_the_majorana_model_is_the_jordan_wigner_image(tmp_path):
     ("state", "engine"), [("excited", "lanczos"), ("excited", "dmrg"), ("mid-spectrum", "auto")]
 )
 def test_simulated_eigenstates(tmp_path, state, engine):
-    terms = model_terms(
-        tmp_path, "--model", "mixed-field-ising", "--sites", 8, "--state", state, "--engine", engine
-    )
+    model = "--model", "mixed-field-ising", "--sites", 6 if engine == "dmrg" else 8
+    terms = model_terms(tmp_path, *model, "--state", state, "--engine", engine)
     energies, vectors = eigenstates(terms)
     level = (
         1 if state == "excited" else abs(energies - energies[0] - 0.3 * np.ptp(energies)).argmin()

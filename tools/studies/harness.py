@@ -6,7 +6,6 @@ import os
 import platform
 import subprocess
 import sys
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +20,13 @@ Row = dict[str, Any]
 PROJECT = Path(__file__).resolve().parents[2]
 _ENVIRONMENT = PROJECT / "tools" / "environment.sh"
 _ON_LOOPBACK = ["bash", "-c", 'source "$0" && on_loopback "$@"', _ENVIRONMENT]
+# A child's peak memory is at least its parent's, so a small process starts the command.
+_MEASURER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(code, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -57,16 +63,20 @@ def learn(case: Path, run: Path, *options: object, ranks: int = 1) -> Job:
     return measured(arguments, case, run)
 
 
-def measured(arguments: list[str], case: Path, run: Path) -> Job:
-    started = time.perf_counter()
-    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - started
-    if os.waitstatus_to_exitcode(status) not in (0, 3):
+def timed(arguments: list[str]) -> tuple[float, float]:
+    """The command's seconds, and the peak megabytes of its largest process."""
+    printed = subprocess.check_output([sys.executable, "-S", "-c", _MEASURER, *arguments])
+    code, seconds, peak = map(float, printed.split())
+    if code not in (0, 3):
         sys.exit(f"failed: {' '.join(arguments)}")
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def measured(arguments: list[str], case: Path, run: Path) -> Job:
+    seconds, megabytes = timed(arguments)
     summary = json.loads((run / "summary.json").read_text())
     summary["delta_mu"] = distance(column(run / "coefficients.csv"), column(case / "truth.csv"))
-    return Job(summary, seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+    return Job(summary, seconds, megabytes)
 
 
 def column(path: Path, name: str = "coefficient") -> np.ndarray:

@@ -106,9 +106,8 @@ class Dmrg:
         error = max(found[0].error, found[request.least - 1].error)
         bond = max(len(tensor) for state in states for tensor in state)
         warm = tuple(tensor for state in [*states, ahead.state] for tensor in state)
-        return Levels(
-            energies, elements, ahead.energy, outer_response, not tangents, error, bond, warm
-        )
+        found_levels = energies, elements, ahead.energy, outer_response, not tangents
+        return Levels(*found_levels, error, bond, warm, state=states.__getitem__)
 
 
 def _single_mode_response(overlaps: Floats, moments: Floats, gap: float) -> Floats:

@@ -19,6 +19,8 @@ from hpc_mlehl.engines.ground.levels import (
 )
 from hpc_mlehl.engines.ground.sector_search import SectorSearch
 from hpc_mlehl.engines.ground.sectors import DistinctSectors
+from hpc_mlehl.engines.ground.symmetries import Symmetry
+from hpc_mlehl.engines.ground.vectors import unfolded
 
 _MOST_LEVELS = 8  # not counting their copies
 _MARGIN = 2e-3  # by which a level may lie below its rough energy, relative to the size of H
@@ -65,8 +67,12 @@ class Lanczos:
             responses = spread(_response, items, _costs([search for search, _ in items]))
             return np.asarray(np.tensordot(totals[occupied], responses, 1), float)
 
+        def state(member: int) -> list[Tensor]:
+            (search, level), turns = solved[places[member]], Symmetry.of(self._system).turns
+            return [unfolded(search.sector, search.vectors[level], turns)[copies[member]]]
+
         error = max(search.error for search in searches) / searches[0].size * len(theta)
-        return Levels(energies, elements, next_energy, outer_response, False, error)
+        return Levels(energies, elements, next_energy, outer_response, False, error, state=state)
 
     def _searched(self, theta: Floats, request: LevelRequest, spread: Spread) -> list[SectorSearch]:
         residual = max(request.threshold * _RESIDUAL_SHARE, _FINEST_RESIDUAL)

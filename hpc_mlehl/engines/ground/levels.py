@@ -86,6 +86,9 @@ class Levels:
     error: float  # of a mean
     largest_bond: int = 0
     warm_start: tuple[Tensor, ...] = ()
+    # A level's state: its whole vector alone if the engine `holds_vectors`, else a tensor a site.
+    # Not for a system whose operators are all scalars, of whose multiplets one state is solved.
+    state: Callable[[int], list[Tensor]] | None = None
 
     @property
     def diagonals(self) -> Floats:

@@ -11,7 +11,7 @@ from hpc_mlehl.errors import InputError
 
 MAX_LANCZOS_SITES = 24
 _USUAL_LANCZOS_SITES = 16  # up to here Lanczos beats DMRG even on a chain
-_WIDEST_DMRG_CUT = 6  # sites on one side of a cut that interact across it
+WIDEST_DMRG_CUT = 6  # sites on one side of a cut that interact across it
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ def _check_lanczos(system: System) -> None:
 def _check_dmrg(system: System) -> None:
     if system.sites < 4:
         raise InputError("--engine dmrg needs at least 4 sites; use --engine lanczos")
-    if (cut := _widest_cut(system)) > _WIDEST_DMRG_CUT:
+    if (cut := _widest_cut(system)) > WIDEST_DMRG_CUT:
         raise InputError(
             f"{cut} sites interact across one cut, too many for DMRG, which takes "
-            f"{_WIDEST_DMRG_CUT}. Such a lattice needs --engine lanczos, on at most "
+            f"{WIDEST_DMRG_CUT}. Such a lattice needs --engine lanczos, on at most "
             f"{MAX_LANCZOS_SITES} sites"
         )
 

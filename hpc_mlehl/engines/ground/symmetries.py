@@ -18,6 +18,7 @@ class Symmetry:
     charge: Literal["none", "parity", "magnetisation"]  # ΠZ or ΣZ
     flip: bool  # ΠX
     scalar: bool  # all of SU(2)
+    turns: int  # of X → Y → Z → X, that gave the `products`
 
     @classmethod
     def of(cls, system: System) -> "Symmetry":
@@ -31,6 +32,7 @@ class Symmetry:
             "magnetisation" if spins[best] else "parity" if parities[best] else "none",
             _is_even(frames[best], "YZ"),
             all(spins),
+            best,
         )
 
 

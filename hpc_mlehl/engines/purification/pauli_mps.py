@@ -23,6 +23,7 @@ from hpc_mlehl.operators.pauli import PAULI, PauliStrings
 # LEFT_PRODUCT[s] multiplies a site by σ^s from the left. Its conjugate does so from the right.
 LEFT_PRODUCT = np.einsum("aij,sjk,bki->sab", PAULI, PAULI, PAULI) / 2
 
+_CARRIED_AT_ONCE = 1 << 17  # entries of the wide strings' overlaps; a step takes 14 times as many
 _OPAQUE = 1e-6  # a site that transmits less counts as this much
 _LEAST_SCHMIDT_VALUE = 1e-30  # TeNPy divides by them
 
@@ -73,8 +74,30 @@ class PauliMPS:
         width = gate_width(strings, len(self.bonds) - 1)
         halves = product_phases((width + 1) // 2), product_phases(width // 2)
         means = looked_up(strings, window_means(self.values, self.bonds, *halves))
-        for k in np.flatnonzero(strings.width > width).tolist():
-            means[k] = self.sandwich(strings.start[k], np.eye(4), strings.letters(k)[None])[0]
+        if len(wide := np.flatnonzero(strings.width > width)):
+            wide = wide[np.argsort(strings.start[wide], kind="stable")]
+            abreast = np.bincount(strings.start[wide]).max() * strings.width.max()
+            passes = min(abreast * self.bonds.max() ** 2 // _CARRIED_AT_ONCE + 1, len(wide))
+            for some in (wide[first::passes] for first in range(passes)):
+                means[some] = self._swept(strings[some])
+        return means
+
+    def _swept(self, strings: PauliStrings) -> Floats:
+        """Their means, in one pass along the chain that carries each from its start to its end."""
+        start, stop, means = strings.start, strings.stop, np.empty(len(strings))
+        under_way, carried = np.empty(0, int), np.empty(0)
+        covered = np.cumsum(np.bincount(start, minlength=stop.max() + 1) - np.bincount(stop))
+        for site in np.flatnonzero(covered).tolist():
+            poll()
+            new, before = np.flatnonzero(start == site), self.environments[site]
+            under_way = np.append(under_way, new)
+            begun = np.broadcast_to(before, (len(new), *before.shape))
+            carried = np.concatenate([carried.reshape(-1, *before.shape), begun])
+            letters = strings[under_way].letters_on(np.array([site]))[:, 0]
+            carried = _carried_on(carried, self.tensors[site], LEFT_PRODUCT, letters)
+            ends = stop[under_way] == site + 1
+            means[under_way[ends]] = np.trace(carried[ends], axis1=1, axis2=2)
+            under_way, carried = under_way[~ends], carried[~ends]
         return means
 
     def in_schmidt_bases(self) -> tuple[list[Floats], list[Floats]]:
@@ -130,13 +153,18 @@ class PauliMPS:
         carried = self.environments[start][None]
         for tensor, on_site, column in zip(self.tensors[start:], maps, letters.T, strict=False):
             poll()
-            left, _, right = tensor.shape
-            parts = np.stack([on_site.real, on_site.imag], axis=1)[:, :, None]
-            kets = (parts @ tensor).reshape(4, 2 * left, -1)[column]
-            product = np.concatenate([carried, carried.swapaxes(1, 2)], axis=2) @ kets
-            carried = tensor.reshape(-1, right).T @ product.reshape(len(letters), -1, right)
+            carried = _carried_on(carried, tensor, on_site, column)
         phases = np.take_along_axis(turns, letters.T, axis=1).prod(axis=0)
         return np.asarray(phases.real * np.trace(carried, axis1=1, axis2=2))
+
+
+def _carried_on(carried: Floats, tensor: Floats, maps: Tensor, letters: Ints) -> Floats:
+    """Packed overlaps one site further, each with the Hermitian map of its letter."""
+    left, _, right = tensor.shape
+    parts = np.stack([maps.real, maps.imag], axis=1)[:, :, None]
+    kets = (parts @ tensor).reshape(4, 2 * left, -1)[letters]
+    product = np.concatenate([carried, carried.swapaxes(1, 2)], axis=2) @ kets
+    return np.asarray(tensor.reshape(-1, right).T @ product.reshape(len(letters), -1, right))
 
 
 @compiled_in("measurement")

@@ -1,6 +1,7 @@
 """The Hamiltonian's terms and their ties, from a file or a list."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,17 +24,23 @@ from hpc_mlehl.operators.text import name_key
 LAYOUTS, TIE = [["operator"]], "tie"
 
 
-def listed(
-    choice: str | Sequence[str], arrangement: Arrangement | None, qiskit_labels: bool = False
-) -> Ansatz:
-    """From a list of labels, or a file: one operator a line, or the columns operator and tie."""
+Listing = str | Sequence[str] | Mapping[str, str]  # a file, labels, or labels with their ties
+
+
+def listed(choice: Listing, arrangement: Arrangement | None, qiskit_labels: bool = False) -> Ansatz:
+    """A file has one operator a line, or the columns operator and tie."""
+    return of_table(table_of(choice), arrangement, qiskit_labels)[0]
+
+
+def table_of(choice: Listing) -> Table:
     if isinstance(choice, str):
         if not Path(choice).exists():
             raise InputError(f"--ansatz {choice} is neither a name such as 2-local nor a file")
-        table = _ansatz_table(choice, read_lines(Path(choice)))
-    else:
-        table = Table.of_arrays("the ansatz", choice, {})
-    return of_table(table, arrangement, qiskit_labels)[0]
+        return _ansatz_table(choice, read_lines(Path(choice)))
+    table = Table.of_arrays("the ansatz", list(choice), {})
+    if isinstance(choice, Mapping):
+        return replace(table, columns=table.columns | {TIE: list(choice.values())})
+    return table
 
 
 def of_table(

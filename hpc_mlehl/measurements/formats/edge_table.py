@@ -1,4 +1,4 @@
-"""A lattice: by name, or as a table with a row for each edge."""
+"""A lattice: by name, as a list of edges, or as a table with a row for each."""
 
 from pathlib import Path
 
@@ -14,8 +14,10 @@ from hpc_mlehl.operators.lattice import Lattice
 COLUMNS = ("a", "b")
 
 
-def read_lattice(choice: str) -> tuple[Lattice, tuple[str, ...]]:
+def read_lattice(choice: str | list[tuple[int, int]]) -> tuple[Lattice, tuple[str, ...]]:
     """The lattice, and any warnings. An edge may stand in either direction, or in both."""
+    if not isinstance(choice, str):
+        return Lattice.of(np.array(choice)), ()
     if crystals.is_name(choice):
         return crystals.named(choice).lattice, ()
     if not Path(choice).exists():

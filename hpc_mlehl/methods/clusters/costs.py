@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_mlehl.measurements.subsystem import inside
-from hpc_mlehl.methods.clusters.expansion.expansion import Expansion, bisected
+from hpc_mlehl.methods.clusters.expansion.expansion import Expansion
 from hpc_mlehl.methods.clusters.expansion.growth import Reach
 from hpc_mlehl.methods.clusters.expansion.supports import Supports
 from hpc_mlehl.methods.clusters.expansion.translates import OVERHEADS
@@ -18,6 +18,7 @@ from hpc_mlehl.methods.clusters.passes import Passes
 from hpc_mlehl.methods.clusters.state import CLUSTERS
 from hpc_mlehl.methods.costs import MASTER_BYTES, Forecast, Plan, Trial, TrialRun
 from hpc_mlehl.methods.gibbs.task import GibbsTask
+from hpc_mlehl.operators.neighbourhoods import bisected
 
 _SAMPLE_SITES = 64  # to twice as many
 _SHARED_BYTES = 100  # per operator, of the lattice and its means, which every rank holds

@@ -28,11 +28,11 @@ _OWN_TOLERANCE = 0.15  # of --tol, for the last steps of the clusters of one sit
 _REFINEMENT = 0.1
 _SUBORDINATE = 0.3  # the iteration's error gives way to the others once it is this share of theirs
 _ROOM = 0.8  # of --tol: if the others take less, iterating will do
-_WORTHWHILE_SHARE = 0.25  # an order with more of it above the cap gains less than a factor of two
-_MOST_CLUSTERS_A_SITE = 2000
-_SHRINKAGE = 0.85  # of means that no state has, towards those of infinite temperature
+WORTHWHILE_SHARE = 0.25  # an order with more of it above the cap gains less than a factor of two
+MOST_CLUSTERS_A_SITE = 2000
+SHRINKAGE = 0.85  # of means that no state has, towards those of infinite temperature
 _GROWTH, _MOST_DAMPING = 1.3, 0.3  # of the damping, in one step
-_TRUST_RADIUS = 0.7  # on the largest change of a θ
+TRUST_RADIUS = 0.7  # on the largest change of a θ
 _SETTLED = 0.05  # the error estimate is linear, so it counts only for changes this small
 _PATIENCE, _IMPROVEMENT = 15, 0.95
 
@@ -134,7 +134,7 @@ class ClusterFit:
         if (last := state.last_change) is not None and (swing := -float(step.change @ last)) > 0:
             # Near the edge of all states the steps overshoot. This is the secant's estimate.
             damping = state.damping * max(float(last @ last / (last @ last + swing)), _MOST_DAMPING)
-        means = state.means + step.means * min(damping, _TRUST_RADIUS / peak)
+        means = state.means + step.means * min(damping, TRUST_RADIUS / peak)
         state = replace(state, best=step.theta, trial=step.theta, means=means)
         state = replace(state, damping=damping, last_change=step.change)
         if task.noisy:
@@ -204,7 +204,7 @@ class ClusterFit:
         later = report.errors["expansion"] + report.errors["distant"] - beyond_cap
         census = self._passes.expansion.forecast(Reach(state.order, self._cap)).census
         shares = [series.skipped_shares(census, cap) for cap in range(self._cap + 1)]
-        if shares[-1][-1] < 1 and census[-1].sum() <= _MOST_CLUSTERS_A_SITE * len(
+        if shares[-1][-1] < 1 and census[-1].sum() <= MOST_CLUSTERS_A_SITE * len(
             self._passes.sites
         ):
             for cap, skipped in enumerate(shares):
@@ -214,7 +214,7 @@ class ClusterFit:
             may_meet = beyond_cap + later * np.sqrt(shares[-1][-1]) < report.tol
             # What the first order says of the loops is too rough to give up on.
             may_gain = later > beyond_cap or report.accuracy.order == FIRST_ORDER
-            if may_meet or (shares[-1][-1] <= _WORTHWHILE_SHARE and may_gain):
+            if may_meet or (shares[-1][-1] <= WORTHWHILE_SHARE and may_gain):
                 return state
         distant = report.errors["distant"] > report.errors["expansion"]
         return replace(state, status="stalled", cause="distant" if distant else "cap")
@@ -231,7 +231,7 @@ class ClusterFit:
         return replace(state, means=means, damping=state.damping / 2)
 
     def _shrunk(self, state: ClusterState) -> ClusterState:
-        return replace(state, means=_SHRINKAGE * state.means)
+        return replace(state, means=SHRINKAGE * state.means)
 
     def _without_maximum(
         self, state: ClusterState, cause: str, rows: tuple[int, ...]

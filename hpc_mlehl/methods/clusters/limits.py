@@ -34,26 +34,35 @@ def require_memory(cap: int, memory: float) -> None:
         )
 
 
-def require_sparse(expansion: Expansion, sites: Ints, cap: int) -> None:
-    """`sites` are the user's numbers."""
-    degrees, remedy = np.diff(expansion.supports.graph.indptr), "leave the weaker terms out"
+def require_sparse(expansion: Expansion, sites: Ints, cap: int, advise: bool = True) -> None:
+    """`sites` are the user's numbers. Only free terms are `advise`d to be left out."""
+    degrees = np.diff(expansion.supports.graph.indptr)
+
+    def refuse(cause: str, larger: str, more: str = "") -> None:
+        remedy = f". {larger}" if larger else ""
+        if advise:
+            remedy = (
+                f"{remedy + ', or' if larger else '. So'} leave the weaker terms out with --ansatz"
+            )
+        raise InputError(
+            f"the graph is too dense for clusters of {cap} sites: {cause}{remedy}{more * advise}"
+        )
+
     if degrees.max() > max(cap, DEFAULT_CAP) + _SPARE_NEIGHBOURS:
         hope = degrees.max() <= _LARGEST_CAP + _SPARE_NEIGHBOURS
-        raise InputError(
-            f"the graph is too dense for clusters of {cap} sites: the site "
-            f"{sites[degrees.argmax()]} has {degrees.max()} neighbours. "
-            f"{'Raise --max-cluster, or' if hope else 'So'} "
-            f"{remedy} with --ansatz; up to 12 sites, use --engine exact"
+        refuse(
+            f"the site {sites[degrees.argmax()]} has {degrees.max()} neighbours",
+            "Raise --max-cluster" if hope else "",
+            "; up to 12 sites, use --engine exact",
         )
     census = expansion.forecast(Reach(FIRST_ORDER, cap)).census
     shares, widest = skipped_shares(census, cap), np.diff(expansion.supports.members.indptr).max()
     if widest > cap or shares[1] or shares[FIRST_ORDER] > _MOST_SKIPPED:
         needed = max(np.flatnonzero(census.any(axis=0))[-1], widest)
         size = needed if needed <= LARGEST_CLOSURE else f"more than {LARGEST_CLOSURE}"
-        larger = f"Give --max-cluster {needed}, or " if needed <= _LARGEST_CAP else "So "
-        raise InputError(
-            f"the graph is too dense for clusters of {cap} sites: two neighbouring terms, with the "
-            f"shortest paths between them, take {size}. {larger}{remedy} with --ansatz"
+        refuse(
+            f"two neighbouring terms, with the shortest paths between them, take {size}",
+            f"Give --max-cluster {needed}" if needed <= _LARGEST_CAP else "",
         )
 
 

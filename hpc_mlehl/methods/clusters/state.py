@@ -1,6 +1,6 @@
 """The state of a fit by clusters. An iteration is one pass over all tiles, at one order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.checkpointed import checkpointed
@@ -64,3 +64,11 @@ class ClusterState(FitState[ClusterAccuracy]):
     scatter: float | None = None  # how far shot noise moves the coefficients, relative
     prior: float | None = None  # its width in θ, once the data have called for one
     runaway: tuple[int, ...] = ()  # the operators of a cluster whose means no state has
+
+
+@checkpointed("cluster point")
+@dataclass(frozen=True)
+class ClusterPoint:
+    order: int
+    moves: int  # tells the points apart
+    means: Floats = field(compare=False)

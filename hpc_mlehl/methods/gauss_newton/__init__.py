@@ -1,1 +1,1 @@
-"""The method for any kind of state that has a `ForwardModel`."""
+"""The fit of an experiment's parameters, through the forward models of its data sets."""

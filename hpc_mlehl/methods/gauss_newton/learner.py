@@ -1,7 +1,8 @@
-"""One damped Gauss-Newton iteration on any data sets: evaluate, judge, refine the models, step."""
+"""One iteration of a fit in parameters: evaluate, judge, refine the models, and step."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,207 +10,268 @@ from numpy.linalg import norm
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.checkpointed import checkpointed
-from hpc_mlehl.methods.gauss_newton.steps import DAMPING_FACTOR, FIRST_DAMPING, Stepper
+from hpc_mlehl.methods.gauss_newton import starts
+from hpc_mlehl.methods.gauss_newton.agreement import Agreement
+from hpc_mlehl.methods.gauss_newton.budget import Budget, budget_of
+from hpc_mlehl.methods.gauss_newton.conclusion import concluded, values_at
+from hpc_mlehl.methods.gauss_newton.estimates import Estimates
+from hpc_mlehl.methods.gauss_newton.folds import beyond_a_fold
+from hpc_mlehl.methods.gauss_newton.joint import JointFit
+from hpc_mlehl.methods.gauss_newton.openness import Openness
+from hpc_mlehl.methods.gauss_newton.rivals import attempt_of, second_minimum
+from hpc_mlehl.methods.gauss_newton.state import (
+    LEAST_RESPONSE,
+    Anchor,
+    Attempt,
+    Evaluated,
+    GaussNewtonState,
+)
+from hpc_mlehl.methods.gauss_newton.steps import Stepper
 from hpc_mlehl.methods.learner import uncut
-from hpc_mlehl.methods.state import FitState, Report, Status, default_tol
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.model.curvature import ROUNDING
-from hpc_mlehl.model.data_set import DataSet
+from hpc_mlehl.methods.state import Progress, Report, default_tol
 from hpc_mlehl.model.error_budget import ErrorBudget
-from hpc_mlehl.model.error_norm import ErrorNorm
-from hpc_mlehl.model.forward import Evaluation, ForwardModel
-from hpc_mlehl.model.objective import LinearisedData, NormalEquations, Objective
-from hpc_mlehl.model.statistics import goodness
+from hpc_mlehl.model.forward import Evaluation
 from hpc_mlehl.model.statistics.findings import Findings
-from hpc_mlehl.model.statistics.sandwich import Sandwich
-from hpc_mlehl.model.statistics.uncertainty import OWN_ERROR_SLACK
 
-_SAFETY = 2.0  # on the estimate of what the iteration has left
-_LEAST_RESPONSE = 0.01  # of the Newton step to a move, before one has shown more
-_MODEL_SHARE = 0.1  # of the larger of --tol and the iteration's error, for each cause in a model
+# Each cause in a model may take this share of --tol, or of a part of the iteration's error.
+_MODEL_SHARE, _ITERATION_SHARE = 0.2, 0.1
+_SUBORDINATE = 0.3  # the iteration's error gives way to the others once it is this share of theirs
+_DISTRUST, _TRUST_GROWTH, _LEAST_TRUST = 0.3, 3.0, 1e-12
 _PATIENCE, _IMPROVEMENT = 12, 0.98
-_NAMED_TERMS, _NAMED_SHARE = 4, 0.1  # of an open direction: so many, with this share of the first
-
-
-@checkpointed("gauss-newton")
-@dataclass(frozen=True, kw_only=True)
-class GaussNewtonState(FitState[None]):
-    """Its θ are the parameters."""
-
-    accuracies: tuple[Any, ...]  # each data set's model's
-    scales: Floats  # D
-    damping: float = FIRST_DAMPING
-    equations: NormalEquations | None = None  # at `best`
-    refined: bool = False  # whether a model has become finer since
+# A bad fit is tried from further starts, until so many have ended in its minimum.
+_CONFIRMED, _SHARE_FOR_STARTS = 3, 0.7
+_UNUSABLE_SEGMENTS = 0.1  # the error of their inverse
 
 
 class GaussNewtonLearner:
-    """A `Learner`. The models take the coefficients of H, and know any temperature themselves."""
+    """A `Learner`."""
 
-    def __init__(
-        self,
-        task: Task,
-        model_for: Callable[[DataSet], ForwardModel[Any]],
-        engine: str,
-        start: Floats | None = None,
-    ) -> None:
-        self._task, self._parametrisation, self._engine = task, task.parametrisation, engine
-        data_sets = [DataSet.of(replace(data, held_out=None)) for data in task.measurements]
-        self._objective = Objective.of(data_sets, task.options.prior)
-        self._models = [model_for(data_set) for data_set in data_sets]
-        self._shots = sum(data_set.likelihood.mean_shots for data_set in data_sets)
-        measured = sum(data_set.likelihood.freedom for data_set in data_sets)
-        self._spare_measurements = measured - self._parametrisation.count
-        self._start = np.zeros(self._parametrisation.count) if start is None else start
+    def __init__(self, fit: JointFit, other_starts: bool = True) -> None:
+        self.fit, self._other_starts = fit, other_starts
+        self._slopes: tuple[Anchor, list[csr_array]] | None = None
+        self._stepper: tuple[Evaluated, Stepper] | None = None
 
-    def begin(self) -> GaussNewtonState:
-        accuracies = tuple(model.first_accuracy() for model in self._models)
-        return GaussNewtonState(
-            trial=self._start, best=self._start, accuracies=accuracies, scales=0 * self._start
-        )
+    def begin(self, start: Floats | None = None) -> GaussNewtonState:
+        """Without a `start` its trial is empty, and the first iteration looks for one."""
+        accuracies = tuple(branch.model.first_accuracy() for branch in self.fit.branches)
+        trial, best = (np.empty(0), self.fit.parameters.starts) if start is None else (start, start)
+        return GaussNewtonState(trial=trial, best=best, accuracies=accuracies)
 
     def advance(self, state: GaussNewtonState) -> GaussNewtonState:
-        parts, evaluations, here = self._linearised(state.trial, state)
-        before = None
-        if state.equations is not None:
-            before = Stepper(state.equations, self._parametrisation, state.best, state.scales)
-        report, budgets = self._report(state, parts, evaluations, here, before)
-        progress = state.progress.after(report, _IMPROVEMENT)
-        state = replace(state, iteration=state.iteration + 1, last_report=report, progress=progress)
-        if before is not None and not before.is_bettered_by(here.equations):
-            state = replace(state, damping=max(state.damping * DAMPING_FACTOR, FIRST_DAMPING))
-            status, cause = self._verdict(state, fits=False)
-            if state.refined:  # the step may have failed only against a coarser objective
-                return replace(state, trial=state.best, equations=None, status=status, cause=cause)
-            trial = before.trial(state.damping, self._shots)
-            return replace(state, trial=trial, status=status, cause=cause)
-
-        goal = _MODEL_SHARE * max(report.tol, min(report.errors["iteration"], 1.0))
-        finer = tuple(
-            model.refined(accuracy, budget, goal)
-            for model, accuracy, budget in zip(self._models, state.accuracies, budgets, strict=True)
-        )
-        damping = state.damping / DAMPING_FACTOR
-        status, cause = self._verdict(state, fits=report.errors.total <= report.tol)
-        if status == "converged" and here.open_directions.size:
-            status, cause = "stalled", "open"
-        elif status == "converged" and self._misses(report, parts, evaluations, state.trial):
-            status, cause = "stalled", "misfit"
-        elif status == "converged" and self._spare_measurements <= 0:
-            status, cause = "stalled", "unchecked"  # no misfit could expose a false root
-        return replace(
-            state,
-            best=state.trial,
-            best_report=report,
-            equations=here.equations,
-            refined=finer != state.accuracies,
-            trial=here.trial(damping, self._shots),
-            accuracies=finer,
-            scales=here.scales,
-            damping=damping,
-            status=status,
-            cause=cause,
-        )
+        fit, point = self.fit, state.trial if len(state.trial) else starts.first_start(self.fit)
+        each = zip(fit.branches, state.accuracies, strict=True)
+        true = [branch.model.evaluate(branch.theta(point), own) for branch, own in each]
+        found = [
+            branch.recorded(point, own) for branch, own in zip(fit.branches, true, strict=True)
+        ]
+        means, state = tuple(own.means for own in found), replace(state, trial=point)
+        before = None if state.is_fresh else self.stepper(state)
+        finite = all(np.isfinite(own).all() for own in means)
+        if before is not None and not (finite and before.is_bettered_by(point, means)):
+            return self._rejected(state, before, self._entropy(means) if finite else np.inf)
+        anchor = self._anchor(state, true)
+        if not finite or not all(np.isfinite(own.data).all() for own in self._slopes_at(anchor)):
+            errors, tol = ErrorBudget(iteration=np.inf), fit.options.tol or default_tol(0)
+            report = Report(state.iteration, np.nan, errors, None, 0, tol)
+            state = replace(state, best_report=report, last_report=report, evaluated=None)
+            return replace(state, iteration=state.iteration + 1, status="stalled", cause="response")
+        here = Stepper(fit, point, means, self._slopes_at(anchor), anchor.point)
+        response = self._response(state, before, here)
+        budget = budget_of(here, found, response)
+        own_errors = tuple(own.total_error for own in found)
+        margin = here.inverse.local.margin
+        evaluated = Evaluated(state.accuracies, means, own_errors, budget.drifts, anchor, margin)
+        self._stepper = evaluated, here
+        state = replace(state, best=point, evaluated=evaluated, response=response, is_fresh=False)
+        return self._accepted(state, here, budget, max(own.largest_bond for own in found))
 
     def coefficients(self, theta: Floats) -> Floats:
-        return self._parametrisation.coefficients(theta) * self._task.options.beta_or_one
+        """Of H, under the first data set's controls."""
+        return self.fit.branches[0].conditions.coefficients.coefficients(theta)
+
+    def layout(self, accuracies: Sequence[Any]) -> dict[str, Any]:
+        """The summary's entries on the engines, and on the data set that is cut the most."""
+        branches = self.fit.branches
+        engines = ", ".join(dict.fromkeys(branch.model.engine for branch in branches))
+        layouts = [b.model.layout(own) for b, own in zip(branches, accuracies, strict=True)]
+        finest = max(layouts, key=lambda own: (own.get("patches", 0), own.get("cutoff", 0)))
+        return uncut(engines, len(self.fit.experiment.sites.sites)) | finest
 
     def describe(self, state: GaussNewtonState) -> dict[str, Any]:
-        layout = uncut(self._engine, self._task.terms.operators.extent[1])
-        return layout | {"prior": self._objective.prior.describe()}
+        fit, entries = self.fit, self.layout((state.evaluated or state).accuracies)
+        if fit.segments is not None:
+            count, size = len(fit.segments.cores), max(map(len, fit.segments.cores))
+            margin = state.evaluated.margin if state.evaluated else 0
+            entries["segments"] = {"count": count, "done": count, "size": size, "margin": margin}
+            entries["segments"] |= {"rounds": state.iteration, "seam_error": None}
+        return entries | {"starts": 1 + state.attempts}
 
     def assess(self, state: GaussNewtonState) -> Findings:
-        """The residuals are those of one data set after the other."""
-        parts, evaluations, here = self._linearised(state.best, state)
-        plain = np.concatenate([part.data_set.plain_residuals(part.means) for part in parts])
-        if here.open_directions.size:
-            shares = norm(here.jacobian @ here.open_directions, axis=1)
-            most = np.argsort(-shares, kind="stable")[:_NAMED_TERMS]
-            named = most[shares[most] > _NAMED_SHARE * shares.max()].tolist()
-            labels = [self._task.terms.labels[term] for term in named]
-            return Findings(plain, summary={"open_terms": labels})
-        if not self._objective.noisy:
-            return Findings(plain)
-        sandwich = Sandwich.of(here.inverse(), parts)
-        each = [sandwich.tested(p, e.total_error) for p, e in zip(parts, evaluations, strict=True)]
-        test = goodness.pooled([tested.evidence for tested in each if tested.evidence])
-        slopes = here.jacobian.toarray() * self._task.options.beta_or_one
-        return Findings(
-            np.concatenate([tested.residuals for tested in each]),
-            variances=np.vecdot(slopes @ sandwich.covariance, slopes),
-            summary={"goodness_of_fit": asdict(test)} if test else {},
-        )
+        """Its residuals and variances are those of the first data set."""
+        return self.concluded(state)[1]
 
-    def _linearised(
-        self, parameters: Floats, state: GaussNewtonState
-    ) -> tuple[list[LinearisedData], list[Evaluation], Stepper]:
-        coefficients = self._parametrisation.coefficients(parameters)
-        jacobian = self._parametrisation.jacobian(parameters)
-        parts, evaluations = [], []
-        for data_set, model, accuracy in zip(
-            self._objective.data_sets, self._models, state.accuracies, strict=True
+    def concluded(self, state: GaussNewtonState) -> tuple[Estimates, Findings]:
+        if state.evaluated is None:
+            return values_at(self.fit, state.best), Findings(np.empty(0))
+        return concluded(self._agreement(state), state.earlier if state.has_chosen else ())
+
+    def stepper(self, state: GaussNewtonState) -> Stepper:
+        """At the state's `best`."""
+        assert state.evaluated is not None
+        if self._stepper is None or self._stepper[0] is not state.evaluated:
+            known, anchor = state.evaluated, state.evaluated.anchor
+            slopes = self._slopes_at(anchor)
+            self._stepper = known, Stepper(self.fit, state.best, known.means, slopes, anchor.point)
+        return self._stepper[1]
+
+    def _agreement(self, state: GaussNewtonState) -> Agreement:
+        assert state.evaluated is not None
+        assert state.best_report is not None
+        return Agreement(self.stepper(state), state.evaluated, state.best_report)
+
+    def _slopes_at(self, anchor: Anchor) -> list[csr_array]:
+        if self._slopes is None or self._slopes[0] is not anchor:
+            self._slopes = None
+            each = zip(self.fit.branches, anchor.accuracies, anchor.true_means, strict=True)
+            self._slopes = anchor, [branch.slopes(anchor.point, *own) for branch, *own in each]
+        return self._slopes[1]
+
+    def _anchor(self, state: GaussNewtonState, true: Sequence[Evaluation]) -> Anchor:
+        """The last one, for as long as its slopes hold."""
+        fit, point = self.fit, state.trial
+        each = zip(fit.branches, state.accuracies, strict=True)
+        accuracies = tuple(branch.model.for_slopes(own) for branch, own in each)
+        last = state.evaluated.anchor if state.evaluated else None
+        if last is not None and last.accuracies == accuracies:
+            excess = self._agreement(state).excess  # the worse the fit, the more they move it
+            if all(branch.slopes_hold(last.point, point, excess) for branch in fit.branches):
+                return last
+        return Anchor(point, accuracies, tuple(own.means for own in true))
+
+    def _response(self, state: GaussNewtonState, before: Stepper | None, here: Stepper) -> float:
+        """Slopes that are too steep shorten every step, and show in how little the step changes."""
+        if before is None or state.evaluated is None:
+            return state.response
+        moved = norm(here.moves @ (here.point - before.point))
+        changed = norm(here.moves @ (here.step - before.step))
+        seen = float(np.clip(changed / moved, LEAST_RESPONSE, 1)) if moved else state.response
+        # A finer model changes the step too, and may just undo what the move has done to it.
+        return seen if state.evaluated.accuracies == state.accuracies else max(seen, state.response)
+
+    def _entropy(self, means: Sequence[Floats]) -> float:
+        """M − M₀, over all shots."""
+        return self.fit.deviance(means) / 2 / sum(b.weighing.shots for b in self.fit.branches)
+
+    def _rejected(
+        self, state: GaussNewtonState, before: Stepper, entropy: float
+    ) -> GaussNewtonState:
+        assert state.best_report is not None
+        assert state.evaluated is not None
+        report = replace(
+            state.best_report, iteration=state.iteration, relative_entropy=min(entropy, 1e300)
+        )
+        trust = max(_DISTRUST * state.taken, _LEAST_TRUST)
+        trial, taken = before.trial(trust)
+        if state.evaluated.accuracies != state.accuracies:  # it may have lost to a coarser model
+            state, trial, trust = replace(state, is_fresh=True), state.best, state.trust
+        state = replace(state, trial=trial, trust=trust, taken=taken)
+        return self._judged(state, report, can_refine=True)
+
+    def _accepted(
+        self, state: GaussNewtonState, here: Stepper, budget: Budget, largest_bond: int
+    ) -> GaussNewtonState:
+        errors, branches = budget.errors, self.fit.branches
+        report = Report(
+            state.iteration, self._entropy(here.means), errors, None, largest_bond, budget.tol
+        )
+        wanted = max(budget.tol, _ITERATION_SHARE * min(errors["iteration"], 1.0))
+        finer = tuple(
+            b.model.refined(
+                own,
+                its.replaced(iteration=errors["iteration"]),
+                _MODEL_SHARE * wanted / len(branches),
+            )
+            for b, own, its in zip(branches, state.accuracies, budget.by_data_set, strict=True)
+        )
+        trust = min(_TRUST_GROWTH * state.trust, 1.0)
+        (trial, taken), can_refine = here.trial(trust), finer != state.accuracies
+        state = replace(state, trial=trial, trust=trust, taken=taken, accuracies=finer)
+        return self._judged(replace(state, best_report=report), report, can_refine)
+
+    def _judged(
+        self, state: GaussNewtonState, report: Report[None], can_refine: bool
+    ) -> GaussNewtonState:
+        progress, errors = state.progress.after(report, _IMPROVEMENT), report.errors
+        state = replace(state, iteration=state.iteration + 1, last_report=report, progress=progress)
+        settled = errors["iteration"] <= _SUBORDINATE * errors.evaluation
+        if report is state.best_report and errors.total <= report.tol:
+            return self._ended(state, "")
+        if progress.idle >= _PATIENCE or (
+            settled and not can_refine and errors.evaluation > report.tol
         ):
-            evaluations.append(model.evaluate(coefficients, accuracy))
-            slopes = csr_array(model.jacobian(coefficients, accuracy) @ jacobian)
-            parts.append(LinearisedData(data_set, evaluations[-1].means, slopes))
-        equations = self._objective.around(parameters, parts)
-        stepper = Stepper(equations, self._parametrisation, parameters, state.scales)
-        return parts, evaluations, stepper
-
-    def _report(
-        self,
-        state: GaussNewtonState,
-        parts: list[LinearisedData],
-        evaluations: list[Evaluation],
-        here: Stepper,
-        before: Stepper | None,
-    ) -> tuple[Report[None], list[ErrorBudget]]:
-        """Also the errors that each model causes."""
-        size = ErrorNorm(self._parametrisation.coefficients(state.trial), None)
-        to_terms, budgets = here.jacobian @ here.inverse(), []
-        for part, evaluation in zip(parts, evaluations, strict=True):
-            gain = to_terms @ part.pulls  # ∂(coefficients)/∂(measured means)
-            errors = {cause: size.of(gain @ error) for cause, error in evaluation.errors.items()}
-            rounding = size.of_length(ROUNDING * float(norm(gain)))
-            budgets.append(ErrorBudget(**errors) + ErrorBudget(rounding=rounding))
-        # Slopes that are too steep shorten every step, and show in how little the step changes.
-        response = _LEAST_RESPONSE
-        moved = norm(here.jacobian @ (state.trial - state.best))
-        if before is not None and moved and not state.refined:
-            changed = norm(here.jacobian @ (here.step() - before.step()))
-            response = float(np.clip(changed / moved, _LEAST_RESPONSE, 1))
-        left = ErrorBudget(iteration=_SAFETY * size.of(here.jacobian @ here.step()) / response)
-        noise = size.of_length(float(np.sqrt(abs(here.jacobian.multiply(to_terms).sum()))))
-        tol = self._task.options.tol or default_tol(noise if self._objective.noisy else 0.0)
-        entropy = self._objective.relative_entropy(parts)
-        return Report(state.iteration, entropy, sum(budgets, left), None, 0, tol), budgets
-
-    def _misses(
-        self,
-        report: Report[None],
-        parts: list[LinearisedData],
-        evaluations: list[Evaluation],
-        parameters: Floats,
-    ) -> bool:
-        """Whether exact means are missed, as in a false minimum. Noisy ones have the fit test."""
-        if self._objective.noisy:
-            return False
-        reach = max(report.tol, default_tol(0)) * norm(parameters)
-        return any(
-            norm(part.means - part.data_set.likelihood.target)
-            > reach * norm(part.slopes.data) + OWN_ERROR_SLACK * norm(evaluation.total_error)
-            for part, evaluation in zip(parts, evaluations, strict=True)
-        )
-
-    def _verdict(self, state: GaussNewtonState, fits: bool) -> tuple[Status, str]:
-        if fits:
-            return "converged", ""
-        if state.progress.idle >= _PATIENCE:
-            assert state.best_report is not None
-            errors = state.best_report.errors
             largest = max(errors, key=errors.__getitem__)
-            return "stalled", "no_progress" if largest == "iteration" else largest
-        if state.iteration > self._task.options.iteration_limit:
-            return "max_iterations", ""
-        return "running", ""
+            return self._ended(state, "no_progress" if largest == "iteration" else largest)
+        if state.iteration > self.fit.options.iteration_limit:
+            return replace(state, status="max_iterations")
+        return state
+
+    def _ended(self, state: GaussNewtonState, cause: str) -> GaussNewtonState:
+        """With its verdict, unless another start is due, or an earlier one was the better."""
+        assert state.evaluated is not None
+        found = self._agreement(state)
+        if state.has_chosen:
+            return _with_verdict(state, found, cause)
+        present = attempt_of(found, is_stuck=cause == "no_progress")
+        best = reduce(Attempt.against, ended := (*state.earlier, present))
+        state, start = self._next_start(replace(state, earlier=ended), found, best)
+        if start is not None:
+            fresh, attempts = self.begin(start), state.attempts + 1
+            state = replace(
+                state, trial=start, accuracies=fresh.accuracies, response=fresh.response
+            )
+            return self._afresh(replace(state, attempts=attempts))
+        if best.point is present.point:
+            return _with_verdict(state, found, cause)
+        state = replace(state, trial=best.point, accuracies=best.accuracies, has_chosen=True)
+        return self._afresh(state)
+
+    def _next_start(
+        self, state: GaussNewtonState, found: Agreement, best: Attempt
+    ) -> tuple[GaussNewtonState, Floats | None]:
+        fit, here = self.fit, found.here
+        if not state.attempts and (on_saddle := Openness(here).on_saddle).any():
+            return state, starts.nudged(fit, state.best, on_saddle)
+        if not self._other_starts or fit.has_one_minimum or state.attempts >= starts.MOST_ATTEMPTS:
+            return state, None
+        unexplored = not state.has_sought_folds or (best.fits_badly and best.found == 1)
+        if best.point is state.best and unexplored and not fit.has_one_root:
+            state = replace(state, has_sought_folds=True)
+            if (start := beyond_a_fold(here)) is not None:
+                return state, start
+        affordable = state.iteration <= _SHARE_FOR_STARTS * fit.options.iteration_limit
+        in_doubt = best.fits_badly and best.found < _CONFIRMED
+        if (in_doubt or found.is_unchecked_by_symmetry) and affordable:
+            return state, starts.scattered(fit, best.point, state.attempts)
+        return state, None
+
+    def _afresh(self, state: GaussNewtonState) -> GaussNewtonState:
+        spent = state.iteration > self.fit.options.iteration_limit
+        state = replace(state, is_fresh=True, trust=1.0, progress=Progress())
+        return replace(state, status="max_iterations") if spent else state
+
+
+def _with_verdict(state: GaussNewtonState, found: Agreement, cause: str) -> GaussNewtonState:
+    """`cause` is why the iteration has stopped short, if it has."""
+    if Openness(found.here).parameters.any() and cause in ("", "no_progress"):
+        cause = "open"
+    elif not cause and found.here.inverse.local.error > _UNUSABLE_SEGMENTS:
+        cause = "segments"
+    elif not cause and found.is_gross and not found.here.fit.has_one_minimum:
+        cause = "misfit"
+    elif not cause and found.here.fit.spare_measurements <= 0 and not found.here.fit.has_one_root:
+        cause = "unchecked"  # no misfit could expose a false root
+    elif not cause and second_minimum(found, state.earlier):
+        cause = "ambiguous"
+    elif not cause and found.is_unchecked_by_symmetry:
+        cause = "unchecked"
+    return replace(state, status="stalled" if cause else "converged", cause=cause, has_chosen=True)

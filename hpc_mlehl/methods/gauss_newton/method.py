@@ -1,45 +1,65 @@
-"""What a new kind of state subclasses, to get the fit, its error bars and its test."""
+"""The method of every experiment, whatever states its data sets are of."""
 
-from abc import abstractmethod
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
-from hpc_mlehl.methods.gauss_newton.learner import GaussNewtonLearner
-from hpc_mlehl.methods.method import Method, Shortfall, refuse_unused
+from hpc_mlehl.methods.method import Method, Shortfall
 from hpc_mlehl.methods.options import FitOptions
-from hpc_mlehl.methods.state import AnyState
-from hpc_mlehl.methods.task import Task
-from hpc_mlehl.model.data_set import DataSet
-from hpc_mlehl.model.forward import ForwardModel
-from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.methods.patches.reasons import patch_reasons
 
 
-class ForwardMethod(Method):
-    """A subclass needs only `states` and `model`."""
-
-    engine: ClassVar[str] = "exact"  # for the summary
-
-    @abstractmethod
-    def model(self, team: Team, task: Task, data_set: DataSet) -> ForwardModel[Any]: ...
-
-    def learner(self, team: Team, task: Task, resumed: AnyState | None) -> GaussNewtonLearner:
-        return GaussNewtonLearner(task, partial(self.model, team, task), self.engine)
+class GaussNewton(Method):
+    states = ()
 
     def check(self, options: FitOptions) -> None:
-        """A forward model fixes the scale of H itself."""
-        super().check(options)
-        refuse_unused(options, "fix")
+        if options.method != "newton" or options.start == "random":
+            raise ValueError(
+                "formulas, held terms, joint fits and terms that were not measured are fitted by "
+                "--method newton, from the parameters' starts; leave --method and --start out"
+            )
+
+    def allows_segments(self, options: FitOptions) -> bool:
+        return True
 
     def reasons(self, short: Shortfall) -> dict[str, str]:
-        terms = ", ".join(short.entries.get("open_terms", []))
+        entries = short.entries
+        combinations = "; ".join(map(_in_words, entries.get("open", [])))
+        rival = ", ".join(f"{k} = {v:.4g}" for k, v in entries.get("second_minimum", {}).items())
+        cap = entries.get("clusters", {}).get("cap")
         return {
-            cause: f"the {cause} error of {short.error(cause)}, cannot be lowered; raise --tol"
-            for cause in short.report.errors
-        } | {
+            **{
+                cause: f"the {cause} error of {short.error(cause)}, cannot be lowered; raise --tol"
+                for cause in short.report.errors
+            },
             **super().reasons(short),
-            "open": f"the data leave a combination of {terms} open; measure more, or tie terms",
-            "misfit": "the closest fit misses the means by more than --tol explains: a term may be "
-            "missing, or the fit rests in a false minimum",
-            "unchecked": "no more was measured than is fitted, so another Hamiltonian may have the "
-            "same means; measure more, or tie terms",
+            **patch_reasons(short),
+            "distant": "correlations reach further than any patch or cluster, which limits the "
+            f"accuracy to {short.error('distant')}; raise --tol",
+            "expansion": f"clusters of up to {cap} sites limit the accuracy to "
+            f"{short.error('expansion')}; raise --max-cluster or --tol",
+            "tail": f"couplings that span more than {entries.get('span')} sites are cut off, which "
+            f"limits the accuracy to {short.error('tail')}; raise --tol",
+            "segments": "the local parameters depend on each other past even the widest margin of "
+            "a segment, so their errors are not known; raise --segment-size, or give it as none",
+            "response": "the model has no finite means or slopes here; try other starts",
+            "open": f"the data leave open {combinations}. Hold a parameter of each, give it a "
+            "prior, or measure more; the parameters that have a number are fitted",
+            "misfit": "the closest fit from several starts misses the means by far more than noise "
+            "or --tol explains: a term may be missing, or the fit rests in a false minimum",
+            "ambiguous": f"a second minimum fits about as well, with {rival}. Choose one by a "
+            "bound or a prior, or measure more",
+            "unchecked": "no more was measured than is fitted, if means that a symmetry makes "
+            "equal count once, so another Hamiltonian may have the same means; measure more, or "
+            "hold a parameter",
         }
+
+    def idle_ranks(self, entries: dict[str, Any], ranks: int) -> str | None:
+        shares_slopes = "widest_term" not in entries  # as all but the patches do
+        return None if shares_slopes else super().idle_ranks(entries, ranks)
+
+
+def _in_words(combination: dict[str, Any]) -> str:
+    if len(changes := combination["changes"]) == 1:
+        return str(next(iter(changes)))
+    ratio = " : ".join(f"{change:.3g}" for change in changes.values())
+    others = f", with {combination['more']:,} more" if combination["more"] else ""
+    return f"a joint change of {', '.join(changes)} in the ratio {ratio}{others}"

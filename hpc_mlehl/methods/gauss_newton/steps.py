@@ -1,14 +1,14 @@
-"""The Levenberg-Marquardt step in the parameters p.
+"""The Gauss-Newton step from one point, within the bounds and a trust region.
 
-    p ← p − (A + λ D²)⁻¹ g
+    p ← p − (A + λ)⁻¹ g
 
-g and A are the `Objective`'s gradient and curvature. D holds the most that each parameter has moved
-the coefficients, which makes the steps the same in any units, and keeps one that has lost its
-effect from running away (Moré's scaling). Rough slopes leave the root of g where it is for exact
-data, and within the noise otherwise, but it need not be the objective's minimum. So a step stands
-if it lowers either the objective or the Newton step that is left.
+g and A are the objective's gradient and curvature. The damping λ grows until the inputs of the
+models move little enough, and along their tangent (Levenberg and Marquardt). Rough slopes leave the
+root of g where it is for exact data, and within the noise otherwise, but it need not be the
+objective's minimum. So a step stands if it lowers either the objective or the step that is left.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,73 +16,108 @@ import numpy as np
 from numpy.linalg import norm
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats
-from hpc_mlehl.model.objective import NormalEquations
-from hpc_mlehl.model.parameters import Parametrisation
+from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.methods.gauss_newton.curvature import FitCurvature, Inverse
+from hpc_mlehl.methods.gauss_newton.joint import JointFit
 
-FIRST_DAMPING, DAMPING_FACTOR = 1e-3, 5.0  # λ, relative to the largest curvature
-_OPEN = 1e-13  # a direction with so small a share of that curvature is not fixed by the data
+_GROWTH = 0.5  # of an input: what a step may add to it, beside one unit
+_MOST_BEND, _NOISE = 0.25, 1e-12  # of the inputs' change, and of their size
+_DAMPING_FACTOR, _LOCAL_FACTOR, _MOST_TRIES = 3.0, 0.7, 200
 _TOLERATED_RISE = 1.5  # of the objective, in a step that comes nearer to the root
-_MOST_BEND, _NOISE = 0.25, 1e-12  # of the coefficients' change, and of the trust radius
+_SIGNIFICANT_PULL = 1.0  # in standard deviations, for a wild mode to be followed
+_MOST_PINNINGS = 5
 
 
 @dataclass(frozen=True)
 class Stepper:
-    """The normal equations at some parameters, in the modes of D⁻¹ A D⁻¹."""
-
-    equations: NormalEquations
-    parametrisation: Parametrisation
-    parameters: Floats
-    earlier_scales: Floats
-
-    @cached_property
-    def jacobian(self) -> csr_array:
-        return self.parametrisation.jacobian(self.parameters)
+    fit: JointFit
+    point: Floats
+    means: Sequence[Floats]
+    slopes: Sequence[csr_array]
+    anchor: Floats  # the point at which those were taken
 
     @cached_property
-    def scales(self) -> Floats:
-        """D."""
-        lengths: Floats = np.sqrt(self.jacobian.power(2).sum(axis=0))
-        return np.maximum(self.earlier_scales, lengths)
+    def moves(self) -> csr_array:
+        return self.fit.moves(self.point)
 
     @cached_property
-    def modes(self) -> tuple[Floats, Floats]:
-        lengths = np.where(self.scales > 0, self.scales, 1)
-        values, vectors = np.linalg.eigh(self.equations.curvature / np.outer(lengths, lengths))
-        return values, vectors / lengths[:, None]
+    def value(self) -> float:
+        return self.fit.value(self.point, self.means)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        return self.fit.gradient(self.point, self.means, self.slopes)
+
+    @cached_property
+    def curvature(self) -> FitCurvature:
+        return self.fit.curvature(self.anchor, self.means, self.slopes)
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        """Without the parameters that a bound holds back."""
+        pinned = self._outward(-self.gradient)
+        for _ in range(_MOST_PINNINGS):
+            inverse = self.fit.inverse(self.curvature, ~pinned)
+            if not (
+                more := self._outward(-inverse.solve(self.gradient, self._followed(inverse)))
+            ).any():
+                break
+            pinned |= more
+        return inverse
+
+    @cached_property
+    def unbounded_inverse(self) -> Inverse:
+        everything = np.ones(len(self.point), bool)
+        return self.fit.inverse(self.curvature, everything) if self.on_bound.any() else self.inverse
 
     @property
-    def open_directions(self) -> Floats:
-        values, directions = self.modes
-        return directions[:, values <= _OPEN * values[-1]]
+    def on_bound(self) -> Mask:
+        parameters = self.fit.parameters
+        return (self.point <= parameters.lower) | (self.point >= parameters.upper)
 
-    def inverse(self, damping: float = 0.0) -> Floats:
-        """Without the open directions."""
-        values, directions = self.modes
-        fixed = values > _OPEN * values[-1]
-        kept = directions[:, fixed]
-        return np.asarray(kept / (values[fixed] + damping * values[-1]) @ kept.T)
+    @cached_property
+    def step(self) -> Floats:
+        """Undamped."""
+        return -self.inverse.solve(self.gradient, self._followed(self.inverse))
 
-    def step(self, damping: float = 0.0) -> Floats:
-        return np.asarray(-self.inverse(damping) @ self.equations.gradient)
+    def trial(self, trust: float) -> tuple[Floats, float]:
+        """Within this share of the whole trust region; and the share that it takes."""
+        fit, inverse, parameters = self.fit, self.inverse, self.fit.parameters
+        units, followed = fit.units(self.point), self._followed(self.inverse)
+        inputs = fit.inputs(self.point) / units
+        room, step = 1 + _GROWTH * abs(inputs), self.step
+        damping, local_share = inverse.values[followed].min(initial=np.inf) / _DAMPING_FACTOR, 1.0
+        local = -inverse.solve(self.gradient, np.zeros_like(followed))
+        for _ in range(_MOST_TRIES):
+            trial = np.clip(self.point + step, parameters.lower, parameters.upper)
+            linear = self.moves @ (trial - self.point)
+            taken = float(np.max(abs(linear) / room))
+            if (
+                taken <= trust
+                and self.gradient @ (trial - self.point) <= 0
+                and fit.is_possible(trial)
+            ):
+                with np.errstate(over="ignore"):
+                    bend = norm(fit.inputs(trial) / units - inputs - linear)
+                if bend <= _MOST_BEND * norm(linear) + _NOISE * norm(room):
+                    return trial, taken
+            step = (local_share := local_share * _LOCAL_FACTOR) * local
+            step -= inverse.solve(self.gradient, followed, damping) + local
+            damping *= _DAMPING_FACTOR
+        return self.point, 0.0
 
-    def trial(self, damping: float, shots: float) -> Floats:
-        """Damped further while the coefficients leave the trust radius, or their tangent."""
-        coefficients = self.parametrisation.coefficients
-        present = coefficients(self.parameters)
-        # The second part changes the most sensitive means by about 1, and lets a fit leave zero.
-        radius = norm(present) + np.sqrt(shots / max(self.modes[0][-1], 1e-100))
-        while (step := self.step(damping)).any():
-            linear = self.jacobian @ step
-            with np.errstate(all="ignore"):
-                bend = norm(coefficients(self.parameters + step) - present - linear)
-            if norm(linear) <= radius and bend <= _MOST_BEND * norm(linear) + _NOISE * radius:
-                break
-            damping = max(damping * DAMPING_FACTOR, _OPEN)
-        return self.parameters + step
+    def is_bettered_by(self, point: Floats, means: Sequence[Floats]) -> bool:
+        """Both steps that are left are measured by these slopes, or steeper ones would win."""
+        if (value := self.fit.value(point, means)) < self.value:
+            return True
+        gradient = self.fit.gradient(point, means, self.slopes)
+        left = gradient @ self.inverse.solve(gradient, self._followed(self.inverse))
+        return bool(left <= -self.gradient @ self.step and value <= _TOLERATED_RISE * self.value)
 
-    def is_bettered_by(self, now: NormalEquations) -> bool:
-        """Both Newton steps are measured by this curvature, or steeper slopes would win."""
-        then, inverse = self.equations, self.inverse()
-        nearer = now.gradient @ inverse @ now.gradient < then.gradient @ inverse @ then.gradient
-        return bool(now.value < then.value or (nearer and now.value < _TOLERATED_RISE * then.value))
+    def _outward(self, step: Floats) -> Mask:
+        lower, upper = self.fit.parameters.lower, self.fit.parameters.upper
+        return ((self.point <= lower) & (step < 0)) | ((self.point >= upper) & (step > 0))
+
+    def _followed(self, inverse: Inverse) -> Mask:
+        pulled = (self.gradient @ inverse.modes) ** 2 > _SIGNIFICANT_PULL**2 * inverse.values
+        return inverse.fixed | (inverse.wild & pulled)

@@ -12,6 +12,7 @@ from hpc_mlehl.arrays import Floats
 from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.methods.gibbs.task import GibbsTask
 from hpc_mlehl.methods.state import Report, default_tol
+from hpc_mlehl.model.error_budget import ESTIMATE_SLACK
 from hpc_mlehl.model.response import C
 from hpc_mlehl.model.statistics.findings import Findings, contradiction
 from hpc_mlehl.model.statistics.goodness import joined
@@ -20,7 +21,6 @@ from hpc_mlehl.model.statistics.uncertainty import Uncertainty, assess, test_of_
 from hpc_mlehl.model.unknowns import Unknowns
 from hpc_mlehl.parallel.team import Team
 
-_SLACK = 3.0  # a true error may be this many times its estimate
 _NAMED_RUNAWAYS = 8
 
 
@@ -87,7 +87,7 @@ class Optimum(ABC, Generic[C]):
         own = np.isfinite(residuals)
         if data_set.core is not None:
             own &= data.operators.starts_in(data_set.core)
-        misfit = np.linalg.norm(np.where(own, residuals / data.operators.norms, 0)) / _SLACK
+        misfit = np.linalg.norm(np.where(own, residuals / data.operators.norms, 0)) / ESTIMATE_SLACK
         # Means that are exact to the default tolerance or to --tol are exact enough.
         relative = max(self.report.errors.total, min(self.report.tol, default_tol(0)))
         allowed = relative * np.linalg.norm(self.theta) + np.linalg.norm(errors)

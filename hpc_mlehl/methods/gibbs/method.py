@@ -8,6 +8,8 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.engines.spectrum import boltzmann_weights
 from hpc_mlehl.engines.thermal import PURIFICATION, THERMAL_ENGINES, thermal_engine_names
+from hpc_mlehl.experiments.experiment import Experiment
+from hpc_mlehl.experiments.observables import Breadth
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
 from hpc_mlehl.methods.clusters.reasons import cluster_reasons
 from hpc_mlehl.methods.clusters.state import CLUSTERS, ClusterState
@@ -23,6 +25,7 @@ from hpc_mlehl.methods.patches.reasons import patch_reasons
 from hpc_mlehl.methods.patches.rules.registry import RULES
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.methods.task import Task
+from hpc_mlehl.model.forward import ForwardModel, Target
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.options.values import check_engine
 from hpc_mlehl.parallel.team import Team
@@ -36,6 +39,16 @@ class Gibbs(Method):
 
     def learner(self, team: Team, task: Task, resumed: AnyState | None) -> GibbsLearner[Any]:
         return gibbs_learner(team, GibbsTask.formulated(task), resumed)
+
+    def model(self, team: Team, target: Target, options: FitOptions) -> ForwardModel[Any]:
+        from hpc_mlehl.methods.gibbs.forward import gibbs_model
+
+        return gibbs_model(team, target, options)
+
+    def breadth(self, experiment: Experiment, options: FitOptions) -> Breadth:
+        from hpc_mlehl.methods.gibbs.forward import gibbs_breadth
+
+        return gibbs_breadth(experiment, options)
 
     def engines(self, state: str) -> list[str]:
         return [*thermal_engine_names(), CLUSTERS]

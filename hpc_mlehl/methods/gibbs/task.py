@@ -11,38 +11,34 @@ from hpc_mlehl.methods.task import Task
 from hpc_mlehl.model.basis import Basis
 from hpc_mlehl.model.data_set import DataSet
 from hpc_mlehl.model.likelihood import Likelihood
-from hpc_mlehl.model.objective import Objective
 from hpc_mlehl.model.prior import Prior
 from hpc_mlehl.model.unknowns import Unknowns
 
 
 @dataclass(frozen=True, kw_only=True)
 class GibbsTask(Task):
-    objective: Objective
+    data_set: DataSet
+    prior: Prior
     without_prior: Unknowns
     tilt: Floats | None = None  # the other segments' pull on θ, taken off the gradient
 
     @classmethod
     def formulated(cls, task: Task) -> Self:
         data_set = DataSet.of(task.data, task.ansatz, task.ties)
-        objective = Objective.of([data_set], task.options.prior)
+        prior = Prior.of(task.options.prior, data_set.noisy)
         unknowns = Unknowns.of(data_set.basis, task.ties.jacobian())
-        return cls(**vars(task), objective=objective, without_prior=unknowns)
+        return cls(**vars(task), data_set=data_set, prior=prior, without_prior=unknowns)
 
     def in_segment(self, core: range, common_width: float | None) -> Self:
         prior = self.prior if common_width is None else Prior(common_width=common_width)
-        return replace(self, objective=Objective((replace(self.data_set, core=core),), prior))
+        return replace(self, data_set=replace(self.data_set, core=core), prior=prior)
 
     def tilted(self, tilt: Floats) -> Self:
         """The means then no longer match, even if each has a coefficient."""
         basis = replace(self.basis, saturated=False)
-        objective = Objective((replace(self.data_set, basis=basis),), self.prior)
+        data_set = replace(self.data_set, basis=basis)
         unknowns = replace(self.without_prior, basis=basis)
-        return replace(self, objective=objective, without_prior=unknowns, tilt=tilt)
-
-    @property
-    def data_set(self) -> DataSet:
-        return self.objective.data_sets[0]
+        return replace(self, data_set=data_set, without_prior=unknowns, tilt=tilt)
 
     @property
     def basis(self) -> Basis:
@@ -53,12 +49,8 @@ class GibbsTask(Task):
         return self.data_set.likelihood
 
     @property
-    def prior(self) -> Prior:
-        return self.objective.prior
-
-    @property
     def noisy(self) -> bool:
-        return self.objective.noisy
+        return self.data_set.noisy
 
     @property
     def projecting(self) -> bool:

@@ -16,6 +16,7 @@ from hpc_mlehl.methods.method import Method, Shortfall, refuse_unused
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.methods.task import Task
+from hpc_mlehl.model.forward import ForwardModel, Target
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.options.values import check_engine
 from hpc_mlehl.parallel.team import Team
@@ -36,6 +37,11 @@ class Ground(Method):
         from hpc_mlehl.methods.ground.learner import GroundLearner
 
         return GroundLearner(team, task)
+
+    def model(self, team: Team, target: Target, options: FitOptions) -> ForwardModel[Any]:
+        from hpc_mlehl.methods.ground.forward import GroundModel
+
+        return GroundModel(team, target, options)
 
     def engines(self, state: str) -> list[str]:
         return list(PURE_ENGINES)

@@ -1,6 +1,6 @@
 """The state of a fit of a ground state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hpc_mlehl.arrays import Floats, Tensor
 from hpc_mlehl.checkpointed import checkpointed
@@ -34,3 +34,11 @@ class GroundState(FitState[GroundAccuracy]):
     accuracy: GroundAccuracy  # at which `trial` is to be evaluated
     newton: LevenbergMarquardtState  # the paper's rule has no state, and leaves this as it is
     warm_start: tuple[Tensor, ...] = ()  # the engine's own
+
+
+@checkpointed("level accuracy")
+@dataclass(frozen=True)
+class LevelAccuracy:
+    temperature: float  # relative
+    threshold: float
+    warm_start: tuple[Tensor, ...] = field(default=(), compare=False)

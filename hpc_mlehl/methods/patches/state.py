@@ -22,3 +22,10 @@ class PatchState(FitState[Accuracy], Generic[S]):
     prior: float | None = None  # its width in θ, once the data have called for one
     start_due: bool = False  # whether the cluster expansion is yet to give the first `trial`
     start_goal: float | None = None  # that expansion's, for as long as its response preconditions
+
+
+@checkpointed("chain accuracy")
+@dataclass(frozen=True)
+class ChainAccuracy:
+    patches: Accuracy
+    span: int

@@ -13,6 +13,7 @@ from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.checkpointed import checkpointed
 from hpc_mlehl.model.likelihood import Likelihood
 
+SIGNIFICANCE = 1e-3  # a fit with a smaller p-value fails its test
 _WEIGHT_OF_LARGEST = 0.1  # small, so that the joint p stays uniform although the tests overlap
 _LEAST_VARIANCE = 0.25  # what the fit leaves of an operator's noise is known only roughly
 # Millions of degrees of freedom resolve the error of the deviance's own mean. It is this share

@@ -45,7 +45,7 @@ def survey_of(team: Team, source: str, settings: Settings) -> TableSurvey | None
     choice, width = settings.ansatz, ansatze.locality(settings.ansatz or "")
     by_site = not isinstance(settings.readout, float | None)
     on_lattice = settings.lattice is not None and (choice is not None or settings.uniform)
-    if by_site or on_lattice or settings.sites or isinstance(choice, list):
+    if by_site or on_lattice or settings.sites or isinstance(choice, list | dict):
         return None
     tables = {DATA: ChunkedTable.of(source, TABLE_LAYOUTS)}
     if choice is not None and not width:

@@ -11,8 +11,6 @@ from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.methods.clusters.expansion.contents import Contents
@@ -20,6 +18,7 @@ from hpc_mlehl.methods.clusters.expansion.family import LARGEST_CLOSURE
 from hpc_mlehl.methods.clusters.expansion.growth import Reach, grown_from
 from hpc_mlehl.methods.clusters.expansion.supports import Supports
 from hpc_mlehl.methods.clusters.expansion.tile import NoState
+from hpc_mlehl.operators.neighbourhoods import bisected
 from hpc_mlehl.parallel.team import Team
 
 T = TypeVar("T")
@@ -81,16 +80,6 @@ class Expansion:
         shareable = min(seconds / _SHORTEST_TILE_SECONDS, _TILES_TO_SHARE)
         count = max(sites / _LARGEST_TILE, seconds / _LONGEST_TILE_SECONDS, shareable, 1)
         return bisected(self.supports.graph, math.ceil(math.log2(count)))
-
-
-def bisected(graph: csr_array, times: int) -> list[Ints]:
-    """Compact sets of sites, from halving the graph across its length so many times."""
-    pieces = [np.arange(graph.shape[0])]
-    for _ in range(times):
-        lengthwise = (p[reverse_cuthill_mckee(graph[p][:, p], symmetric_mode=True)] for p in pieces)
-        halves = (half for piece in lengthwise for half in np.array_split(piece, 2))
-        pieces = [np.sort(half) for half in halves if len(half)]
-    return pieces
 
 
 def _caught(job: Callable[[Ints], T], sites: Ints) -> T | NoState:

@@ -21,8 +21,9 @@ from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.engines.response import information
 from hpc_mlehl.interruption import poll
 from hpc_mlehl.measurements.covariance import Covariance
-from hpc_mlehl.methods.clusters.expansion.expansion import Expansion, bisected
+from hpc_mlehl.methods.clusters.expansion.expansion import Expansion
 from hpc_mlehl.model.statistics.variances import variances_of
+from hpc_mlehl.operators.neighbourhoods import bisected
 
 _RESIDUAL, _MOST_STEPS = 1e-8, 3000  # of conjugate gradients
 # Variances under ties or a prior come from dense matrices on a core of sites and its margin.
@@ -47,7 +48,7 @@ class SparseCurvature:
 
     def apply_response(self, rows: Floats) -> Floats:
         matrix = self.inverse_response
-        return _solved(matrix.dot, matrix.diagonal(), rows)
+        return solved(matrix.dot, matrix.diagonal(), rows)
 
     def solve(self, rows: Floats) -> Floats:
         if not self.free.any():
@@ -60,7 +61,7 @@ class SparseCurvature:
         def times(vector: Floats) -> Floats:
             return np.asarray(conditioned * self._covariance_times(vector) + prior * vector)
 
-        forces = _solved(times, self._covariance_diagonal + prior, conditioned * unconditioned)
+        forces = solved(times, self._covariance_diagonal + prior, conditioned * unconditioned)
         return np.asarray(self.free * (unconditioned - list(map(self._covariance_times, forces))))
 
     @cached_property
@@ -146,7 +147,7 @@ def _assessed(piece: _Piece) -> Floats:
     return information.assess(local, noise, terms, factors)
 
 
-def _solved(times: Callable[[Floats], Floats], diagonal: Floats, rows: Floats) -> Floats:
+def solved(times: Callable[[Floats], Floats], diagonal: Floats, rows: Floats) -> Floats:
     size = len(diagonal)
     matrix, jacobi = (
         LinearOperator((size, size), times, dtype=float),

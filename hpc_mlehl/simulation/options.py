@@ -1,12 +1,16 @@
 """The options of `mlehl simulate`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from hpc_mlehl.arrays import Bytes
 from hpc_mlehl.engines.ground.registry import PURE_ENGINES
 from hpc_mlehl.engines.thermal import THERMAL_ENGINES, thermal_engine_names
+from hpc_mlehl.errors import InputError
 from hpc_mlehl.methods.registry import EngineChoice
 from hpc_mlehl.operators.text import MAX_SITES, plain_text, shown
 from hpc_mlehl.options.checking import Options
@@ -21,7 +25,7 @@ from hpc_mlehl.options.values import (
 )
 
 
-class Experiment(Options):
+class SimulateOptions(Options):
     out: Path
     beta: Beta | None = None
     state: Annotated[Literal["gibbs", "ground", "excited", "mid-spectrum"], AnyCase] = "gibbs"
@@ -39,6 +43,7 @@ class Experiment(Options):
     shots: Annotated[int, Field(ge=1, le=10**15)] | None = None
     counts: bool = False
     raw: bool = False
+    bases: Annotated[str, AnyCase] | None = None
     unitaries: Annotated[int, Field(ge=1)] | None = None
     readout: ReadoutChoice | None = None
     noise_seed: Count = 0
@@ -47,8 +52,20 @@ class Experiment(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        for message, present in (self._faults_of_the_state() | self._faults_of_measuring()).items():
+            if present:
+                raise ValueError(message)
+        if self.engine not in ("auto", *THERMAL_ENGINES, *PURE_ENGINES):
+            raise ValueError(
+                f"--engine {self.engine} only learns: simulated data are made independently of it. "
+                "Leave --engine out"
+            )
+        self._check_engine()
+        return self
+
+    def _faults_of_the_state(self) -> dict[str, object]:
         thermal, parameters = self.state == "gibbs", self.parameters
-        faults = {
+        return {
             "--coefficients takes the place of --model and its options": self.coefficients
             and (self.model or self.sites or self.ring or parameters),
             "give --sites for a named --model, a --lattice, or a table with --coefficients": not (
@@ -56,32 +73,42 @@ class Experiment(Options):
             ),
             "--lattice takes the place of --sites and --ring": self.lattice
             and (self.sites or self.ring),
-            f"--engine {self.engine} only learns: simulated data are made independently of it. "
-            "Leave --engine out": self.engine not in ("auto", *THERMAL_ENGINES, *PURE_ENGINES),
             "--beta is required for a Gibbs state": thermal and not self.beta,
             f"--beta has no meaning for --state {self.state}": not thermal and self.beta,
             "--level belongs to --state excited": self.level and self.state != "excited",
             "--energy-fraction belongs to --state mid-spectrum": self.energy_fraction
             and self.state != "mid-spectrum",
+        }
+
+    def _faults_of_measuring(self) -> dict[str, object]:
+        chosen = self.bases is not None
+        return {
             "give --noise or --shots, not both": self.noise and self.shots,
             "--counts and --raw need --shots": (self.counts or self.raw) and not self.shots,
             "--unitaries needs --shots": self.unitaries and not self.shots,
+            "--bases should be patterns of X, Y and Z, as in Z or X,Z or XZ,ZX": chosen
+            and not all(re.fullmatch("[xyz]+", pattern) for pattern in self._patterns),
+            "--bases needs --shots": chosen and not self.shots,
+            "--bases takes the place of --measure, --counts and --unitaries": chosen
+            and (self.measure or self.counts or self.unitaries),
             "give --counts or --raw, not both": self.counts and self.writes_bits,
-            "--raw shots are drawn from Gibbs states only": self.writes_bits and not thermal,
+            "raw shots are not drawn from --state mid-spectrum; take means or --counts": (
+                self.writes_bits and self.state == "mid-spectrum"
+            ),
         }
-        for message, present in faults.items():
-            if present:
-                raise ValueError(message)
+
+    def _check_engine(self) -> None:
+        thermal = self.state == "gibbs"
         suited = thermal_engine_names() if thermal else list(PURE_ENGINES)
         check_engine(self.engine, suited, "Gibbs" if thermal else "pure")
-        return self
 
     @property
     def parameters(self) -> dict[str, float]:
         """The values of --parameter, by name."""
         values: dict[str, float] = {}
         for item in self.parameter:
-            name, _, text = map(str.strip, plain_text(item).lower().partition("="))
+            typed, _, text = plain_text(item).partition("=")
+            name = self._parameter_name(typed.strip())
             try:
                 value = float(text)
             except ValueError:
@@ -95,15 +122,42 @@ class Experiment(Options):
                 )
         return values
 
+    def _parameter_name(self, typed: str) -> str:
+        return typed.lower()
+
+    @property
+    def _patterns(self) -> list[str]:
+        return re.split(r"\s*,\s*", self.bases or "")
+
+    def chosen_bases(self, sites: int) -> Bytes | None:
+        """(basis, site): each pattern of --bases, repeated along the sites."""
+        if self.bases is None:
+            return None
+        if len(longest := max(self._patterns, key=len)) > sites:
+            raise InputError(
+                f"--bases {shown(longest.upper())} has {len(longest)} letters, but there are only "
+                f"{sites} sites; shorten it"
+            )
+        texts = dict.fromkeys((own * -(-sites // len(own)))[:sites] for own in self._patterns)
+        return np.array([list(map("ixyz".index, text)) for text in texts], np.uint8)
+
     @property
     def writes_bits(self) -> bool:
-        return self.raw or self.unitaries is not None
+        return self.raw or self.bases is not None or self.unitaries is not None
 
     @property
     def wanted_error(self) -> float:
         """Of the exact means: --tol, or else a small fraction of the statistical noise."""
+        if self.writes_bits:
+            return self.wanted_at_high_cost
+        return self.tol or min(max(1e-9, 1e-3 * self._statistical_noise), 1e-5)
+
+    @property
+    def wanted_at_high_cost(self) -> float:
+        """Likewise, where every digit costs dearly: in a sampler, or under long couplings."""
+        return self.tol or min(0.03 * self._statistical_noise, 1e-3) or 1e-4
+
+    @property
+    def _statistical_noise(self) -> float:
         shots = (self.shots or 0) * (self.unitaries or 1)
-        noise = self.noise or (shots**-0.5 if shots else 0.0)
-        if self.writes_bits:  # every digit costs the sampler dearly
-            return self.tol or min(0.03 * noise, 1e-3)
-        return self.tol or min(max(1e-9, 1e-3 * noise), 1e-5)
+        return self.noise or (shots**-0.5 if shots else 0.0)

@@ -1,6 +1,7 @@
 """Terms grouped into families, the translates of one shape: X, ZZ, X·Z, XX+YY+ZZ."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from hpc_mlehl.operators.table import Operators
 
 _MOST_DOTS = 3  # wider gaps, and those in sums, are written as distances
 _LONGEST_NAME, _SHORTEST_CUT = 30, 12  # characters
+_OCCUPATIONS = re.compile(r"(?:n\d+ ?)+")  # as Pauli strings, n0 n1 is past recognition
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,17 @@ class FamilyShape:
         return f"{self.letters} {self.direction}".rstrip()
 
     @property
+    def gapless_name(self) -> str:
+        """The same for all families that differ only in how far apart their sites are."""
+        steps = sorted({step for _, string in self.strings for step in string})
+        closed = [(f, {steps.index(k): own[k] for k in own}) for f, own in self.strings]
+        return replace(self, strings=closed, width=len(steps)).letters
+
+    @property
     def letters(self) -> str:
         strings, width = self.strings, self.width
+        if _OCCUPATIONS.fullmatch(self.example):
+            strings = [(1.0, {step: "n" for _, string in strings for step in string})]
         spins = all(abs(factor) == 0.5 ** len(string) for factor, string in strings)
         steps = sorted({step for _, string in strings for step in string})
         name, suffix = "", ""

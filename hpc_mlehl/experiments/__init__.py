@@ -1,0 +1,1 @@
+"""Experiments as physicists write them: parameters, families of terms, and data sets."""

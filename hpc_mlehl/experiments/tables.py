@@ -1,0 +1,205 @@
+"""From the tables of an experiment file, or dictionaries like them, to its description."""
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.experiments.description import (
+    OPTIONS_ON_TOP,
+    DataEntry,
+    Description,
+    FamilyEntry,
+    FlipsEntry,
+    ParameterEntry,
+    entry_place,
+    keyed,
+    parameter_name,
+)
+from hpc_mlehl.measurements.data import Measurements
+from hpc_mlehl.measurements.formats.bitstrings import BitOrder
+from hpc_mlehl.measurements.formats.request import LabelOrder
+from hpc_mlehl.operators.text import plain_text, shown
+from hpc_mlehl.options.config_file import EXPERIMENT_TABLES
+from hpc_mlehl.options.values import ReadoutChoice, is_formula
+
+MAX_DATA_SETS = 1000
+_INHERITED = ("state", "beta", "readout", "bit_order", "label_order")  # from the file's top
+_ORDERS = {"bit_order": get_args(BitOrder), "label_order": get_args(LabelOrder)}
+_FILE = (str, PathLike, Measurements)
+_TABLE_HEADING = re.compile(rb"^\s*\[\[\s*(data|terms)\s*\]\]", re.MULTILINE | re.IGNORECASE)
+_SNIFFED_BYTES = 1 << 16
+
+
+@dataclass(frozen=True)
+class DataSource:
+    """How to read one data set."""
+
+    file: Measurements | str
+    readout: float | Path | dict[str, Any] | None = None  # rates that are given
+    bit_order: Any = None
+    label_order: Any = None
+
+
+@dataclass(frozen=True)
+class Written:
+    """An experiment as the user wrote it, before any of its files is read."""
+
+    description: Description
+    sources: tuple[DataSource, ...]
+    positions: Any = None  # a file, or coordinates
+    unmeasured: str = ""  # why a plain fit refused the data, if that has led here
+
+
+def is_experiment_file(source: object) -> bool:
+    """By its name, or else by its tables."""
+    if not isinstance(source, str | PathLike):
+        return False
+    if (path := Path(source)).suffix.lower() == ".toml":
+        return True
+    try:
+        if not path.is_file():  # a pipe can be read only once
+            return False
+        with path.open("rb") as file:
+            return bool(_TABLE_HEADING.search(file.read(_SNIFFED_BYTES).replace(b"\0", b"")))
+    except (OSError, ValueError):
+        return False
+
+
+def has_tables(options: Mapping[str, Any]) -> bool:
+    return any(options.get(name) is not None for name in EXPERIMENT_TABLES)
+
+
+def written(origin: str, options: Mapping[str, Any], states: Sequence[str]) -> Written:
+    """`options` are all that stand at the top, with the tables. `states` are those that exist."""
+    families = [
+        FamilyEntry.checked(entry_place(origin, "terms", k), table)
+        for k, table in enumerate(_listed(origin, "terms", options.get("terms")))
+    ]
+    if not (tables := _listed(origin, "data", options.get("data"))):
+        raise InputError(f"{origin} names no measurements; add [[data]] with file = 'data.csv'")
+    if len(tables) > MAX_DATA_SETS:
+        raise InputError(f"{origin} has more than the limit of {MAX_DATA_SETS} data sets")
+    shared = {key: options[key] for key in _INHERITED if options.get(key) is not None}
+    sets = [
+        _data_set(entry_place(origin, "data", k), k, table, shared, states)
+        for k, table in enumerate(tables)
+    ]
+    entries, sources = zip(*sets, strict=True)
+    if "beta" in shared and all(entry.state != "gibbs" for entry in entries):
+        raise InputError(f"{origin}: beta has no meaning without a Gibbs state; leave it out")
+    parameters = _parameters(origin, options.get("parameters"))
+    description = Description(
+        origin=origin, parameters=parameters, terms=families, data=list(entries)
+    )
+    return Written(description, sources, options.get("positions"))
+
+
+def _listed(origin: str, name: str, tables: Any) -> list[Any]:
+    """A lone [table], or a lone file of data, counts as a list of one."""
+    if tables is None:
+        return []
+    if isinstance(tables, Mapping) or (name == "data" and isinstance(tables, _FILE)):
+        return [tables]
+    if not isinstance(tables, list | tuple):
+        raise InputError(f"{origin}: {name} should be tables, each under the heading [[{name}]]")
+    return list(tables)
+
+
+def _parameters(origin: str, table: Any) -> dict[str, ParameterEntry]:
+    if not isinstance(table := {} if table is None else table, Mapping):
+        raise InputError(
+            f"{origin}: parameters should be one table, under the heading [parameters]"
+        )
+    entries: dict[str, ParameterEntry] = {}
+    for key, value in table.items():
+        name = parameter_name(str(key))
+        place = f"{origin}, parameter {shown(name)}"
+        if not name or name in entries:
+            raise InputError(f"{place} is listed twice, or has no name; leave one out")
+        if isinstance(value, list | tuple):
+            raise InputError(
+                f"{place} should be its start, or a table such as {{ start = 1, min = 0 }}; "
+                "one site's own is listed as in 'h[3]' = 0.5"
+            )
+        try:
+            own = value if isinstance(value, Mapping) else {"start": value}
+            entries[name] = ParameterEntry.checked(place, own)
+        except InputError as error:
+            hint = f"; {OPTIONS_ON_TOP}" if isinstance(value, str | bool) else ""
+            raise InputError(f"{error}{hint}") from None
+    return entries
+
+
+def _data_set(
+    place: str, number: int, table: Any, shared: dict[str, Any], states: Sequence[str]
+) -> tuple[DataEntry, DataSource]:
+    own = keyed(place, {"file": table} if isinstance(table, _FILE) else table)
+    if quench := own.keys() & {"initial", "time"}:
+        raise InputError(
+            f"{place}: '{min(quench)}' describes a quench, which cannot be fitted; a data set is "
+            "of a Gibbs state, with beta, or has state = 'ground'"
+        )
+    # A β of its own says that it is thermal, whatever the others are.
+    keys = shared | ({"state": "gibbs"} if "beta" in own else {}) | own
+    keys["state"] = state = _choice(place, "state", keys.get("state", "gibbs"), states)
+    if state != "gibbs":
+        if "beta" in own:
+            raise InputError(f"{place}: beta has no meaning for state = '{state}'; leave one out")
+        keys.pop("beta", None)
+    if str(keys.get("beta")).lower() in ("inf", "infinity", "∞"):
+        raise InputError(f"{place}: beta is infinite; write state = 'ground' in its place")
+    orders = {
+        key: _choice(place, key, keys.pop(key), choices)
+        for key, choices in _ORDERS.items()
+        if key in keys
+    }
+    file = keys.pop("file", None)
+    file = fspath(file) if isinstance(file, PathLike) else file
+    given, keys["readout"] = _readout(place, keys.get("readout"))
+    name = Path(file).name if isinstance(file, str) else f"data set {number + 1}"
+    entry = DataEntry.checked(place, {"name": name} | keys, ("file", *_ORDERS))
+    if not isinstance(file, str | Measurements):
+        raise InputError(f"{place}: 'file' should name the measurements, as in file = 'cold.csv'")
+    return entry, DataSource(file, given, **orders)
+
+
+def _choice(place: str, key: str, value: Any, choices: Sequence[str]) -> str:
+    if (word := plain_text(str(value)).strip().lower()) not in choices:
+        raise InputError(f"{place}: {key} = {shown(word)} should be {' or '.join(choices)}")
+    return word
+
+
+def _readout(place: str, value: Any) -> tuple[Any, FlipsEntry | None]:
+    """The rates that are given, or else their formulas."""
+    if value is None:
+        return None, None
+    if is_formula(value):
+        value = dict.fromkeys(FlipsEntry.model_fields, value)
+    if isinstance(value, Mapping):
+        value = keyed(f"{place}, readout", value)
+        is_whole = value.keys() >= FlipsEntry.model_fields.keys()
+        if not is_whole or any(isinstance(own, str) for own in value.values()):
+            return None, FlipsEntry.checked(f"{place}, readout", value)
+        _require_numbers(f"{place}, readout", value)
+    with suppress(ValidationError):
+        return TypeAdapter(ReadoutChoice).validate_python(value), None
+    raise InputError(
+        f"{place}: readout = {shown(str(value))} should be the chance of a wrong bit, from 0 to "
+        "below 0.5, a file or a formula"
+    )
+
+
+def _require_numbers(place: str, columns: Mapping[str, Any]) -> None:
+    for key, column in columns.items():
+        try:
+            np.asarray(column, dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"{place}: {key} should be one number, or one for each site") from None

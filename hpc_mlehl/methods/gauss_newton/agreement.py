@@ -1,0 +1,151 @@
+"""How well a fit in parameters agrees with its data: the fit test, or the misfit of exact means."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.linalg import norm
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.methods.gauss_newton.state import Evaluated
+from hpc_mlehl.methods.gauss_newton.steps import Stepper
+from hpc_mlehl.methods.state import Report, default_tol
+from hpc_mlehl.model.error_budget import ESTIMATE_SLACK
+from hpc_mlehl.model.statistics import goodness
+from hpc_mlehl.model.statistics.findings import contradiction, worst_fitted
+from hpc_mlehl.model.statistics.goodness import SIGNIFICANCE, Evidence, FitTest
+from hpc_mlehl.model.statistics.uncertainty import OWN_ERROR_SLACK
+
+_BAD_FIT = 1.5  # the deviance for each degree of freedom, from which other starts are tried
+_GROSS_MISFIT = 0.2  # of the means: so much left unexplained is no fit at all
+_MOST_EXCESS = 100.0
+_MOST_COUNTED, _EQUAL_MEANS = 12, 1e-9  # past so many parameters, means would agree by chance
+_RESPONDING = 0.01  # of the steepest slope: a mean of zero counts only if a parameter moves it
+_TRACE_PROBES, _MODES_AT_ONCE = 32, 256
+
+
+@dataclass(frozen=True)
+class Agreement:
+    here: Stepper
+    evaluated: Evaluated
+    report: Report[None]
+
+    @cached_property
+    def test(self) -> FitTest | None:
+        """Of all data sets together."""
+        return goodness.pooled([own for _, own in self._tested]) if self.here.fit.noisy else None
+
+    @cached_property
+    def widening(self) -> float | None:
+        """Birge's ratio, if the test fails."""
+        if self.test is None or self.test.p_value >= SIGNIFICANCE:
+            return None
+        deviance, mean = np.sum([(own.deviance, own.mean) for _, own in self._tested], axis=0)
+        return float(np.sqrt(max(deviance / mean, 1)))
+
+    @property
+    def is_bad(self) -> bool:
+        return (self.widening or 0) ** 2 > _BAD_FIT if self.here.fit.noisy else any(self._misses)
+
+    @property
+    def is_gross(self) -> bool:
+        """Whether no small fault of the model explains it, as a false minimum would."""
+        fit = self.here.fit
+        in_doubt = not fit.noisy and not fit.fixes_theta
+        return self.is_bad and (in_doubt or self._unexplained > _GROSS_MISFIT)
+
+    @property
+    def is_unchecked_by_symmetry(self) -> bool:
+        """As on a uniform ring, where many means repeat a few, and every root fits them all."""
+        fit, lengths = self.here.fit, self.here.curvature.lengths
+        left = int(np.count_nonzero(fit.parameters.precision == 0))
+        if fit.has_one_root or left > _MOST_COUNTED or fit.spare_measurements <= 0:
+            return False
+        each = zip(self.here.means, self.evaluated.own_errors, self.here.slopes, strict=True)
+        for means, errors, slopes in each:
+            width, moved = 2 * errors.max() + _EQUAL_MEANS, abs(slopes) @ (1 / lengths)
+            sizes = abs(means[(abs(means) > width) | (moved > _RESPONDING * moved.max())])
+            while len(sizes) and left >= 0:
+                sizes, left = sizes[sizes > sizes.min() + width], left - 1
+        return left >= 0
+
+    @property
+    def excess(self) -> float:
+        """By how much the misfit exceeds the noise, or what exact means allow; 1 at least."""
+        fit = self.here.fit
+        if fit.noisy:
+            ratio = np.sqrt(fit.deviance(self.here.means) / max(fit.spare_measurements, 1))
+        else:
+            ratio = self._unexplained / np.sqrt(self.report.tol)
+        return float(np.clip(ratio, 1, _MOST_EXCESS))
+
+    def residuals(self, number: int) -> Floats:
+        """One data set's: in standard deviations, or for exact means as they are."""
+        if self.here.fit.noisy:
+            return self._tested[number][0]
+        return self.here.fit.branches[number].weighing.differences(self.here.means[number])
+
+    def line(self, number: int) -> dict[str, Any]:
+        """The summary's entries on one data set."""
+        data, residuals = self.here.fit.branches[number].data, self.residuals(number)
+        if not self.here.fit.noisy:
+            return contradiction(data, residuals) if self._misses[number] else {}
+        if (test := goodness.pooled([self._tested[number][1]])) is None:
+            return {}
+        worst = worst_fitted(data.labels, residuals, sigmas=residuals)
+        return {"goodness_of_fit": asdict(test) | {"worst_fitted": worst}}
+
+    @cached_property
+    def _tested(self) -> list[tuple[Floats, Evidence]]:
+        each = zip(self.here.fit.branches, self.here.means, self.evaluated.own_errors, strict=True)
+        return [
+            branch.weighing.tested(means, errors, *self._followed(number))
+            for number, (branch, means, errors) in enumerate(each)
+        ]
+
+    def _followed(self, number: int) -> tuple[Floats, float]:
+        """How much of each mean's noise the modes follow, and in all how much the fit does."""
+        inverse, curvature = self.here.inverse, self.here.curvature
+        slopes, weights = curvature.slopes[number], curvature.weights[number]
+        root, leverages = inverse.root(~inverse.null), np.zeros(slopes.shape[0])
+        for some in np.array_split(root, root.shape[1] // _MODES_AT_ONCE + 1, axis=1):
+            changes = slopes @ some
+            leverages += np.einsum("km,km->k", changes, weights @ changes)
+        if not (local := inverse.local).members.any():
+            return leverages, float(leverages.sum())
+        # Hutchinson's estimate of the segments' trace.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(root), _TRACE_PROBES))
+        signs, lengths = signs * local.members[:, None], curvature.lengths[:, None]
+        returned = local.matrix @ (slopes.T @ (weights @ (slopes @ (signs / lengths))))
+        return leverages, float(
+            leverages.sum() + np.sum(signs * lengths * returned) / _TRACE_PROBES
+        )
+
+    @cached_property
+    def _unexplained(self) -> float:
+        """The largest share of a data set's means that the fit misses, beyond their noise."""
+        fit, shares = self.here.fit, []
+        for branch, means in zip(fit.branches, self.here.means, strict=True):
+            weighing = branch.weighing
+            noise = fit.noisy * weighing.freedom**2 / weighing.shots
+            squares = max(np.sum((means - weighing.target) ** 2) - noise, 0)
+            shares.append(np.sqrt(squares / max(np.sum(weighing.target**2), 1e-300)))
+        return float(max(shares))
+
+    @cached_property
+    def _misses(self) -> list[bool]:
+        """For each set of exact means: whether it is missed beyond the numerical errors."""
+        relative, point = (
+            max(self.report.errors.total, min(self.report.tol, default_tol(0))),
+            self.here.point,
+        )
+        each = zip(self.here.fit.branches, self.here.means, self.evaluated.own_errors, strict=True)
+        return [
+            bool(
+                norm(means - branch.weighing.target) / ESTIMATE_SLACK
+                > relative * norm(branch.inputs(point) / branch.units(point))
+                + OWN_ERROR_SLACK * norm(errors)
+            )
+            for branch, means, errors in each
+        ]

@@ -1,0 +1,95 @@
+"""How far the iteration and the models' own errors leave the parameters from the optimum."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.sparse import csr_array, vstack
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.methods.gauss_newton.steps import Stepper
+from hpc_mlehl.methods.state import default_tol
+from hpc_mlehl.model.curvature import ROUNDING
+from hpc_mlehl.model.error_budget import ErrorBudget
+from hpc_mlehl.model.forward import Evaluation
+
+_SAFETY = 2.0  # on the estimate of what the iteration has left
+# Without --tol, numerical errors may be this share of the noise, and of any one error bar.
+_SHARE_OF_NOISE, _SHARE_OF_A_BAR = 0.2, 0.3
+_LOOSEST_TOL, _FINEST_TOL = 1e-2, 1e-6
+_MOST_ALIGNED = 200  # shared parameters, for each of which errors of unknown sign are added up
+
+
+@dataclass(frozen=True)
+class Budget:
+    errors: ErrorBudget
+    by_data_set: list[ErrorBudget]  # without the iteration's
+    drifts: Floats  # (cause, parameter): how far each moves them
+    tol: float
+
+
+class Sizes:
+    """Of changes of the parameters: relative, in the coefficients or in the models' inputs."""
+
+    def __init__(self, here: Stepper) -> None:
+        fit, point = here.fit, here.point
+        each = [branch.conditions.coefficients for branch in fit.branches]
+        coefficients = np.concatenate([own.coefficients(point) for own in each])
+        of_terms = vstack([own.jacobian(point) for own in each], "csr")
+        inputs = fit.inputs(point) / fit.units(point)
+        # At a start of all zeros, only the step gives a scale.
+        self._slopes = [
+            (slopes, float(norm(values) or norm(slopes @ here.step) or 1))
+            for slopes, values in ((of_terms, coefficients), (here.moves, inputs))
+        ]
+
+    def __call__(self, change: Floats) -> float:
+        return max(float(norm(slopes @ change)) / size for slopes, size in self._slopes)
+
+    def of_noise(self, root: Floats, local: csr_array) -> float:
+        slopes, size = self._slopes[0]
+        squares = csr_array(slopes.T @ slopes)
+        total = np.sum(root * (squares @ root)) + squares.multiply(local).sum()
+        return float(np.sqrt(abs(total))) / size
+
+
+def budget_of(here: Stepper, evaluations: Sequence[Evaluation], response: float) -> Budget:
+    """`response` is the share of a move by which the step that is left has been seen to change."""
+    fit, inverse, sizes = here.fit, here.inverse, Sizes(here)
+    shared = np.flatnonzero(fit.homes < 0)[:_MOST_ALIGNED]
+    drifts, budgets = {"iteration": _SAFETY * here.step / response}, []
+    for slopes, weights, found in zip(
+        here.slopes, here.curvature.weights, evaluations, strict=True
+    ):
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(found.means))
+        own = {c: inverse.solve(weights @ error @ slopes) for c, error in found.errors.items()}
+        # A parameter that many sites share adds their errors up, however their signs fall.
+        gains = abs(weights @ (slopes @ inverse.rows(shared).T))
+        for cause, bound in {**found.bounds, "rounding": ROUNDING * abs(signs)}.items():
+            own[cause] = inverse.solve(weights @ (signs * bound) @ slopes)
+            own[cause][shared] = np.copysign(bound @ gains, own[cause][shared])
+        errors = ErrorBudget(**{cause: sizes(drift) for cause, drift in own.items()})
+        budgets.append(errors + ErrorBudget(**found.floors))
+        for cause, drift in own.items():
+            before = drifts.get(cause, 0 * drift)
+            drifts[cause] = before + drift * (
+                -1 if sizes(before - drift) > sizes(before + drift) else 1
+            )
+    total = sum(budgets, ErrorBudget(iteration=sizes(drifts["iteration"])))
+    table = np.array(list(drifts.values()))
+    return Budget(total, budgets, table, fit.options.tol or _default_tol(here, sizes, total, table))
+
+
+def _default_tol(here: Stepper, sizes: Sizes, errors: ErrorBudget, drifts: Floats) -> float:
+    """Looser where shot noise dominates, but never so that it would swamp an error bar."""
+    if not here.fit.noisy:
+        return default_tol(0)
+    inverse = here.inverse
+    noise = sizes.of_noise(inverse.root(inverse.fixed), inverse.local.matrix)
+    tol = min(max(_SHARE_OF_NOISE * noise, default_tol(0)), _LOOSEST_TOL)
+    known = inverse.variances > 0
+    in_bars = (abs(drifts).sum(axis=0)[known] / np.sqrt(inverse.variances[known])).max(initial=0)
+    if in_bars > _SHARE_OF_A_BAR and np.isfinite(errors.total):
+        tol = min(tol, max(errors.total * _SHARE_OF_A_BAR / in_bars, _FINEST_TOL))
+    return float(tol)

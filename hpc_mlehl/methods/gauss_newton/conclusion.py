@@ -1,0 +1,139 @@
+"""What a fit in parameters gives where it has ended: values, errors, and what to beware of."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse import eye_array
+
+from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.errors import first_few
+from hpc_mlehl.methods.gauss_newton.agreement import Agreement
+from hpc_mlehl.methods.gauss_newton.covariance import Spread
+from hpc_mlehl.methods.gauss_newton.estimates import DataSetEstimates, Estimates
+from hpc_mlehl.methods.gauss_newton.joint import JointFit
+from hpc_mlehl.methods.gauss_newton.openness import Openness
+from hpc_mlehl.methods.gauss_newton.rivals import second_minimum
+from hpc_mlehl.methods.gauss_newton.signs import open_signs
+from hpc_mlehl.methods.gauss_newton.state import Attempt
+from hpc_mlehl.methods.gauss_newton.steps import Stepper
+from hpc_mlehl.model.statistics.findings import Findings
+
+_MOST_NAMED = 8
+_MOST_IN_COVARIANCE = 4000
+_CLEARLY_NOT_ZERO = 2.0  # error bars
+
+
+def _order_of(fit: JointFit) -> Ints:
+    """Of all parameters, in the results: those of no family first, as they were written."""
+    listed, is_local = fit.experiment.listed, np.zeros(len(fit.experiment.listed), bool)
+    is_local[fit.experiment.free] = fit.homes >= 0
+    written = {name: k for k, name in enumerate(fit.experiment.description.parameters)}
+    places = [written.get(name, len(written)) for name in listed.names]
+    in_family = np.bincount(listed.families)[listed.families] > 1
+    return np.lexsort((np.where(in_family, 0, places), is_local & bool(fit.segments), in_family))
+
+
+def values_at(fit: JointFit, point: Floats) -> Estimates:
+    """Without errors."""
+    experiment, order = fit.experiment, _order_of(fit)
+    values, held = experiment.listed.starts.copy(), np.ones(len(order), bool)
+    values[experiment.free], held[experiment.free] = point, False
+    data_sets = tuple(
+        DataSetEstimates(
+            b.beta(point), b.conditions.coefficients.coefficients(point), b.flips(point)
+        )
+        for b in fit.branches
+    )
+    lone = int(np.count_nonzero(np.bincount(experiment.listed.families) == 1))
+    names = "\n".join(experiment.listed.names[k] for k in order.tolist())
+    return Estimates(names, values[order], held[order], lone, data_sets)
+
+
+def concluded(agreement: Agreement, attempts: Sequence[Attempt]) -> tuple[Estimates, Findings]:
+    """The findings' residuals and variances are those of the first data set.
+
+    A fit that was cut short has no `attempts`, and no verdict on its minimum.
+    """
+    here, fit = agreement.here, agreement.here.fit
+    found, openness = values_at(fit, here.point), Openness(here)
+    places = np.argsort(_order_of(fit))[fit.experiment.free]  # of the free ones, in the results
+    spread = Spread.of(here, agreement.evaluated.drifts) if fit.noisy else None
+    values, errors = found.values.copy(), np.zeros(len(places))
+    values[places[openness.parameters]] = np.nan
+    data_sets = [
+        _data_set(k, own, agreement, openness, spread) for k, own in enumerate(found.data_sets)
+    ]
+    found = replace(found, values=values, data_sets=tuple(data_sets), widening=agreement.widening)
+    if spread is not None:
+        errors = np.sqrt(spread.variances(eye_array(len(places), format="csr")))
+        stderr = np.zeros(len(values))
+        stderr[places] = errors = np.where(openness.parameters, np.inf, errors)
+        covariance = _covariance(fit, spread, places, openness.parameters)
+        found = replace(found, stderr=stderr, covariance=covariance)
+    summary, warnings = _remarks(here, openness, errors)
+    if rival := second_minimum(agreement, attempts):
+        summary["second_minimum"] = dict(list(rival.items())[:_MOST_NAMED])
+    if attempts or fit.noisy:
+        summary["tests"] = [agreement.line(number) for number in range(len(data_sets))]
+    if agreement.test is not None:
+        summary["goodness_of_fit"] = asdict(agreement.test)
+    if attempts and agreement.is_bad and not fit.has_one_minimum:
+        warnings.append("this is the best fit from several starts, but it may be a false minimum")
+    variances = None if data_sets[0].stderr is None else data_sets[0].stderr ** 2
+    return found, Findings(agreement.residuals(0), variances, summary=summary, warnings=warnings)
+
+
+def _data_set(
+    number: int,
+    found: DataSetEstimates,
+    agreement: Agreement,
+    openness: Openness,
+    spread: Spread | None,
+) -> DataSetEstimates:
+    here, branch = agreement.here, agreement.here.fit.branches[number]
+    fitted = branch.data.means - branch.weighing.differences(here.means[number])
+    found = replace(found, fitted=fitted, residuals=agreement.residuals(number))
+    if spread is None:
+        return found
+    jacobian = branch.conditions.coefficients.jacobian
+    stderr = np.sqrt(spread.variances(jacobian(here.point)))
+    return replace(found, stderr=np.where(openness.moves(jacobian(here.anchor)), np.inf, stderr))
+
+
+def _covariance(fit: JointFit, spread: Spread, places: Ints, is_open: Mask) -> Floats:
+    count = len(fit.experiment.listed)
+    if count > _MOST_IN_COVARIANCE:
+        count = min(int(places[fit.homes >= 0].min(initial=count)), _MOST_IN_COVARIANCE)
+    matrix = np.zeros((count, count))
+    if len(kept := np.flatnonzero(places < count)):
+        matrix[np.ix_(places[kept], places[kept])] = spread.among(kept)
+    unknown = places[kept][is_open[kept]]
+    matrix[unknown] = matrix[:, unknown] = np.nan
+    return matrix
+
+
+def _remarks(here: Stepper, openness: Openness, errors: Floats) -> tuple[dict[str, Any], list[str]]:
+    """The summary's entries, and the warnings."""
+    fit, point, names = here.fit, here.point, here.fit.parameters.names
+    summary: dict[str, Any] = {"open": openness.combinations()} if openness.parameters.any() else {}
+    warnings = []
+    if bound := np.flatnonzero(here.on_bound & ~openness.parameters).tolist():
+        summary["on_bound"] = [names[k] for k in bound]
+        listed = first_few([f"{names[k]} = {point[k]:g}" for k in bound], _MOST_NAMED)
+        warnings.append(
+            f"the fit ended on a bound, with {listed}: the data would go beyond it, so an error "
+            "bar holds on one side only, and the other parameters may be biased"
+        )
+    if (signs := None if fit.has_one_minimum else open_signs(fit, point)) is not None:
+        signs &= ~openness.parameters & (abs(point) > _CLEARLY_NOT_ZERO * errors)
+        if unsigned := [names[k] for k in np.flatnonzero(signs).tolist()]:
+            summary["open_signs"] = unsigned
+            warnings.append(
+                f"the data leave the sign of {first_few(unsigned, _MOST_NAMED)} open: by a "
+                "symmetry, the other gives the same means. A min or a max chooses one"
+            )
+    elif any(branch.target.unmeasured for branch in fit.branches):
+        warnings.append("the signs of terms that were not measured may be open by a symmetry")
+    return summary, warnings

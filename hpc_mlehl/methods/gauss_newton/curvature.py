@@ -1,0 +1,147 @@
+"""The curvature A = Σ JᵀWJ + Λ of the objective, and its inverse where the data give it one.
+
+J are a data set's slopes, W its information, and Λ the priors' precision. The inverse is
+
+    A⁻¹ = M + Σ v vᵀ / λ
+
+over the modes v. A small fit has only modes. In segments, M is the sparse inverse among the local
+parameters, and the modes are those of the shared ones once the local ones have followed.
+
+A mode is null if the slopes cannot tell its curvature from zero. It is wild if noise alone moves it
+so far that the linear theory says nothing. Both are combinations that the data leave open.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array
+
+from hpc_mlehl.arrays import Floats, Ints, Mask, Tensor
+from hpc_mlehl.model.prior import WILD_SCATTER
+
+ROUNDING = 1e-13  # of the largest curvature
+_DENSE_SHARE = 0.1  # of a matrix's entries, from which a dense product is the faster
+_NO_LENGTH = 1e-100  # as of an exponent that has run away; its square would underflow
+_REFINEMENTS = 4  # of a solve by the segments' inverse
+
+
+@dataclass(frozen=True)
+class FitCurvature:
+    slopes: Sequence[csr_array]
+    weights: Sequence[csr_array]
+    precision: Floats
+    moves: csr_array  # (input, parameter), in units of each input, where the slopes were taken
+    doubt: Floats  # for each input: the curvature that the slopes' errors could feign
+    noisy: bool
+
+    @cached_property
+    def lengths(self) -> Floats:
+        """How far each parameter moves the inputs. It makes the modes the same in any units."""
+        lengths = np.sqrt(self.moves.power(2).sum(axis=0))
+        return np.where(lengths > _NO_LENGTH, lengths, 1.0)
+
+    def times(self, columns: Floats) -> Floats:
+        product = (columns.T * self.precision).T
+        for slopes, weights in zip(self.slopes, self.weights, strict=True):
+            product = product + slopes.T @ (weights @ (slopes @ columns))
+        return np.asarray(product)
+
+    def among(self, columns: Tensor | csr_array) -> Floats:
+        """columnsᵀ · A · columns."""
+        total = _dense(columns.T @ (diags_array(self.precision) @ columns))
+        for slopes, weights in zip(self.slopes, self.weights, strict=True):
+            total = total + gram(slopes @ columns, weights)
+        return np.asarray(total)
+
+
+def gram(slopes: Tensor | csr_array, weights: csr_array) -> Floats:
+    if isinstance(slopes, csr_array) and slopes.nnz > _DENSE_SHARE * np.prod(slopes.shape):
+        slopes = slopes.toarray()
+    return _dense(slopes.T @ (weights @ slopes))
+
+
+def _dense(matrix: Tensor | csr_array) -> Floats:
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+
+
+@dataclass(frozen=True)
+class LocalInverse:
+    matrix: csr_array  # M
+    members: Mask  # the parameters that it is among
+    is_open: Mask
+    error: float = 0.0  # relative
+    margin: int = 0
+
+    @classmethod
+    def none(cls, count: int) -> "LocalInverse":
+        return cls(csr_array((count, count)), np.zeros(count, bool), np.zeros(count, bool))
+
+    def solve(self, times: Callable[[Floats], Floats], columns: Floats) -> Floats:
+        solution = self.matrix @ columns
+        for _ in range(_REFINEMENTS if self.matrix.nnz else 0):
+            solution = solution + self.matrix @ (columns - times(solution))
+        return np.asarray(solution)
+
+
+@dataclass(frozen=True)
+class Inverse:
+    curvature: FitCurvature
+    local: LocalInverse
+    values: Floats  # λ
+    modes: Floats  # (parameter, mode)
+    moved: Floats  # by each mode: the inputs, as a length
+    null: Mask
+    wild: Mask
+
+    @classmethod
+    def of(cls, curvature: FitCurvature, local: LocalInverse, varied: Mask) -> "Inverse":
+        """Among the `varied` parameters."""
+        shared = np.flatnonzero(varied & ~local.members)
+        columns = csr_array(eye_array(len(varied), format="csc")[:, shared])
+        columns = csr_array(columns @ diags_array(1 / curvature.lengths[shared]))
+        if local.members.any():
+            columns = columns.toarray()
+            columns -= local.solve(curvature.times, curvature.times(columns))
+        values, vectors = np.linalg.eigh(curvature.among(columns))
+        modes, moves = np.asarray(columns @ vectors), curvature.moves
+
+        def squares(weights: Floats) -> Floats:
+            among = csr_array(moves.T @ diags_array(weights) @ moves)
+            return np.asarray(np.einsum("pm,pm->m", modes, among @ modes)).clip(0)
+
+        # In segments the shared modes may all be null, so the local ones give the scale too.
+        variances = local.matrix.diagonal() * curvature.lengths**2
+        largest = max(values.max(initial=0), 1 / variances[variances > 0].min(initial=np.inf))
+        null = values <= np.maximum(ROUNDING * largest, squares(curvature.doubt))
+        moved, wild = np.sqrt(squares(np.ones(moves.shape[0]))), np.zeros(len(values), bool)
+        limits = WILD_SCATTER * np.sqrt(values.clip(0))
+        for mode in np.flatnonzero(curvature.noisy & ~null & (moved > limits)).tolist():
+            wild[mode] = abs(moves @ modes[:, mode]).max() > limits[mode]
+        return cls(curvature, local, values, modes, moved, null, wild)
+
+    def solve(self, gradient: Floats, kept: Mask | None = None, damping: float = 0.0) -> Floats:
+        """A⁻¹ times it, within the modes that are `kept`: by default, those that the data fix."""
+        kept = self.fixed if kept is None else kept
+        along = np.divide(
+            gradient @ self.modes, self.values + damping, out=np.zeros(len(kept)), where=kept
+        )
+        return np.asarray(self.modes @ along + self.local.solve(self.curvature.times, gradient))
+
+    @property
+    def fixed(self) -> Mask:
+        return ~self.null & ~self.wild
+
+    def root(self, kept: Mask) -> Floats:
+        """Columns whose outer products add up to these modes' part."""
+        return np.asarray(self.modes[:, kept] / np.sqrt(self.values[kept]))
+
+    def rows(self, parameters: Ints) -> Floats:
+        """Of A⁻¹, for parameters that are not local."""
+        root = self.root(self.fixed)
+        return np.asarray(root[parameters] @ root.T)
+
+    @cached_property
+    def variances(self) -> Floats:
+        return np.asarray((self.root(self.fixed) ** 2).sum(axis=1) + self.local.matrix.diagonal())

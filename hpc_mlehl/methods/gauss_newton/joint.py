@@ -1,0 +1,157 @@
+"""What the fit minimises: half the data sets' deviances, plus the priors.
+
+F(p) = Σ deviance / 2 + Σ (p − start)² / 2σ²
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.errors import InputError
+from hpc_mlehl.experiments.experiment import Experiment
+from hpc_mlehl.measurements.data import Measurements
+from hpc_mlehl.measurements.noise import is_noisy
+from hpc_mlehl.methods.gauss_newton.branch import Branch
+from hpc_mlehl.methods.gauss_newton.curvature import FitCurvature, Inverse, LocalInverse
+from hpc_mlehl.methods.gauss_newton.segments import MOST_TOGETHER, Segments
+from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.operators import neighbourhoods
+from hpc_mlehl.parallel.team import Team
+
+_ELSEWHERE = -0.9  # times some parameters, where any formula but a linear one has other slopes
+_MOST_SHARED_ENTRIES = 2 * 10**8  # each shared parameter costs a few dense vectors
+
+
+class JointFit:
+    """Refuses at once what it cannot fit."""
+
+    def __init__(
+        self,
+        team: Team,
+        experiment: Experiment,
+        data_sets: Sequence[Measurements],
+        options: FitOptions,
+        segment_size: int | str = "auto",
+    ) -> None:
+        self.experiment, self.options, self.parameters = experiment, options, experiment.parameters
+        self.noisy = is_noisy(data_sets[0])
+        _require_comparable(experiment, data_sets)
+        self.branches = [
+            Branch(team, experiment, conditions, data, options)
+            for conditions, data in zip(experiment.conditions, data_sets, strict=True)
+        ]
+        self.homes = self._homes()
+        self.segments = Segments.of(team, experiment.graph, self.homes, segment_size)
+        together = np.count_nonzero(self.homes < 0) if self.segments else len(self.homes)
+        if together > MOST_TOGETHER or together * len(self.homes) > _MOST_SHARED_ENTRIES:
+            remedy = "leave --segment-size out" if segment_size != "auto" else "use fewer"
+            limit = min(MOST_TOGETHER, _MOST_SHARED_ENTRIES // len(self.homes))
+            raise InputError(
+                f"{together:,} parameters would have to be solved for together, which is past the "
+                f"limit of {limit:,}; {remedy}"
+            )
+
+    @property
+    def fixes_theta(self) -> bool:
+        return all(branch.fixes_theta for branch in self.branches)
+
+    @property
+    def has_one_root(self) -> bool:
+        return all(branch.has_one_root for branch in self.branches)
+
+    @cached_property
+    def has_one_minimum(self) -> bool:
+        """If the means fix θ, and that is linear in the parameters."""
+        typical = self.parameters.typical
+        turned = self.input_slopes(typical) - self.input_slopes(_ELSEWHERE * typical)
+        return self.fixes_theta and not (turned.data != 0).any()
+
+    @property
+    def spare_measurements(self) -> int:
+        fitted = np.count_nonzero(self.parameters.precision == 0)
+        return sum(branch.weighing.freedom for branch in self.branches) - int(fitted)
+
+    def inputs(self, point: Floats) -> Floats:
+        return np.concatenate([branch.inputs(point) for branch in self.branches])
+
+    def units(self, point: Floats) -> Floats:
+        return np.concatenate([branch.units(point) for branch in self.branches])
+
+    def input_slopes(self, point: Floats) -> csr_array:
+        return csr_array(vstack([branch.input_slopes(point) for branch in self.branches], "csr"))
+
+    def moves(self, point: Floats) -> csr_array:
+        """The inputs' slopes, in their units."""
+        return csr_array(self.input_slopes(point).multiply(1 / self.units(point)[:, None]))
+
+    def is_possible(self, point: Floats) -> bool:
+        sound = all(branch.is_possible(point) for branch in self.branches)
+        return sound and bool(np.isfinite(self.input_slopes(point).data).all())
+
+    def deviance(self, means: Sequence[Floats]) -> float:
+        return sum(b.weighing.deviance(own) for b, own in zip(self.branches, means, strict=True))
+
+    def value(self, point: Floats, means: Sequence[Floats]) -> float:
+        prior = self.parameters.precision @ (point - self.parameters.starts) ** 2
+        return (self.deviance(means) + float(prior)) / 2
+
+    def gradient(
+        self, point: Floats, means: Sequence[Floats], slopes: Sequence[csr_array]
+    ) -> Floats:
+        each = zip(self.branches, means, slopes, strict=True)
+        pull = sum(branch.weighing.pull(own) @ its_slopes for branch, own, its_slopes in each)
+        return np.asarray(self.parameters.precision * (point - self.parameters.starts) - pull)
+
+    def curvature(
+        self, anchor: Floats, means: Sequence[Floats], slopes: Sequence[csr_array]
+    ) -> FitCurvature:
+        weights = [b.weighing.information(own) for b, own in zip(self.branches, means, strict=True)]
+        moves = self.moves(anchor)
+        doubts = [
+            np.full(len(b.inputs(anchor)), _doubt(b) * b.weighing.shots / b.weighing.freedom)
+            for b in self.branches
+        ]
+        precision = self.parameters.precision
+        return FitCurvature(slopes, weights, precision, moves, np.concatenate(doubts), self.noisy)
+
+    def inverse(self, curvature: FitCurvature, varied: Mask) -> Inverse:
+        local = LocalInverse.none(len(varied))
+        if self.segments is not None:
+            local = self.segments.inverse(curvature, varied)
+        return Inverse.of(curvature, local, varied)
+
+    def _homes(self) -> Ints:
+        """The site of each parameter that acts near just one."""
+        graph, count = self.experiment.graph, len(self.experiment.graph.sites)
+        strings = neighbourhoods.touched_sites(self.branches[0].target.strings, graph)
+        rates = csr_array(
+            (np.ones(2 * count), np.tile(np.arange(count), 2), np.arange(2 * count + 1))
+        )
+        touched = csr_array((len(self.parameters), count))
+        for branch in self.branches:
+            sites = strings if branch.conditions.flips is None else vstack([strings, rates])
+            touched += (branch.input_slopes(self.parameters.typical) != 0).T @ sites
+        return neighbourhoods.homes(csr_array(touched), graph)
+
+
+def _doubt(branch: Branch) -> float:
+    return 0.0 if branch.fixes_theta else branch.model.roughness**2
+
+
+def _require_comparable(experiment: Experiment, data_sets: Sequence[Measurements]) -> None:
+    description, noisy = experiment.description, list(map(is_noisy, data_sets))
+    if not len(experiment.parameters):
+        raise InputError(
+            f"{description.origin}: every coefficient is known, so nothing is to be fitted"
+        )
+    if any(noisy) and not all(noisy):
+        number = noisy.index(False)
+        raise InputError(
+            f"{description.place('data', number)}: {description.data[number].name} has no shots or "
+            "stderr, so it cannot be weighed against the other data sets; add a column of either"
+        )
+    if experiment.parameters.precision.any() and not any(noisy):
+        raise InputError("a prior needs data with shots or stderr, to be weighed against")

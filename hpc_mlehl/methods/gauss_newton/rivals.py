@@ -1,0 +1,54 @@
+"""The minima that fits from several starts have reached, and whether the data choose among them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.linalg import norm
+
+from hpc_mlehl.methods.gauss_newton.agreement import Agreement
+from hpc_mlehl.methods.gauss_newton.openness import Openness
+from hpc_mlehl.methods.gauss_newton.signs import open_signs
+from hpc_mlehl.methods.gauss_newton.state import Attempt
+from hpc_mlehl.model.error_budget import ESTIMATE_SLACK
+
+# A rival is ruled out by this much more of the objective, which noise gives the true minimum in
+# under 1% of the cases; for exact means, whose own error only the misfit shows, by this factor.
+_DECISIVE_RISE, _DECISIVE_RATIO = 3.0, 100.0
+_ERROR_BARS_APART, _TOLS_APART = 3.0, 10.0
+_LAST_STEP_DOUBT = 0.1  # of the fall that the slopes promise for it
+
+
+def attempt_of(found: Agreement, is_stuck: bool) -> Attempt:
+    """A fit that is stuck counts as bad, since its large error would excuse a misfit."""
+    here, evaluated = found.here, found.evaluated
+    fall = 0.0 if is_stuck else min(-float(here.gradient @ here.step) / 2, here.value)
+    each = zip(here.curvature.weights, evaluated.own_errors, strict=True)
+    doubt = ESTIMATE_SLACK**2 * sum(float(weights.diagonal() @ own**2) for weights, own in each) / 2
+    doubt += _LAST_STEP_DOUBT * fall
+    is_bad = found.is_bad or is_stuck
+    return Attempt(here.point, evaluated.accuracies, here.value - fall, doubt, is_bad)
+
+
+def second_minimum(found: Agreement, attempts: Sequence[Attempt]) -> dict[str, float]:
+    """The parameters that differ in the best other minimum that the data do not rule out."""
+    here, fit = found.here, found.here.fit
+    if len(attempts) < 2:
+        return {}
+    best = attempt_of(found, is_stuck=False)
+    limit = best.value + _DECISIVE_RISE if fit.noisy else _DECISIVE_RATIO * best.value
+    inputs, units = fit.inputs(here.point), fit.units(here.point)
+    apart = _TOLS_APART * max(found.report.tol, found.report.errors.total) * norm(inputs / units)
+    blur = apart / here.curvature.lengths
+    blur += _ERROR_BARS_APART * fit.noisy * np.sqrt(here.unbounded_inverse.variances)
+    is_fixed, signs = ~Openness(here).parameters, open_signs(fit, here.point)
+    for other in sorted(attempts, key=lambda own: own.value):
+        if other.value - other.doubt > limit or other.fits_badly > best.fits_badly:
+            continue
+        if norm((fit.inputs(other.point) - inputs) / units) <= apart:  # as for a phase plus 2π
+            continue
+        differs = is_fixed & (abs(other.point - here.point) > blur)
+        if signs is not None:
+            differs &= ~signs | (abs(abs(other.point) - abs(here.point)) > blur)
+        if differs.any():
+            return {fit.parameters.names[k]: float(other.point[k]) for k in np.flatnonzero(differs)}
+    return {}

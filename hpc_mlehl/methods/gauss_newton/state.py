@@ -1,0 +1,68 @@
+"""The state of a fit in parameters. Its `trial` and `best` are the free parameters."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.checkpointed import checkpointed
+from hpc_mlehl.methods.state import FitState
+
+LEAST_RESPONSE = 0.01
+_SAME_MINIMUM = 1e-3  # of the objective
+
+
+@checkpointed("slopes' anchor")
+@dataclass(frozen=True)
+class Anchor:
+    """Where the slopes were taken. Tuples have an entry for each data set."""
+
+    point: Floats
+    accuracies: tuple[Any, ...]
+    true_means: tuple[Floats, ...]
+
+
+@checkpointed("attempt")
+@dataclass(frozen=True)
+class Attempt:
+    """Where a fit from one start has ended."""
+
+    point: Floats
+    accuracies: tuple[Any, ...]
+    value: float  # of the objective, at the minimum
+    doubt: float  # in that, from numerical errors
+    fits_badly: bool
+    found: int = 1  # from so many starts
+
+    def against(self, later: "Attempt") -> "Attempt":
+        """The better of the two; the later if they are the same minimum."""
+        if abs(later.value - self.value) <= _SAME_MINIMUM * self.value:
+            return replace(later, found=self.found + 1)
+        return later if later.value < self.value else self
+
+
+@checkpointed("evaluated point")
+@dataclass(frozen=True)
+class Evaluated:
+    """What is known at `best`. Tuples have an entry for each data set."""
+
+    accuracies: tuple[Any, ...]
+    means: tuple[Floats, ...]  # as recorded
+    own_errors: tuple[Floats, ...]  # the models', in those
+    drifts: Floats  # (cause, parameter): the numerical errors
+    anchor: Anchor
+    margin: int  # of the segments, if there are any
+
+
+@checkpointed("gauss-newton")
+@dataclass(frozen=True, kw_only=True)
+class GaussNewtonState(FitState[None]):
+    accuracies: tuple[Any, ...]  # for each model's next evaluation
+    evaluated: Evaluated | None = None
+    is_fresh: bool = True  # whether `trial` stands, however it compares with `best`
+    trust: float = 1.0  # the share of the trust region that the next step may take
+    taken: float = 1.0  # and the share that the last one took
+    response: float = LEAST_RESPONSE  # of the step that is left, to the last move
+    attempts: int = 0  # from other starts, so far
+    earlier: tuple[Attempt, ...] = ()  # those that have ended
+    has_sought_folds: bool = False
+    has_chosen: bool = False  # among those, so that no other is tried

@@ -1,0 +1,1 @@
+"""Simulates the experiment that a file describes, before it is done."""

@@ -1,0 +1,80 @@
+"""What leads the page of an experiment: its parameters, their correlations, and its data sets."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.report.correlations import CorrelationTable
+from hpc_mlehl.runs.estimate import DataSetResult
+from hpc_mlehl.runs.views import sheet
+from hpc_mlehl.runs.views.listing import IndexedFamily, Listing
+from hpc_mlehl.runs.views.means import worst_fitted_sets
+from hpc_mlehl.runs.views.panels import parameter_series
+
+_MOST_LISTED_SETS, _MOST_CONTROLS = 40, 4
+
+
+@dataclass(frozen=True)
+class FamilyFigures:
+    """Of a family's members that have a value; NaN if none has, or no error."""
+
+    mean: float
+    spread: float
+    typical_error: float
+    remarks: str
+
+
+@dataclass(frozen=True)
+class ExperimentOutline:
+    parameters: Listing
+    covariance: Floats | None
+    data_sets: list[DataSetResult]
+    controls: list[dict[str, float | list[float]]]  # of each data set
+
+    @cached_property
+    def correlations(self) -> CorrelationTable | None:
+        return CorrelationTable.of(self.parameters, self.covariance)
+
+    @cached_property
+    def coefficients_differ(self) -> bool:
+        first = self.data_sets[0].coefficients
+        return any(not np.array_equal(own.coefficients, first) for own in self.data_sets)
+
+    @cached_property
+    def listed_sets(self) -> list[int]:
+        return worst_fitted_sets(self.data_sets, _MOST_LISTED_SETS)
+
+    @cached_property
+    def drawn_sets(self) -> dict[str, int]:
+        """By the names of their figures."""
+        worst = worst_fitted_sets(self.data_sets, sheet.MOST_DRAWN_SETS)
+        return {f"data_set_{k + 1}": k for k in worst if self.data_sets[k].fitted is not None}
+
+    def controls_in_words(self, number: int) -> list[str]:
+        each = [
+            f"{name} by site" if isinstance(value, list) else f"{name} = {value:.4g}"
+            for name, value in self.controls[number].items()
+        ]
+        return each[:_MOST_CONTROLS] + ["…"] * (len(each) > _MOST_CONTROLS)
+
+    def about(self, family: IndexedFamily) -> FamilyFigures:
+        parameters, rows = self.parameters, family.rows
+        counts = {remark: which[rows].sum() for remark, which in parameters.marks.items()}
+        remarks = ", ".join(f"{remark}: {count:,}" for remark, count in counts.items() if count)
+        known = rows[~parameters.is_open[rows]]
+        if not len(known):
+            return FamilyFigures(np.nan, np.nan, np.nan, remarks)
+        values, free, error = parameters.values[known], known[~parameters.held[known]], np.nan
+        if parameters.stderr is not None and len(free):
+            error = float(np.median(parameters.stderr[free]))
+        return FamilyFigures(values.mean(), values.std(), error, remarks)
+
+    def figures(self) -> Iterator[tuple[str, Figure]]:
+        if series := parameter_series(self.parameters):
+            yield "parameters", sheet.stacked([sheet.of_series(self.parameters, series)])
+        for name, number in self.drawn_sets.items():
+            yield name, sheet.stacked([sheet.of_data_set(self.data_sets[number])])

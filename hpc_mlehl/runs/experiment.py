@@ -1,0 +1,219 @@
+"""The run of an experiment: a fit of its parameters to all its data sets."""
+
+import logging
+import math
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.experiments.experiment import Experiment
+from hpc_mlehl.experiments.tables import Written
+from hpc_mlehl.interruption import watched_by
+from hpc_mlehl.measurements import noise
+from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.methods.gauss_newton.conclusion import values_at
+from hpc_mlehl.methods.gauss_newton.joint import JointFit
+from hpc_mlehl.methods.gauss_newton.learner import GaussNewtonLearner
+from hpc_mlehl.methods.gauss_newton.prediction import predicted
+from hpc_mlehl.methods.gauss_newton.state import GaussNewtonState
+from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.methods.registry import method_for
+from hpc_mlehl.methods.state import AnyState
+from hpc_mlehl.model.statistics.findings import Findings
+from hpc_mlehl.parallel.team import Team
+from hpc_mlehl.runs.estimate import DataSetResult, Estimate, Fitted
+from hpc_mlehl.runs.experiment_sources import prepared_experiment
+from hpc_mlehl.runs.experiment_summary import about_experiment
+from hpc_mlehl.runs.history import History, Observer
+from hpc_mlehl.runs.loop import LearnerLoop
+from hpc_mlehl.runs.result import Result
+from hpc_mlehl.runs.settings import ExperimentSettings, Settings
+from hpc_mlehl.runs.summary import about_input, statistical_error, summarise
+from hpc_mlehl.runs.truth import aligned_truth, distance
+from hpc_mlehl.runs.whole import WholeRun
+from hpc_mlehl.storage.experiment_record import COVARIANCE, PARAMETERS, ExperimentRecord
+from hpc_mlehl.storage.folder import RunFolder
+
+_SAVING_SHARE = 0.1  # of the time, unless the user says how often to save
+
+
+@dataclass(frozen=True)
+class ExperimentRun(WholeRun):
+    settings_kind = ExperimentSettings
+
+    record: ExperimentRecord
+
+    def result(self) -> Result:
+        record, terms = self.record, self.record.terms
+        return Result(
+            status=record.state.status,
+            operators=terms.labels,
+            coefficients=record.coefficients,
+            stderr=record.stderr,
+            summary=record.summary,
+            history=record.history,
+            _method=method_for(record.description.data[0].state, "newton", "auto"),
+            _load_terms=partial(Terms, terms.labels, terms.operators),
+            _sites=record.sites.sites,
+            _predictor=self._predicted,
+            _load_parameters=self._fitted,
+        )
+
+    def carried_on(
+        self, team: Team, folder: RunFolder, state: AnyState, settings: Settings, observer: Observer
+    ) -> "ExperimentRun":
+        assert isinstance(state, GaussNewtonState)
+        record = replace(self.record, state=state, settings=settings.stored())
+        fit = JointFit(team, self._experiment(), record.data_sets, settings, settings.segment_size)
+        return _ExperimentLoop(team, settings, fit, record, folder, observer).finished()
+
+    @property
+    def _sites(self) -> Ints:
+        return self.record.sites.sites
+
+    def _experiment(self) -> Experiment:
+        record = self.record
+        return Experiment.of(record.description, record.sites, record.ansatz)
+
+    def _predicted(self, labels: list[str], tol: float) -> Floats:
+        record, options = self.record, FitOptions.checked({"tol": tol})
+        found = record.estimates.data_sets[0]
+        return predicted(self._experiment(), found, record.data, labels, options)
+
+    def _fitted(self) -> Fitted:
+        record, found = self.record, self.record.estimates
+        errors = [None] * len(found.names) if found.stderr is None else found.stderr.tolist()
+        each = map(Estimate, found.values.tolist(), errors)
+        lines, data_sets = record.summary["data_sets"], []
+        for line, own, data in zip(lines, found.data_sets, record.data_sets, strict=True):
+            data_sets.append(
+                DataSetResult(
+                    name=line["name"],
+                    state=line["state"],
+                    beta=line["beta"],
+                    p_value=line.get("goodness_of_fit", {}).get("p_value"),
+                    coefficients=own.coefficients,
+                    stderr=own.stderr,
+                    operators=data.labels,
+                    measured=data.means,
+                    measured_stderr=noise.standard_errors(data) if noise.is_noisy(data) else None,
+                    fitted=own.fitted,
+                    residuals=own.residuals,
+                )
+            )
+        return Fitted(
+            dict(zip(found.names, each, strict=True)), lambda: found.covariance, data_sets
+        )
+
+
+def start_experiment(
+    team: Team, written: Written, settings: Settings, observer: Observer | None
+) -> ExperimentRun:
+    """Nothing is written until all input has been checked."""
+    folder = RunFolder(settings.out) if settings.out else None
+    if folder:
+        folder.require_unused(PARAMETERS, COVARIANCE)
+    if any(entry.state == "gibbs" for entry in written.description.data):
+        team.preload(("hpc_mlehl.methods.gibbs.forward", "hpc_mlehl.model.whitening"))
+    # A stop waits for the first checkpoint, so that there is a run to resume.
+    with team.stopwatch.part("io"), watched_by(lambda: False):
+        experiment, data_sets = prepared_experiment(written, settings)
+        truth = aligned_truth(settings, experiment.terms)
+        fit = JointFit(team, experiment, data_sets, settings, settings.segment_size)
+    for note in experiment.notes:
+        logging.getLogger(__name__).warning(note)
+    state, lattice = GaussNewtonLearner(fit).begin(), experiment.sites.lattice
+    estimates = values_at(fit, state.best)
+    record = ExperimentRecord(
+        settings=settings.stored(),
+        state=state,
+        history={},
+        summary={"seconds": 0.0},
+        data=replace(
+            data_sets[0],
+            lattice=lattice if settings.lattice or written.positions is not None else None,
+        ),
+        ansatz=experiment.terms,
+        truth=truth,
+        coefficients=estimates.data_sets[0].coefficients,
+        description=experiment.description,
+        sites=experiment.sites,
+        notes=experiment.notes,
+        others=tuple(data_sets[1:]),
+        estimates=estimates,
+    )
+    with folder.claimed(new=True) if folder else nullcontext():
+        return _ExperimentLoop(team, settings, fit, record, folder, observer).finished()
+
+
+class _ExperimentLoop(LearnerLoop):
+    learner: GaussNewtonLearner
+
+    def __init__(
+        self,
+        team: Team,
+        settings: Settings,
+        fit: JointFit,
+        record: ExperimentRecord,
+        folder: RunFolder | None,
+        observer: Observer | None,
+    ) -> None:
+        super().__init__(team, settings, record.state, float(record.summary["seconds"]))
+        self.learner, self.history, self.observer = (
+            GaussNewtonLearner(fit),
+            record.history,
+            observer,
+        )
+        self._record, self._folder = record, folder
+        self._findings: Findings | None = None
+
+    def finished(self) -> ExperimentRun:
+        self.run()
+        return ExperimentRun(self._record)
+
+    def spacing(self, seconds_to_save: float) -> float:
+        """An iteration of a small fit takes less time than a checkpoint."""
+        return seconds_to_save / _SAVING_SHARE
+
+    def row_of(self, advanced: GaussNewtonState) -> dict[str, float]:
+        cutoff = self.learner.layout(self.state.accuracies)["cutoff"]
+        return super().row_of(advanced) | {"cutoff": cutoff}
+
+    def conclude(self, ended: GaussNewtonState, rows: History) -> None:
+        estimates, self._findings = self.learner.concluded(ended)
+        self._record = replace(self._record, estimates=estimates)
+
+    def delta_mu(self, theta: Floats) -> float:
+        truth = self._record.truth
+        return (
+            math.nan if truth is None else distance(truth, self.learner.coefficients(theta), False)
+        )
+
+    def save(self) -> None:
+        state, findings = self.state, self._findings
+        estimates = self._record.estimates if findings else values_at(self.learner.fit, state.best)
+        first = estimates.data_sets[0]
+        record = replace(
+            self._record,
+            state=state,
+            history=self.history,
+            estimates=estimates,
+            coefficients=first.coefficients,
+            stderr=first.stderr,
+            residuals=first.residuals,
+        )
+        self._record = replace(record, summary=self._summary(record))
+        if findings and not record.others:
+            self._record.summary.update(ExperimentRun(self._record).cheap_figures())
+        if self._folder:
+            with self.team.stopwatch.part("io"):
+                self._folder.save(self._record)
+
+    def _summary(self, record: ExperimentRecord) -> dict[str, Any]:
+        entries = self.learner.describe(self.state) | about_experiment(record, self._findings)
+        entries |= about_input(self.settings.sites, record.data) | statistical_error(record)
+        if record.truth is not None:
+            entries["delta_mu"] = self.delta_mu(self.state.best)
+        return summarise(self.state, entries, self.settings, self.team, self.seconds)

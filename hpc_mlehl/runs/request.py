@@ -1,0 +1,87 @@
+"""What the user has asked for: a plain fit of one file, or an experiment.
+
+A plain fit becomes an experiment too if it holds terms, if its data do not measure them, or if its
+kind of state has no learner of its own.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hpc_mlehl.errors import InputError, UnmeasuredError
+from hpc_mlehl.experiments.description import keyed
+from hpc_mlehl.experiments.tables import Written, has_tables, is_experiment_file, written
+from hpc_mlehl.measurements.ansatz import locality
+from hpc_mlehl.methods.registry import state_names
+from hpc_mlehl.options.checking import flag
+from hpc_mlehl.options.config_file import EXPERIMENT_TABLES, Config, read_config
+from hpc_mlehl.runs.settings import ExperimentSettings, Settings
+from hpc_mlehl.runs.sources import NO_SOURCE, Source
+
+T = TypeVar("T")
+
+_OF_DATA_SETS = ("beta", "readout")  # options that an experiment keeps with each
+_DICTIONARY = "the experiment"
+
+
+def requested(
+    source: Source | Mapping[str, Any], given: Mapping[str, Any], config: Path | None = None
+) -> tuple[Source | Written, Settings]:
+    """The options that are `given` win over the experiment's, and those over the `config`'s."""
+    given = {name: value for name, value in given.items() if value is not None}
+    options, origin = read_config(config) if config else Config(), str(config or _DICTIONARY)
+    if isinstance(source, Mapping):
+        own = keyed(origin := _DICTIONARY, source)
+        options, source = options | Config(own, dict.fromkeys(own, origin)), None
+    elif is_experiment_file(source):
+        options, source = options | read_config(Path(origin := str(source))), None
+    elif not has_tables(options.options | given):
+        return source, Settings.checked(given, options)
+    merged = options.options | given
+    if source is not None:
+        if merged.get("data") is not None:
+            raise InputError(
+                f"{origin} names its own [[data]]; give it in place of the measurements"
+            )
+        merged["data"] = [source]
+    taken = (*EXPERIMENT_TABLES, *_OF_DATA_SETS)
+    rest = replace(options, options={k: v for k, v in options.options.items() if k not in taken})
+    settings = ExperimentSettings.checked({k: v for k, v in given.items() if k not in taken}, rest)
+    if "beta" in given and settings.state != "gibbs":
+        raise InputError(f"--beta has no meaning for --state {settings.state}")
+    found = written(origin, merged, state_names())
+    for name in given.keys() & {*_OF_DATA_SETS, "state"}:
+        tables = merged["data"] if isinstance(merged["data"], list | tuple) else [merged["data"]]
+        if all(isinstance(own, Mapping) and name in keyed(origin, own) for own in tables):
+            raise InputError(
+                f"{flag(name)} would have no effect, since each data set of {origin} has its own; "
+                "change it there"
+            )
+    return found, settings
+
+
+def routed(
+    source: Source | Written,
+    settings: Settings,
+    plain: Callable[[Source], T],
+    experiment: Callable[[Written, Settings], T],
+) -> T:
+    """By whichever of the two ways can fit it."""
+    if isinstance(source, Written):
+        return experiment(source, settings)
+    unmeasured = ""
+    if settings.fit_method.has_learner and not settings.holds_terms:
+        try:
+            return plain(source)
+        except UnmeasuredError as error:
+            listed = settings.ansatz is not None and not locality(settings.ansatz)
+            if not listed or settings.method != "newton" or settings.start == "random":
+                raise
+            unmeasured = str(error)
+    if source is None:
+        raise InputError(NO_SOURCE)
+    options = dict(settings)
+    own = ExperimentSettings.checked({k: v for k, v in options.items() if k not in _OF_DATA_SETS})
+    found = written("the fit", options | {"data": [source]}, state_names())
+    return experiment(replace(found, unmeasured=unmeasured), own)

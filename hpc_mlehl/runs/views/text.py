@@ -1,0 +1,73 @@
+"""A result in a few lines, plain or in HTML, however many parameters it has."""
+
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+from hpc_mlehl.runs.views.listing import Listing
+
+_MOST_LINES, _MOST_ROWS, _MOST_WARNINGS = 8, 12, 5
+
+
+def as_text(status: str, listing: Listing) -> str:
+    rows = listing.foremost(_MOST_LINES)
+    lines = [f"Result: {_headline(status, listing)}", *map(listing.line, rows)]
+    return "\n  ".join(lines + _rest(listing, len(rows)))
+
+
+def as_html(status: str, listing: Listing) -> str:
+    rows = listing.foremost(_MOST_ROWS)
+    columns = {
+        _noun(listing): [listing.names[row] for row in rows],
+        "value": list(map(listing.text, rows)),
+        "widened by the misfit": list(map(listing.widened_text, rows)),
+        "remarks": [", ".join(listing.remarks(row)) for row in rows],
+    }
+    columns = {heading: cells for heading, cells in columns.items() if any(cells)}
+    body = "".join(_row("td", cells) for cells in zip(*columns.values(), strict=True))
+    warnings = listing.summary["warnings"]
+    notes = _rest(listing, len(rows)) + [f"Warning: {own}" for own in warnings[:_MOST_WARNINGS]]
+    if len(warnings) > _MOST_WARNINGS:
+        notes.append(f"and {len(warnings) - _MOST_WARNINGS} more in .warnings")
+    return (
+        f"<div><p><b>Result</b>: {escape(_headline(status, listing))}</p>"
+        f"<table>{_row('th', columns)}{body}</table>"
+        f"{''.join(f'<p>{escape(note)}</p>' for note in notes)}</div>"
+    )
+
+
+def conditions(line: dict[str, Any]) -> str:
+    """Of one of the summary's `data_sets`."""
+    return f"{line['state']} state" if line["beta"] is None else f"β = {line['beta']:.4g}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _noun(listing: Listing) -> str:
+    return "parameter" if "parameters" in listing.summary else "term"
+
+
+def _headline(status: str, listing: Listing) -> str:
+    summary = listing.summary
+    parts = [status, _counted(len(listing), _noun(listing))]
+    if "data_sets" in summary:
+        parts.append(_counted(len(summary["data_sets"]), "data set"))
+    if test := summary.get("goodness_of_fit"):
+        parts.append(f"fit test p = {test['p_value']:.2g}")
+    if summary["warnings"]:
+        parts.append(_counted(len(summary["warnings"]), "warning"))
+    return ", ".join(parts)
+
+
+def _rest(listing: Listing, shown: int) -> list[str]:
+    if shown == len(listing):
+        return []
+    which = "more" if "parameters" in listing.summary else "smaller ones"
+    return [f"and {len(listing) - shown:,} {which} in .parameters"]
+
+
+def _row(tag: str, cells: Iterable[str]) -> str:
+    each = (f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in cells)
+    return f"<tr>{''.join(each)}</tr>"
