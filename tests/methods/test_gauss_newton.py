@@ -146,7 +146,7 @@ def test_shared_shots_change_the_error_bars():
         time: measurements_from_means(own.operators, own.measured, shots=4000)
         for time, own in zip(TIMES, shared.data_sets, strict=True)
     }
-    assert abs(shared.stderr / fit(apart, TRUE).stderr - 1).max() > 0.1
+    assert abs((shared.stderr / fit(apart, TRUE).stderr) ** 2 - 1).max() > 0.2
 
 
 def test_a_missing_term_fails_the_fit_test():

@@ -85,7 +85,7 @@ main()
 @pytest.mark.parametrize(
     ("model", "options"),
     [
-        ("--model solvable --sites 24 --beta 0.5 --shots 9000 --raw", "--beta 0.5 --engine native"),
+        ("--model solvable --sites 24 --beta 0.5 --shots 9000 --raw", "--beta 0.5"),
         (
             "--model solvable --sites 260 --beta 1 --shots 90000",
             "--fix Sx9=1 --tol 1e-5 --engine native",

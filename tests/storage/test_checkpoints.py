@@ -47,7 +47,7 @@ def same(result, other):
     [
         {"tol": 1e-8},
         {"tol": 1e-6, "start": "zero"},
-        {"method": "qlg", "start": "random", "tol": 0.2, "engine": "native"},
+        {"method": "qlg", "start": "random", "tol": 0.2},
     ],
 )
 def test_resuming_at_every_iteration_changes_no_bit(chain, tmp_path, options):

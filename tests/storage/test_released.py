@@ -92,9 +92,7 @@ def test_a_folder_of_format_2_opens_whole(tmp_path, capsys, name):
 @pytest.mark.parametrize(
     "name", [*FINISHED, "segments-unfinished", "ring-unfinished", "ground-unfinished"]
 )
-def test_a_folder_of_format_2_is_reported(tmp_path, request, name):
-    if name not in ("clusters", "shots"):  # tests/report paints real runs of the other kinds
-        request.getfixturevalue("unpainted")
+def test_a_folder_of_format_2_is_reported(tmp_path, name):
     run = copied(name, tmp_path)
     assert support.mlehl("report", run) == 0
     page, result = (run / "report.html").read_text("utf-8"), hpc_mlehl.load_result(run)
