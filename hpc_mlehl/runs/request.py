@@ -6,6 +6,7 @@ kind of state has no learner of its own.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -79,6 +80,11 @@ def routed(
             if not listed or settings.method != "newton" or settings.start == "random":
                 raise
             unmeasured = str(error)
+        if isinstance(source, str | PathLike) and not Path(source).is_file():
+            raise InputError(
+                f"{unmeasured}. To fit it through the other means, save {source} as a file: a pipe "
+                "can be read only once"
+            )
     if source is None:
         raise InputError(NO_SOURCE)
     options = dict(settings)

@@ -1,6 +1,7 @@
 """Fits of terms that were not measured, to data from diagonalisation and free fermions."""
 
 import itertools
+import os
 
 import experiment_cases as cases
 import numpy as np
@@ -58,6 +59,14 @@ def test_a_listed_term_that_a_ground_state_did_not_show(tmp_path):
     result = learn(data, state="ground", ansatz=ansatz, fix="X0=-1", tol=1e-5)
     assert result.converged
     assert [result[label] for label in terms] == pytest.approx([*terms.values()], abs=1e-4)
+
+
+def test_a_pipe_that_lacks_a_term_is_not_called_empty():
+    reading, writing = os.pipe()
+    with os.fdopen(writing, "w") as pipe:
+        pipe.write("operator,mean\nZ0,0.1\nZ1,0.2\nZ0 Z1,0.3\n")
+    with os.fdopen(reading), pytest.raises(InputError, match=r"'X0' is not measured.*as a file"):
+        learn(f"/dev/fd/{reading}", 1, ansatz=["Z0 Z1", "X0"])
 
 
 def unseen_coupling(lattice, shots=None, extra=(), **options):
