@@ -27,6 +27,7 @@ from hpc_mlehl.model.parameters import Parameters
 from hpc_mlehl.operators.text import shown
 
 MAX_PARAMETERS = 10**7
+UNLISTED = "not listed in [parameters], and so fitted from 0"  # begins a note
 Limits = tuple[float, float]
 
 _OF_THE_SITES = ("i", "j", "r")
@@ -219,7 +220,7 @@ class Names:
         texts = [f"{n}[…] ({sizes[n]} of them)" if self._index_counts[n] else n for n in names]
         placed = any(name.rstrip("ij") in COORDINATES for name in names)
         return (
-            f"not listed in [parameters], and so fitted from 0: {first_few(texts, _MOST_NAMED)}"
+            f"{UNLISTED}: {first_few(texts, _MOST_NAMED)}"
             + (". A site's coordinate is written x(i)" if placed else ""),
         )
 

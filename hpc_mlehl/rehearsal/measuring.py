@@ -16,8 +16,7 @@ from hpc_mlehl.measurements.formats.readout_table import read_readout
 from hpc_mlehl.measurements.readout import Readout
 from hpc_mlehl.measurements.shot_sample import ShotSample
 from hpc_mlehl.measurements.shots import Shots
-from hpc_mlehl.methods.gauss_newton.branch import options_for
-from hpc_mlehl.methods.registry import method_for
+from hpc_mlehl.methods.gauss_newton.branch import breadth_for
 from hpc_mlehl.operators.dependence import independent_expansion
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.pauli import PAULI
@@ -104,9 +103,8 @@ class Measuring:
 
     def _fitted(self, shots: Measurements) -> Terms:
         """The strings whose means a fit would take from these shots."""
-        experiment, state = self._script.experiment, self.options.state
-        options = options_for(self._script.settings, state)
-        breadth = method_for(state, "newton", options.engine).breadth(experiment, options)
+        experiment = self._script.experiment
+        breadth = breadth_for(experiment, self._script.settings, self.options.state)
         return _strings_of(observed(shots, experiment, breadth, None).operators)
 
     def _readout(self, flips: Floats | None, sites: Ints) -> Readout | None:

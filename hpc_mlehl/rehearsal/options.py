@@ -1,11 +1,11 @@
 """The options of `mlehl simulate` beside an experiment file."""
 
-import re
 from collections.abc import Iterable
 
 from hpc_mlehl.engines.ground.registry import PURE_ENGINES
 from hpc_mlehl.engines.thermal import thermal_engine_names
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.experiments.description import parameter_name
 from hpc_mlehl.options.checking import flag
 from hpc_mlehl.simulation.options import SimulateOptions
 
@@ -31,7 +31,7 @@ class RehearsalOptions(SimulateOptions):
         """Left to `require_states`, since those are not known yet."""
 
     def _parameter_name(self, typed: str) -> str:
-        return re.sub(r"\s*([\[\],])\s*", r"\1", typed)
+        return parameter_name(typed)
 
     def require_states(self, states: Iterable[str]) -> None:
         """Refuse a kind of state that cannot be simulated, and an --engine that none takes."""

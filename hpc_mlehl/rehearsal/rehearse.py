@@ -11,6 +11,7 @@ import numpy as np
 
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.experiments.experiment import Experiment
+from hpc_mlehl.experiments.naming import UNLISTED
 from hpc_mlehl.methods.gauss_newton.branch import decaying_strings
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
@@ -24,8 +25,6 @@ from hpc_mlehl.simulation.state import MeasuredState
 from hpc_mlehl.simulation.subject import Subject
 from hpc_mlehl.simulation.tail import Couplings, cut_off
 from hpc_mlehl.storage.tables import write_table
-
-_OF_A_FIT = "not listed in [parameters]"  # begins a note, which `true_values` puts its own way
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def rehearse(team: Team, path: Path, options: RehearsalOptions) -> list[Rehearse
     script = read_script(path, options)
     experiment = script.experiment
     for note in experiment.notes:
-        if not note.startswith(_OF_A_FIT):
+        if not note.startswith(UNLISTED):  # `true_values` puts that its own way
             logging.getLogger(__name__).warning(note)
     values = true_values(experiment, options.parameters)
     truths, each = [], []

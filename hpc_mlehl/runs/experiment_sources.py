@@ -23,7 +23,7 @@ from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
 from hpc_mlehl.measurements.formats.readout_table import read_readout
-from hpc_mlehl.methods.gauss_newton.branch import options_for
+from hpc_mlehl.methods.gauss_newton.branch import breadth_for, options_for
 from hpc_mlehl.methods.registry import method_for
 from hpc_mlehl.operators.text import has_dense_labels, shown
 from hpc_mlehl.options.checking import flag
@@ -267,9 +267,7 @@ def _fitted(
             "rate for both directions; give one formula, or the two rates as numbers"
         )
     if whole.records is not None:
-        options = options_for(settings, entry.state)
-        breadth = method_for(entry.state, "newton", options.engine).breadth(experiment, options)
-        data = observed(whole, experiment, breadth, readout)
+        data = observed(whole, experiment, breadth_for(experiment, settings, entry.state), readout)
         return replace(data, held_out=None, notes=(*data.notes, *notes))
     qiskit_labels = whole.operators.arrangement.qiskit_labels
     arrangement = replace(experiment.terms.operators.arrangement, qiskit_labels=qiskit_labels)

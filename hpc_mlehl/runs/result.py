@@ -1,6 +1,5 @@
 """The outcome of a run, and the learned Hamiltonian in the forms of other libraries."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
@@ -11,6 +10,7 @@ from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.errors import InputError, first_few
+from hpc_mlehl.experiments.description import parameter_name
 from hpc_mlehl.measurements import noise
 from hpc_mlehl.measurements.ansatz import term_named
 from hpc_mlehl.measurements.data import Terms
@@ -18,7 +18,6 @@ from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.methods.method import PREDICTION_TOL, Method, Predictor
 from hpc_mlehl.methods.registry import method_for
 from hpc_mlehl.operators.sparse import PauliSum
-from hpc_mlehl.operators.text import plain_text
 from hpc_mlehl.runs.estimate import DataSetResult, Estimate, Fitted
 from hpc_mlehl.runs.views import frames
 from hpc_mlehl.runs.views.listing import Listing
@@ -139,7 +138,7 @@ class Result:
         """A parameter, or else a term's coefficient, in any spelling of the term."""
         if not isinstance(name, str):
             raise TypeError(f"a result takes a name, as in result['X0'], and not {name!r}")
-        if (key := re.sub(r"\s*([\[\],])\s*", r"\1", plain_text(name))) in self.parameters:
+        if (key := parameter_name(name)) in self.parameters:
             return self.parameters[key]
         try:
             row, multiple = term_named(self._terms, name)

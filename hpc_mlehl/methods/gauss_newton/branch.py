@@ -12,6 +12,7 @@ from scipy.sparse import csr_array, eye_array, vstack
 
 from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.experiments.experiment import Conditions, Experiment
+from hpc_mlehl.experiments.observables import Breadth
 from hpc_mlehl.measurements.correction import expressed_in
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.noise import is_noisy
@@ -34,6 +35,12 @@ def options_for(options: FitOptions, state: str) -> FitOptions:
     engines = method_for(state, "newton", "auto").engines(state)
     engine = options.engine if options.engine in engines else "auto"
     return options.model_copy(update={"state": state, "engine": engine})
+
+
+def breadth_for(experiment: Experiment, options: FitOptions, state: str) -> Breadth:
+    """Which strings the forward model of this kind of state can give."""
+    options = options_for(options, state)
+    return method_for(state, "newton", options.engine).breadth(experiment, options)
 
 
 def decaying_strings(experiment: Experiment) -> Mask:
