@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from numbers import Real
+from numbers import Integral, Real
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -19,12 +19,16 @@ from pydantic import (
     model_validator,
 )
 
-from hpc_mlehl.arrays import Ints
+from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.engines.evolution.product_states import LETTERS
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.model.formula import parsed
 from hpc_mlehl.operators.text import MAX_SITES, plain_text, shown
 
 OPTIONS_ON_TOP = "an option belongs above the first table"
+QUENCH = "quench"  # the state of a data set with an initial state and a time
+_TYPED_TIME = 1e-9  # relative, so that a control which ends at 0.3 lasts for 0.1 + 0.2
+_HOW_TO_RAMP = "should be like { times = [0, 1, 1.5], values = [0, 2, 2] }, with no negative time"
 _HOW_TO_PLACE = "should be 'sites', 'edges', 'pairs', or a list of sites or of pairs of sites"
 
 
@@ -59,15 +63,34 @@ def _formula(value: Any) -> str:
     return text
 
 
-def _control(value: Any) -> float | list[float]:
+def _control(value: Any) -> object:
     if isinstance(value, Mapping):
-        raise ValueError("varies in time, as in a quench, which cannot be fitted; give one number")
+        return Ramp.of(value)
+    if isinstance(value, Ramp):
+        return value
     if not isinstance(value, list | tuple) and not np.ndim(value):
         return _number(value)
     with suppress(ValueError):
         if numbers := list(map(_number, value)):
             return numbers
     raise ValueError("should be a finite number, or a list with one for each site")
+
+
+def _time(value: Any) -> float:
+    if not 0 <= (time := _number(value)) < 1e100:
+        raise ValueError("should not be negative: it counts from the quench")
+    return time + 0.0
+
+
+def initial_letters(value: Any) -> str:
+    """Also as a ket, with spaces, or as a number that TOML or Python has read."""
+    if isinstance(value, str | Integral) and not isinstance(value, bool):
+        letters = "".join(plain_text(str(value)).lower().split()).lstrip("|").rstrip(">⟩〉")
+        if letters and set(letters) <= set(LETTERS):
+            return letters
+    raise ValueError(
+        "should be letters, site 0 first: 0 and 1 for Z = ±1, + and - for X, r and l for Y"
+    )
 
 
 def _places(value: Any) -> object:
@@ -90,7 +113,8 @@ def _places(value: Any) -> object:
 
 Number = Annotated[float, BeforeValidator(_number)]
 FormulaText = Annotated[str, BeforeValidator(_formula)]
-Control = Annotated[float | list[float], BeforeValidator(_control)]
+Time = Annotated[float, BeforeValidator(_time)]
+Initial = Annotated[str, BeforeValidator(initial_letters)]
 Places = Annotated[Literal["sites", "edges", "pairs"] | list[list[int]], BeforeValidator(_places)]
 
 
@@ -191,6 +215,34 @@ class FlipsEntry(FileEntry):
     flip_1_to_0: FormulaText
 
 
+class Ramp(FileEntry):
+    """A control that is linear in time between some points. It jumps where two share a time."""
+
+    times: list[Time]
+    values: list[Number]
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any]) -> Self:
+        try:
+            own = {k: np.asarray(v, object).tolist() for k, v in keyed("it", table).items()}
+            ramp = cls.model_validate(own)
+        except (ValidationError, InputError):
+            raise ValueError(_HOW_TO_RAMP) from None
+        if len(ramp.times) != len(ramp.values) or not ramp.times:
+            raise ValueError(f"has {len(ramp.times)} times, but {len(ramp.values)} values")
+        if (np.diff(ramp.times) < 0).any():
+            raise ValueError("should have rising times, each counted from the quench")
+        if ramp.times[0] > 0:
+            raise ValueError(f"begins at {ramp.times[0]:g}; give its value at the time 0 too")
+        return ramp
+
+    def at(self, times: Floats) -> Floats:
+        return np.interp(times, self.times, self.values)
+
+
+Control = Annotated[float | list[float] | Ramp, BeforeValidator(_control)]
+
+
 class DataEntry(FileEntry):
     on_strays = f"; a control g is written controls.g, and {OPTIONS_ON_TOP}"
 
@@ -201,6 +253,28 @@ class DataEntry(FileEntry):
         default_factory=dict
     )
     readout: FlipsEntry | None = None  # rates that are given correct the data instead
+    initial: Initial | None = None
+    time: Time | None = None
+    decay: FormulaText | None = None  # the rate at which each site's contrast is lost
+
+    @property
+    def ramps(self) -> dict[str, Ramp]:
+        return {name: own for name, own in self.controls.items() if isinstance(own, Ramp)}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for name, ramp in self.ramps.items():
+            if self.state != QUENCH:
+                raise ValueError(
+                    f"controls.{name} varies in time, as only in a quench; give initial and time, "
+                    "or one number"
+                )
+            if ramp.times[-1] < (self.time or 0) * (1 - _TYPED_TIME):
+                raise ValueError(
+                    f"controls.{name} ends at {ramp.times[-1]:g}, before time = {self.time:g}; "
+                    "give its values up to then"
+                )
+        return self
 
 
 class Description(FileEntry):

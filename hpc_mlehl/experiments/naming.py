@@ -11,7 +11,13 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats, Ints, numbered
 from hpc_mlehl.errors import InputError, first_few
-from hpc_mlehl.experiments.description import OPTIONS_ON_TOP, Description, ParameterEntry
+from hpc_mlehl.experiments.description import (
+    OPTIONS_ON_TOP,
+    Control,
+    Description,
+    ParameterEntry,
+    Ramp,
+)
 from hpc_mlehl.experiments.site_map import SiteMap
 from hpc_mlehl.model.formula import (
     COORDINATES,
@@ -79,8 +85,7 @@ def require_consistent_names(description: Description) -> None:
 
 def _conditions(description: Description, number: int) -> Iterator[str]:
     entry = description.data[number]
-    if entry.beta:
-        yield entry.beta
+    yield from filter(None, (entry.beta, entry.decay))
     if entry.readout:
         yield from entry.readout.model_dump().values()
 
@@ -118,15 +123,16 @@ class Names:
         place: str,
         text: str,
         variables: Mapping[str, Ints],
-        data_set: int,
-        limits: Limits | None = None,
+        controls: Mapping[str, Control],
+        limits: Limits,
+        times: Floats | None = None,
     ) -> Formula:
-        """Under one data set's controls. A lone parameter keeps within the `limits`."""
+        """With any ramps at each member's time. A lone parameter keeps within the `limits`."""
         try:
             tree = parsed(text)
-            if isinstance(tree, Symbol) and limits:
+            if isinstance(tree, Symbol):
                 self._limits[tree.name] = _overlap(limits, self._limits.get(tree.name, limits))
-            return bound(tree, partial(self._meaning, variables, data_set))
+            return bound(tree, partial(self._meaning, variables, controls, times))
         except InputError as error:
             raise InputError(f"{place} = {shown(text)} {error}") from None
 
@@ -137,7 +143,12 @@ class Names:
         return self.numbers[name]
 
     def _meaning(
-        self, variables: Mapping[str, Ints], data_set: int, symbol: Symbol, values: list[Floats]
+        self,
+        variables: Mapping[str, Ints],
+        controls: Mapping[str, Control],
+        times: Floats | None,
+        symbol: Symbol,
+        values: list[Floats],
     ) -> Floats | Varied:
         name, indices = symbol.name, [_whole(symbol.name, index) for index in values]
         for k, index in enumerate(symbol.indices):
@@ -147,8 +158,12 @@ class Names:
             if len(strays := np.setdiff1d(indices[0], self.sites.sites)):
                 raise InputError(f"asks for {name} of the site {strays[0]}, which does not exist")
             return self.sites.coordinates(indices[0])[:, COORDINATES.index(name)]
-        if name in (controls := self.description.data[data_set].controls):
-            return _control(name, np.array(controls[name], dtype=float), indices)
+        if isinstance(control := controls.get(name), Ramp):
+            if times is None:
+                raise InputError(f"uses {name}, which varies in time; only a coefficient may")
+            return control.at(times)
+        if control is not None:
+            return _control(name, np.array(control, dtype=float), indices)
         if name in _OF_THE_SITES:
             if indices:
                 raise InputError(f"gives {name} an index; i, j and their distance r take none")

@@ -14,6 +14,7 @@ from pydantic import TypeAdapter, ValidationError
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.experiments.description import (
     OPTIONS_ON_TOP,
+    QUENCH,
     DataEntry,
     Description,
     FamilyEntry,
@@ -31,7 +32,9 @@ from hpc_mlehl.options.config_file import EXPERIMENT_TABLES
 from hpc_mlehl.options.values import ReadoutChoice, is_formula
 
 MAX_DATA_SETS = 1000
-_INHERITED = ("state", "beta", "readout", "bit_order", "label_order")  # from the file's top
+_OF_A_STATE = {QUENCH: ("initial", "time", "decay"), "gibbs": ("beta",)}
+# From the file's top.
+_INHERITED = ("state", "beta", "readout", "bit_order", "label_order", *_OF_A_STATE[QUENCH])
 _ORDERS = {"bit_order": get_args(BitOrder), "label_order": get_args(LabelOrder)}
 _FILE = (str, PathLike, Measurements)
 _TABLE_HEADING = re.compile(rb"^\s*\[\[\s*(data|terms)\s*\]\]", re.MULTILINE | re.IGNORECASE)
@@ -142,18 +145,15 @@ def _data_set(
     place: str, number: int, table: Any, shared: dict[str, Any], states: Sequence[str]
 ) -> tuple[DataEntry, DataSource]:
     own = keyed(place, {"file": table} if isinstance(table, _FILE) else table)
-    if quench := own.keys() & {"initial", "time"}:
-        raise InputError(
-            f"{place}: '{min(quench)}' describes a quench, which cannot be fitted; a data set is "
-            "of a Gibbs state, with beta, or has state = 'ground'"
-        )
-    # A β of its own says that it is thermal, whatever the others are.
-    keys = shared | ({"state": "gibbs"} if "beta" in own else {}) | own
-    keys["state"] = state = _choice(place, "state", keys.get("state", "gibbs"), states)
-    if state != "gibbs":
-        if "beta" in own:
-            raise InputError(f"{place}: beta has no meaning for state = '{state}'; leave one out")
-        keys.pop("beta", None)
+    keys = shared | own
+    keys["state"] = state = _choice(place, "state", _state(own, shared), states)
+    for kind, names in _OF_A_STATE.items():
+        for name in names if kind != state else ():
+            if name in own:
+                raise InputError(
+                    f"{place}: {name} has no meaning for state = '{state}'; leave one out"
+                )
+            keys.pop(name, None)
     if str(keys.get("beta")).lower() in ("inf", "infinity", "∞"):
         raise InputError(f"{place}: beta is infinite; write state = 'ground' in its place")
     orders = {
@@ -169,6 +169,15 @@ def _data_set(
     if not isinstance(file, str | Measurements):
         raise InputError(f"{place}: 'file' should name the measurements, as in file = 'cold.csv'")
     return entry, DataSource(file, given, **orders)
+
+
+def _state(own: dict[str, Any], shared: dict[str, Any]) -> Any:
+    """A β or a time of its own says what a data set is, whatever the others are."""
+    for keys in (own, shared):
+        implied = [state for state, names in _OF_A_STATE.items() if keys.keys() & set(names)]
+        if "state" in keys or implied:
+            return keys["state"] if "state" in keys else implied[0]
+    return "gibbs"
 
 
 def _choice(place: str, key: str, value: Any, choices: Sequence[str]) -> str:

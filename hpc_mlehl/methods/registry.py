@@ -12,6 +12,7 @@ METHODS = [
     "hpc_mlehl.methods.gibbs.method:Gibbs",
     "hpc_mlehl.methods.ground.method:Ground",
     "hpc_mlehl.methods.correlation.method:CorrelationMatrix",
+    "hpc_mlehl.methods.quench.method:Quenches",
 ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.experiments.description import Control
 from hpc_mlehl.report.correlations import CorrelationTable
 from hpc_mlehl.runs.estimate import DataSetResult
 from hpc_mlehl.runs.views import sheet
@@ -33,7 +34,7 @@ class ExperimentOutline:
     parameters: Listing
     covariance: Floats | None
     data_sets: list[DataSetResult]
-    controls: list[dict[str, float | list[float]]]  # of each data set
+    controls: list[dict[str, Control]]  # of each data set
 
     @cached_property
     def correlations(self) -> CorrelationTable | None:

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_mlehl.arrays import Ints, first_rows
+from hpc_mlehl.arrays import Ints, Mask, first_rows
+from hpc_mlehl.engines.evolution.product_states import spelled
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.experiments.description import Description, ParameterEntry
-from hpc_mlehl.experiments.experiment import Experiment
+from hpc_mlehl.experiments.description import QUENCH, Description, ParameterEntry
+from hpc_mlehl.experiments.experiment import Experiment, initial_state
 from hpc_mlehl.experiments.families import require_sound_families
 from hpc_mlehl.experiments.naming import names_in, require_consistent_names
 from hpc_mlehl.experiments.observables import observed
@@ -110,6 +111,7 @@ def _built(
         sites = _chain_of(wholes, ansatz)
         require_sound_families(description, sites)
         _require_sites_of_data(written, sites, settings, wholes)
+    whole = sites.sites
     if settings.sites is not None:
         chosen = subsystem.parse_sites(settings.sites)
         subsystem.require_sites("the experiment", chosen, sites.sites)
@@ -119,8 +121,23 @@ def _built(
             place, label = ansatz.place(strays[0]), shown(ansatz.labels[strays[0]])
             raise InputError(written.unmeasured or f"{place}: the data lack a site of {label}")
         sites, notes = sites.induced(ansatz.operators.sites_in_use), notes + ansatz.notes
+    if len(sites.sites) < len(whole):
+        description = _started_on(description, np.isin(whole, sites.sites))
     experiment = Experiment.of(description, sites, ansatz)
     return replace(experiment, notes=(*experiment.notes, *notes))
+
+
+def _started_on(description: Description, kept: Mask) -> Description:
+    """An initial state repeats along the whole system, of which only these sites are fitted."""
+    data = [
+        entry.model_copy(
+            update={"initial": spelled(initial_state(description, k, len(kept))[kept])}
+        )
+        if entry.state == QUENCH
+        else entry
+        for k, entry in enumerate(description.data)
+    ]
+    return description.model_copy(update={"data": data})
 
 
 def _chain_of(wholes: Sequence[Measurements], ansatz: Ansatz | None) -> SiteMap:

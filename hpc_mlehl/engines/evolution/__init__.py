@@ -1,0 +1,1 @@
+"""Product states that evolve in real time."""
