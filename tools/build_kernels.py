@@ -53,7 +53,10 @@ def compiled(root, work):
     sources = runpy.run_path(str(root / FOLDER / "sources.py"))
     extensions = [
         Extension(
-            f"{PACKAGE}.{name}", [str(root / FOLDER / f"{name}.pyx")], extra_compile_args=FLAGS
+            f"{PACKAGE}.{name}",
+            [str(root / FOLDER / f"{name}.pyx")],
+            include_dirs=[str(root / FOLDER)],
+            extra_compile_args=FLAGS,
         )
         for name in sources["MODULES"]
     ]

@@ -44,7 +44,7 @@ set_up_environment() {
     # The stamp goes stale when the dependencies change or the checkout moves.
     local stamp="$venv/installed-$1" wanted kernels="$project/hpc_mlehl/engines/kernels" sources
     wanted="$project $(cksum <"$project/pyproject.toml")"
-    sources="$(cat "$kernels"/*.pyx "$kernels"/*.pxd "$project/tools/build_kernels.py" | cksum)"
+    sources="$(cat "$kernels"/*.{pyx,pxd,h} "$project/tools/build_kernels.py" | cksum)"
     if [[ ! -f "$stamp" || "$(<"$stamp")" != "$wanted" ]]; then
         python="$(find_python)" || return
         echo "Setting up $venv ..." >&2

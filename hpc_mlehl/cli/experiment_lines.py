@@ -20,6 +20,8 @@ def experiment_lines(summary: dict[str, Any]) -> list[str]:
 
 def _data_set_line(about: dict[str, Any]) -> str:
     state = f"{about['state']} state" if about["beta"] is None else f"beta {about['beta']:.4g}"
+    if "time" in about:
+        state = f"time {about['time']:g}"
     parts = [f"{about['name']}: {state}", f"{about['measured']:,} means"]
     if test := about.get("goodness_of_fit"):
         parts.append(f"deviance {test['deviance']:.1f} on {test['degrees_of_freedom']:.0f}")

@@ -24,8 +24,9 @@ from hpc_mlehl.operators.arrangement import Arrangement, spans, unrolled
 from hpc_mlehl.operators.pauli import PauliStrings
 from hpc_mlehl.operators.table import Operators
 
-# What an engine can give: the means of any strings, of short ones along a line, or of the terms.
-Breadth = Literal["any", "short", "terms"]
+# What an engine can give beside the terms: any strings, short ones along a line, those on a site or
+# an edge, or none.
+Breadth = Literal["any", "short", "edges", "terms"]
 
 _MOST_LETTERS = 4
 _MOST_IN_ALL, _MOST_PER_SITE = 600, 32  # strings, of a system that is solved whole and of a line
@@ -89,7 +90,7 @@ def _supports(experiment: Experiment, breadth: Breadth) -> Iterator[Ints]:
     graph, arrangement = experiment.graph, experiment.terms.operators.arrangement
     sites, seen = graph.sites.tolist(), set[tuple[int, ...]]()
     widest = max(_SHORT_SPAN, _spans(graph.edges, arrangement).max(initial=0) + _BEYOND_AN_EDGE)
-    for size in range(1, min(_MOST_LETTERS, len(sites)) + 1):
+    for size in range(1, min(2 if breadth == "edges" else _MOST_LETTERS, len(sites)) + 1):
         groups = [graphs.local_supports(graph, size)]
         if breadth == "any":
             groups.append(list(combinations(sites, size)))

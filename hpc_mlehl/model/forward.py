@@ -6,12 +6,14 @@ without a temperature. Formulas, joint fits, readout and statistics are the fit'
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.engines.evolution.course import Course
 from hpc_mlehl.model.error_budget import ErrorBudget
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
@@ -20,8 +22,21 @@ A = TypeVar("A")
 
 
 @dataclass(frozen=True)
+class Quench:
+    """One data set's."""
+
+    initial: Ints  # as in `product_states`
+    time: float
+    course: int  # among the target's
+
+
+@dataclass(frozen=True)
 class Target:
-    """What a model is built for."""
+    """What a model is built for.
+
+    One model serves all `quenches`. Its θ has the strings at each node of each of the `courses`,
+    and its means have the observables of one quench after another.
+    """
 
     strings: Operators  # of H, one for each entry of θ
     decaying: Mask  # those from terms on all pairs
@@ -31,6 +46,8 @@ class Target:
     unmeasured: str | None  # a term that they do not span, if there is one
     graph: Lattice  # of all the sites
     parameters: int
+    quenches: tuple[Quench, ...] = ()
+    courses: tuple[Course, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -38,14 +55,22 @@ class Evaluation:
     """The observables' means. The errors are by cause, in whichever form a model knows them."""
 
     means: Floats
-    errors: Mapping[str, Floats] = field(default_factory=dict)  # signed, in the means
+    # Signed, in the means. If there are several guesses at one, as rows, the worst counts.
+    errors: Mapping[str, Floats] = field(default_factory=dict)
     bounds: Mapping[str, Floats] = field(default_factory=dict)  # in the means, of unknown signs
     floors: Mapping[str, float] = field(default_factory=dict)  # relative, in θ itself
     largest_bond: int = 0
 
     @property
     def total_error(self) -> Floats:
-        return sum(map(abs, [*self.errors.values(), *self.bounds.values()]), start=0 * self.means)
+        each = map(np.atleast_2d, [*self.errors.values(), *self.bounds.values()])
+        return sum((abs(own).max(axis=0) for own in each), start=0 * self.means)
+
+    def read(self, matrix: csr_array, rows: slice = slice(None)) -> "Evaluation":
+        """Of the observables `matrix` @ these `rows`."""
+        errors = {cause: (matrix @ own[..., rows].T).T for cause, own in self.errors.items()}
+        bounds = {cause: abs(matrix) @ own[rows] for cause, own in self.bounds.items()}
+        return replace(self, means=matrix @ self.means[rows], errors=errors, bounds=bounds)
 
 
 class ForwardModel(ABC, Generic[A]):
@@ -64,14 +89,20 @@ class ForwardModel(ABC, Generic[A]):
     def evaluate(self, theta: Floats, accuracy: A) -> Evaluation: ...
 
     @abstractmethod
-    def slopes(self, theta: Floats, directions: csr_array, accuracy: A) -> csr_array | Floats:
-        """(observable, direction), for independent rows of θ.
+    def slopes(
+        self, theta: Floats, directions: csr_array, accuracy: A
+    ) -> csr_array | Floats | list[csr_array]:
+        """(observable, direction), for independent rows of θ; of quenches, one for each.
 
         Rough ones slow a fit and blur its error bars, but do not bias it.
         """
 
     def refined(self, accuracy: A, errors: ErrorBudget, goal: float) -> A:
         """After the last evaluation: finer for each cause above the goal, if it can be."""
+        return accuracy
+
+    def sharpened(self, accuracy: A) -> A:
+        """With less `roughness`, if that can be had, when the slopes leave something open."""
         return accuracy
 
     def for_slopes(self, accuracy: A) -> A:

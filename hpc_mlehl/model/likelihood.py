@@ -9,7 +9,7 @@ The basis holds the Hamiltonian's terms and whatever else the projectors need, s
 square of an operator with three outcomes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -80,6 +80,18 @@ class Likelihood:
         if self.matched is not None:
             return len(self._unseen) > 0
         return bool((self.uniform + self.projectors @ self.target).min() < 1e-11)
+
+    def softened(self, pseudo_shots: float, least_contrast: float) -> tuple["Likelihood", Floats]:
+        """As if so many shots of an infinite temperature were added to the data and the model.
+
+        Then no outcome is impossible. Also each operator's contrast: the share of its own shots.
+        """
+        contrasts = np.maximum(self._shots / (self._shots + pseudo_shots), least_contrast)
+        each, shots = contrasts[self._operator_of], self._shots[self._operator_of]
+        counts = each * self.outcomes.counts + (1 - each) * shots * self.uniform
+        projectors = csr_array(diags_array(each) @ self.projectors)
+        outcomes = replace(self.outcomes, counts=counts)
+        return replace(self, outcomes=outcomes, projectors=projectors), contrasts
 
     def excess(self, means: Floats) -> Floats:
         """q − p, without the cancellation of forming q first."""

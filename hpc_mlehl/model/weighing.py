@@ -26,6 +26,7 @@ from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
 
 _FEWEST_TO_PROBE = 100  # means
+_PSEUDO_SHOTS, _LEAST_CONTRAST = 2.0, 0.9
 
 
 class Weighing(ABC):
@@ -71,19 +72,23 @@ class Weighing(ABC):
         raise NotImplementedError
 
 
-def weighing_of(team: Team, data: Measurements, graph: Lattice) -> Weighing:
+def weighing_of(team: Team, data: Measurements, graph: Lattice, is_pure: bool = False) -> Weighing:
+    """A state that `is_pure` forbids some outcomes, and a model's least error may forbid others."""
     data = replace(data, held_out=None)
     if data.correlations is None or not noise.is_noisy(data):
-        return ByLikelihood(DataSet.of(data))
+        return ByLikelihood(DataSet.of(data), is_pure)
     return ByCovariance(team, data, graph)
 
 
 class ByLikelihood(Weighing):
     """Exact means count as one shot each."""
 
-    def __init__(self, data_set: DataSet) -> None:
-        self._likelihood = likelihood = data_set.likelihood
+    def __init__(self, data_set: DataSet, is_soft: bool) -> None:
+        likelihood, self._contrasts = data_set.likelihood, np.ones(1)
         self.observed, self.target = data_set.basis.operators, likelihood.target
+        if is_soft:
+            likelihood, self._contrasts = likelihood.softened(_PSEUDO_SHOTS, _LEAST_CONTRAST)
+        self._likelihood = likelihood
         self.freedom, self.shots = likelihood.freedom, likelihood.mean_shots * likelihood.operators
 
     def deviance(self, means: Floats) -> float:
@@ -96,7 +101,7 @@ class ByLikelihood(Weighing):
         return self._likelihood.mean_shots * self._likelihood.information(means)
 
     def differences(self, means: Floats) -> Floats:
-        return self._likelihood.residuals(means, standardised=False)
+        return self._likelihood.residuals(means, standardised=False) / self._contrasts
 
     def tested(
         self, means: Floats, own_errors: Floats, leverages: Floats, absorbed: float

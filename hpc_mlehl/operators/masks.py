@@ -44,8 +44,12 @@ class PauliMasks:
         """From an array (string, site), in which I, X, Y, Z = 0, 1, 2, 3."""
         bits = 1 << np.arange(letters.shape[1])[::-1]
         x, z = ((letters == 1) | (letters == 2)) @ bits, (letters >= 2) @ bits
+        return cls.of(len(bits), x, z)
+
+    @classmethod
+    def of(cls, sites: int, x: Ints, z: Ints) -> "PauliMasks":
         phase = _POWERS_OF_I[popcount(x & z) % 4]
-        return cls(len(bits), x, z, phase if phase.imag.any() else phase.real)
+        return cls(sites, x, z, phase if phase.imag.any() else phase.real)
 
     @classmethod
     def of_products(cls, products: list[Product], sites: int) -> "PauliMasks":

@@ -61,7 +61,7 @@ def experiment_plan(team: Team, written: Written, settings: Settings, ranks: int
     )
     about = {"status": state.status, "iterations": max(state.iteration - 1, 0)}
     trial = Trial.of(layout | about | {"largest_bond": state.best_report.largest_bond})
-    operators = sum(len(branch.data) + len(branch.target.strings) for branch in whole.branches)
+    operators = sum(len(branch.data) + len(experiment.terms) for branch in whole.branches)
     slopes = scale * sum(own.nnz for own in learner.stepper(state).slopes)
     return Plan(
         sites=sites,
@@ -95,7 +95,7 @@ def _on(sample: Ints, experiment: Experiment, whole: JointFit, settings: Setting
         if (label in experiment.listed.names and not is_term(label))
         or np.isin(named_sites([label], False)[0], sample).all()
     ]
-    by_clusters = any(branch.model.engine == CLUSTERS for branch in whole.branches)
+    by_clusters = any(trunk.model.engine == CLUSTERS for trunk in whole.trunks)
     engine = CLUSTERS if by_clusters else settings.engine
     return settings.model_copy(update={"sites": sites_text(sample), "fix": kept, "engine": engine})
 

@@ -23,6 +23,7 @@ def about_experiment(record: ExperimentRecord, findings: Findings | None) -> dic
             "name": entry.name,
             "state": entry.state,
             "beta": None if entry.beta is None else own.beta,
+            **({} if entry.time is None else {"initial": entry.initial, "time": entry.time}),
             "measured": len(data),
             **test,
             **_farthest(data, own),

@@ -53,7 +53,11 @@ class Agreement:
         """Whether no small fault of the model explains it, as a false minimum would."""
         fit = self.here.fit
         in_doubt = not fit.noisy and not fit.fixes_theta
-        return self.is_bad and (in_doubt or self._unexplained > _GROSS_MISFIT)
+        return self.is_bad and (in_doubt or self.is_far_off)
+
+    @property
+    def is_far_off(self) -> bool:
+        return self._unexplained > _GROSS_MISFIT
 
     @property
     def is_unchecked_by_symmetry(self) -> bool:
@@ -136,16 +140,14 @@ class Agreement:
     @cached_property
     def _misses(self) -> list[bool]:
         """For each set of exact means: whether it is missed beyond the numerical errors."""
-        relative, point = (
-            max(self.report.errors.total, min(self.report.tol, default_tol(0))),
-            self.here.point,
-        )
-        each = zip(self.here.fit.branches, self.here.means, self.evaluated.own_errors, strict=True)
+        fit, point = self.here.fit, self.here.point
+        relative = max(self.report.errors.total, min(self.report.tol, default_tol(0)))
+        sizes = fit.by_branch([trunk.size(point)] * len(trunk.numbers) for trunk in fit.trunks)
+        each = zip(fit.branches, self.here.means, self.evaluated.own_errors, sizes, strict=True)
         return [
             bool(
                 norm(means - branch.weighing.target) / ESTIMATE_SLACK
-                > relative * norm(branch.inputs(point) / branch.units(point))
-                + OWN_ERROR_SLACK * norm(errors)
+                > relative * size + OWN_ERROR_SLACK * norm(errors)
             )
-            for branch, means, errors in each
+            for branch, means, errors, size in each
         ]

@@ -1,5 +1,6 @@
 """How far the iteration and the models' own errors leave the parameters from the optimum."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,7 +25,7 @@ _MOST_ALIGNED = 200  # shared parameters, for each of which errors of unknown si
 @dataclass(frozen=True)
 class Budget:
     errors: ErrorBudget
-    by_data_set: list[ErrorBudget]  # without the iteration's
+    by_trunk: list[ErrorBudget]  # without the iteration's
     drifts: Floats  # (cause, parameter): how far each moves them
     tol: float
 
@@ -34,7 +35,7 @@ class Sizes:
 
     def __init__(self, here: Stepper) -> None:
         fit, point = here.fit, here.point
-        each = [branch.conditions.coefficients for branch in fit.branches]
+        each = [b.conditions.coefficients for trunk in fit.trunks for b in trunk.leaders]
         coefficients = np.concatenate([own.coefficients(point) for own in each])
         of_terms = vstack([own.jacobian(point) for own in each], "csr")
         inputs = fit.inputs(point) / fit.units(point)
@@ -59,16 +60,25 @@ def budget_of(here: Stepper, evaluations: Sequence[Evaluation], response: float)
     fit, inverse, sizes = here.fit, here.inverse, Sizes(here)
     shared = np.flatnonzero(fit.homes < 0)[:_MOST_ALIGNED]
     drifts, budgets = {"iteration": _SAFETY * here.step / response}, []
-    for slopes, weights, found in zip(
-        here.slopes, here.curvature.weights, evaluations, strict=True
-    ):
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(found.means))
-        own = {c: inverse.solve(weights @ error @ slopes) for c, error in found.errors.items()}
-        # A parameter that many sites share adds their errors up, however their signs fall.
-        gains = abs(weights @ (slopes @ inverse.rows(shared).T))
-        for cause, bound in {**found.bounds, "rounding": ROUNDING * abs(signs)}.items():
-            own[cause] = inverse.solve(weights @ (signs * bound) @ slopes)
-            own[cause][shared] = np.copysign(bound @ gains, own[cause][shared])
+    for trunk in fit.trunks:
+        pulls: dict[str, Floats] = defaultdict(float)
+        aligned: dict[str, Floats] = defaultdict(float)
+        for number in trunk.numbers:
+            slopes, weights = here.slopes[number], here.curvature.weights[number]
+            found = evaluations[number]
+            signs = np.random.default_rng(number - trunk.numbers[0]).choice(
+                [-1.0, 1.0], len(found.means)
+            )
+            for cause, error in found.errors.items():
+                pulls[cause] += (slopes.T @ (weights @ np.atleast_2d(error).T)).T
+            # A parameter that many sites share adds their errors up, however their signs fall.
+            gains = abs(weights @ (slopes @ inverse.rows(shared).T))
+            for cause, bound in {**found.bounds, "rounding": ROUNDING * abs(signs)}.items():
+                pulls[cause] += np.atleast_2d(weights @ (signs * bound) @ slopes)
+                aligned[cause] += bound @ gains
+        own = {cause: max(map(inverse.solve, rows), key=sizes) for cause, rows in pulls.items()}
+        for cause, size in aligned.items():
+            own[cause][shared] = np.copysign(size, own[cause][shared])
         errors = ErrorBudget(**{cause: sizes(drift) for cause, drift in own.items()})
         budgets.append(errors + ErrorBudget(**found.floors))
         for cause, drift in own.items():

@@ -51,20 +51,28 @@ def values_at(fit: JointFit, point: Floats) -> Estimates:
     return Estimates(names, values[order], held[order], lone, data_sets)
 
 
-def concluded(agreement: Agreement, attempts: Sequence[Attempt]) -> tuple[Estimates, Findings]:
+def concluded(
+    whole: JointFit, agreement: Agreement, attempts: Sequence[Attempt]
+) -> tuple[Estimates, Findings]:
     """The findings' residuals and variances are those of the first data set.
 
-    A fit that was cut short has no `attempts`, and no verdict on its minimum.
+    A fit that was cut short has no `attempts`, and no verdict on its minimum. Of the `whole`
+    fit's data sets, the last stages' may have been left out.
     """
     here, fit = agreement.here, agreement.here.fit
-    found, openness = values_at(fit, here.point), Openness(here)
+    found, openness = values_at(whole, here.point), Openness(here)
     places = np.argsort(_order_of(fit))[fit.experiment.free]  # of the free ones, in the results
     spread = Spread.of(here, agreement.evaluated.drifts) if fit.noisy else None
     values, errors = found.values.copy(), np.zeros(len(places))
     values[places[openness.parameters]] = np.nan
-    data_sets = [
-        _data_set(k, own, agreement, openness, spread) for k, own in enumerate(found.data_sets)
-    ]
+    data_sets = _with_errors(whole, found, here, openness, spread)
+    tests: list[dict[str, Any]] = [{} for _ in data_sets]
+    for k, (number, branch) in enumerate(zip(fit.numbers, fit.branches, strict=True)):
+        fitted = branch.data.means - branch.weighing.differences(here.means[k])
+        data_sets[number] = replace(
+            data_sets[number], fitted=fitted, residuals=agreement.residuals(k)
+        )
+        tests[number] = agreement.line(k)
     found = replace(found, values=values, data_sets=tuple(data_sets), widening=agreement.widening)
     if spread is not None:
         errors = np.sqrt(spread.variances(eye_array(len(places), format="csr")))
@@ -76,7 +84,7 @@ def concluded(agreement: Agreement, attempts: Sequence[Attempt]) -> tuple[Estima
     if rival := second_minimum(agreement, attempts):
         summary["second_minimum"] = dict(list(rival.items())[:_MOST_NAMED])
     if attempts or fit.noisy:
-        summary["tests"] = [agreement.line(number) for number in range(len(data_sets))]
+        summary["tests"] = tests
     if agreement.test is not None:
         summary["goodness_of_fit"] = asdict(agreement.test)
     if attempts and agreement.is_bad and not fit.has_one_minimum:
@@ -85,21 +93,20 @@ def concluded(agreement: Agreement, attempts: Sequence[Attempt]) -> tuple[Estima
     return found, Findings(agreement.residuals(0), variances, summary=summary, warnings=warnings)
 
 
-def _data_set(
-    number: int,
-    found: DataSetEstimates,
-    agreement: Agreement,
-    openness: Openness,
-    spread: Spread | None,
-) -> DataSetEstimates:
-    here, branch = agreement.here, agreement.here.fit.branches[number]
-    fitted = branch.data.means - branch.weighing.differences(here.means[number])
-    found = replace(found, fitted=fitted, residuals=agreement.residuals(number))
+def _with_errors(
+    whole: JointFit, found: Estimates, here: Stepper, openness: Openness, spread: Spread | None
+) -> list[DataSetEstimates]:
+    """Data sets with the same coefficients share the work."""
     if spread is None:
-        return found
-    jacobian = branch.conditions.coefficients.jacobian
-    stderr = np.sqrt(spread.variances(jacobian(here.point)))
-    return replace(found, stderr=np.where(openness.moves(jacobian(here.anchor)), np.inf, stderr))
+        return list(found.data_sets)
+    errors = {}
+    for key, own in {
+        id(b.conditions.coefficients): b.conditions.coefficients for b in whole.branches
+    }.items():
+        stderr = np.sqrt(spread.variances(own.jacobian(here.point)))
+        errors[key] = np.where(openness.moves(own.jacobian(here.anchor)), np.inf, stderr)
+    each = zip(found.data_sets, whole.branches, strict=True)
+    return [replace(own, stderr=errors[id(b.conditions.coefficients)]) for own, b in each]
 
 
 def _covariance(fit: JointFit, spread: Spread, places: Ints, is_open: Mask) -> Floats:
@@ -126,7 +133,7 @@ def _remarks(here: Stepper, openness: Openness, errors: Floats) -> tuple[dict[st
             f"the fit ended on a bound, with {listed}: the data would go beyond it, so an error "
             "bar holds on one side only, and the other parameters may be biased"
         )
-    if (signs := None if fit.has_one_minimum else open_signs(fit, point)) is not None:
+    if (signs := None if fit.has_one_minimum else open_signs(here)) is not None:
         signs &= ~openness.parameters & (abs(point) > _CLEARLY_NOT_ZERO * errors)
         if unsigned := [names[k] for k in np.flatnonzero(signs).tolist()]:
             summary["open_signs"] = unsigned
@@ -134,6 +141,6 @@ def _remarks(here: Stepper, openness: Openness, errors: Floats) -> tuple[dict[st
                 f"the data leave the sign of {first_few(unsigned, _MOST_NAMED)} open: by a "
                 "symmetry, the other gives the same means. A min or a max chooses one"
             )
-    elif any(branch.target.unmeasured for branch in fit.branches):
+    elif any(branch.unmeasured for branch in fit.branches):
         warnings.append("the signs of terms that were not measured may be open by a symmetry")
     return summary, warnings

@@ -27,7 +27,7 @@ def beyond_a_fold(here: Stepper) -> Floats | None:
     order = np.argsort(stiffness, kind="stable")[:_MOST_MODES]
     soft = [*order[:1], *order[1:][stiffness[order[1:]] < _SOFT * stiffness.max(initial=0)]]
     found = [own for mode in modes[soft].tolist() if (own := _fold(here, mode))]
-    signs = open_signs(here.fit, here.point) if found else None
+    signs = open_signs(here) if found else None
     for _, start in sorted(found, key=lambda own: own[0]):
         if signs is None or not (signs & (start * here.point < 0)).any():  # else a known mirror
             return start
@@ -70,10 +70,8 @@ def _bends(here: Stepper, along: Floats) -> list[Floats] | None:
 
 
 def _rough_means(here: Stepper, point: Floats) -> list[Floats]:
-    return [
-        b.recorded(point, b.model.evaluate(b.theta(point), b.model.first_accuracy())).means
-        for b in here.fit.branches
-    ]
+    true = here.fit.evaluated(point, here.fit.first_accuracies)
+    return [own.means for own in here.fit.recorded(point, true)]
 
 
 def _is_allowed(here: Stepper, point: Floats) -> bool:

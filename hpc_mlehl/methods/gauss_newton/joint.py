@@ -3,8 +3,11 @@
 F(p) = Σ deviance / 2 + Σ (p − start)² / 2σ²
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 from functools import cached_property
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
@@ -17,9 +20,13 @@ from hpc_mlehl.measurements.noise import is_noisy
 from hpc_mlehl.methods.gauss_newton.branch import Branch
 from hpc_mlehl.methods.gauss_newton.curvature import FitCurvature, Inverse, LocalInverse
 from hpc_mlehl.methods.gauss_newton.segments import MOST_TOGETHER, Segments
+from hpc_mlehl.methods.gauss_newton.trunk import trunks_of
 from hpc_mlehl.methods.options import FitOptions
+from hpc_mlehl.model.forward import Evaluation
 from hpc_mlehl.operators import neighbourhoods
 from hpc_mlehl.parallel.team import Team
+
+T = TypeVar("T")
 
 _ELSEWHERE = -0.9  # times some parameters, where any formula but a linear one has other slopes
 _MOST_SHARED_ENTRIES = 2 * 10**8  # each shared parameter costs a few dense vectors
@@ -40,9 +47,11 @@ class JointFit:
         self.noisy = is_noisy(data_sets[0])
         _require_comparable(experiment, data_sets)
         self.branches = [
-            Branch(team, experiment, conditions, data, options)
+            Branch(team, experiment, conditions, data)
             for conditions, data in zip(experiment.conditions, data_sets, strict=True)
         ]
+        self._team, self.numbers = team, list(range(len(self.branches)))
+        self.trunks = trunks_of(team, experiment, self.branches, options)
         self.homes = self._homes()
         self.segments = Segments.of(team, experiment.graph, self.homes, segment_size)
         together = np.count_nonzero(self.homes < 0) if self.segments else len(self.homes)
@@ -54,13 +63,53 @@ class JointFit:
                 f"limit of {limit:,}; {remedy}"
             )
 
+    def until(self, time: float) -> "JointFit":
+        """Without the quenches that lasted longer. Its `numbers` are those of the sets it keeps."""
+        numbers = [k for k, branch in enumerate(self.branches) if branch.time <= time]
+        if numbers == self.numbers:
+            return self
+        part = copy(self)
+        part.numbers, part.branches = numbers, [self.branches[k] for k in numbers]
+        part.trunks = trunks_of(
+            self._team, self.experiment, part.branches, self.options, self.trunks
+        )
+        return part
+
+    def by_branch(self, of_trunks: Iterable[Sequence[T]]) -> list[T]:
+        """From each trunk's list of what its branches have."""
+        places = [number for trunk in self.trunks for number in trunk.numbers]
+        found = dict(zip(places, chain.from_iterable(of_trunks), strict=True))
+        return [found[number] for number in range(len(places))]
+
+    def evaluated(self, point: Floats, accuracies: Sequence[Any]) -> list[Evaluation]:
+        """The true means of each data set."""
+        each = zip(self.trunks, accuracies, strict=True)
+        return self.by_branch(trunk.evaluate(point, own) for trunk, own in each)
+
+    def recorded(self, point: Floats, true: Sequence[Evaluation]) -> list[Evaluation]:
+        return [
+            branch.recorded(point, own) for branch, own in zip(self.branches, true, strict=True)
+        ]
+
+    def slopes(
+        self, point: Floats, accuracies: Sequence[Any], true_means: Sequence[Floats]
+    ) -> list[csr_array]:
+        each = zip(self.trunks, accuracies, strict=True)
+        true = self.by_branch(trunk.slopes(point, own) for trunk, own in each)
+        found = zip(self.branches, true, true_means, strict=True)
+        return [branch.recorded_slopes(point, *own) for branch, *own in found]
+
+    @property
+    def first_accuracies(self) -> tuple[Any, ...]:
+        return tuple(trunk.model.first_accuracy() for trunk in self.trunks)
+
     @property
     def fixes_theta(self) -> bool:
         return all(branch.fixes_theta for branch in self.branches)
 
     @property
     def has_one_root(self) -> bool:
-        return all(branch.has_one_root for branch in self.branches)
+        return all(trunk.has_one_root for trunk in self.trunks)
 
     @cached_property
     def has_one_minimum(self) -> bool:
@@ -75,20 +124,20 @@ class JointFit:
         return sum(branch.weighing.freedom for branch in self.branches) - int(fitted)
 
     def inputs(self, point: Floats) -> Floats:
-        return np.concatenate([branch.inputs(point) for branch in self.branches])
+        return np.concatenate([trunk.inputs(point) for trunk in self.trunks])
 
     def units(self, point: Floats) -> Floats:
-        return np.concatenate([branch.units(point) for branch in self.branches])
+        return np.concatenate([trunk.units(point) for trunk in self.trunks])
 
     def input_slopes(self, point: Floats) -> csr_array:
-        return csr_array(vstack([branch.input_slopes(point) for branch in self.branches], "csr"))
+        return csr_array(vstack([trunk.input_slopes(point) for trunk in self.trunks], "csr"))
 
     def moves(self, point: Floats) -> csr_array:
         """The inputs' slopes, in their units."""
         return csr_array(self.input_slopes(point).multiply(1 / self.units(point)[:, None]))
 
     def is_possible(self, point: Floats) -> bool:
-        sound = all(branch.is_possible(point) for branch in self.branches)
+        sound = all(trunk.is_possible(point) for trunk in self.trunks)
         return sound and bool(np.isfinite(self.input_slopes(point).data).all())
 
     def deviance(self, means: Sequence[Floats]) -> float:
@@ -110,10 +159,7 @@ class JointFit:
     ) -> FitCurvature:
         weights = [b.weighing.information(own) for b, own in zip(self.branches, means, strict=True)]
         moves = self.moves(anchor)
-        doubts = [
-            np.full(len(b.inputs(anchor)), _doubt(b) * b.weighing.shots / b.weighing.freedom)
-            for b in self.branches
-        ]
+        doubts = [np.full(len(trunk.inputs(anchor)), trunk.doubt) for trunk in self.trunks]
         precision = self.parameters.precision
         return FitCurvature(slopes, weights, precision, moves, np.concatenate(doubts), self.noisy)
 
@@ -126,19 +172,10 @@ class JointFit:
     def _homes(self) -> Ints:
         """The site of each parameter that acts near just one."""
         graph, count = self.experiment.graph, len(self.experiment.graph.sites)
-        strings = neighbourhoods.touched_sites(self.branches[0].target.strings, graph)
-        rates = csr_array(
-            (np.ones(2 * count), np.tile(np.arange(count), 2), np.arange(2 * count + 1))
-        )
         touched = csr_array((len(self.parameters), count))
-        for branch in self.branches:
-            sites = strings if branch.conditions.flips is None else vstack([strings, rates])
-            touched += (branch.input_slopes(self.parameters.typical) != 0).T @ sites
+        for trunk in self.trunks:
+            touched += (trunk.input_slopes(self.parameters.typical) != 0).T @ trunk.input_sites()
         return neighbourhoods.homes(csr_array(touched), graph)
-
-
-def _doubt(branch: Branch) -> float:
-    return 0.0 if branch.fixes_theta else branch.model.roughness**2
 
 
 def _require_comparable(experiment: Experiment, data_sets: Sequence[Measurements]) -> None:
@@ -147,6 +184,8 @@ def _require_comparable(experiment: Experiment, data_sets: Sequence[Measurements
         raise InputError(
             f"{description.origin}: every coefficient is known, so nothing is to be fitted"
         )
+    if all(entry.time == 0 for entry in description.data):
+        raise InputError(f"{description.origin}: at the time 0, no data depend on the Hamiltonian")
     if any(noisy) and not all(noisy):
         number = noisy.index(False)
         raise InputError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,18 @@ from hpc_mlehl.methods.gauss_newton.agreement import Agreement
 from hpc_mlehl.methods.gauss_newton.budget import Budget, budget_of
 from hpc_mlehl.methods.gauss_newton.conclusion import concluded, values_at
 from hpc_mlehl.methods.gauss_newton.estimates import Estimates
-from hpc_mlehl.methods.gauss_newton.folds import beyond_a_fold
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
-from hpc_mlehl.methods.gauss_newton.openness import Openness
-from hpc_mlehl.methods.gauss_newton.rivals import attempt_of, second_minimum
+from hpc_mlehl.methods.gauss_newton.search import Search
+from hpc_mlehl.methods.gauss_newton.stages import Stages, is_near
 from hpc_mlehl.methods.gauss_newton.state import (
     LEAST_RESPONSE,
     Anchor,
-    Attempt,
     Evaluated,
     GaussNewtonState,
 )
 from hpc_mlehl.methods.gauss_newton.steps import Stepper
 from hpc_mlehl.methods.learner import uncut
-from hpc_mlehl.methods.state import Progress, Report, default_tol
+from hpc_mlehl.methods.state import Report, default_tol
 from hpc_mlehl.model.error_budget import ErrorBudget
 from hpc_mlehl.model.forward import Evaluation
 from hpc_mlehl.model.statistics.findings import Findings
@@ -38,37 +35,32 @@ _MODEL_SHARE, _ITERATION_SHARE = 0.2, 0.1
 _SUBORDINATE = 0.3  # the iteration's error gives way to the others once it is this share of theirs
 _DISTRUST, _TRUST_GROWTH, _LEAST_TRUST = 0.3, 3.0, 1e-12
 _PATIENCE, _IMPROVEMENT = 12, 0.98
-# A bad fit is tried from further starts, until so many have ended in its minimum.
-_CONFIRMED, _SHARE_FOR_STARTS = 3, 0.7
-_UNUSABLE_SEGMENTS = 0.1  # the error of their inverse
+_PATIENCE_IN_A_STAGE = 4  # before the last
 
 
 class GaussNewtonLearner:
     """A `Learner`."""
 
     def __init__(self, fit: JointFit, other_starts: bool = True) -> None:
-        self.fit, self._other_starts = fit, other_starts
+        self.fit, self.stages = fit, Stages(fit)
+        self._search = Search(fit, self.stages, other_starts)
         self._slopes: tuple[Anchor, list[csr_array]] | None = None
         self._stepper: tuple[Evaluated, Stepper] | None = None
 
     def begin(self, start: Floats | None = None) -> GaussNewtonState:
         """Without a `start` its trial is empty, and the first iteration looks for one."""
-        accuracies = tuple(branch.model.first_accuracy() for branch in self.fit.branches)
         trial, best = (np.empty(0), self.fit.parameters.starts) if start is None else (start, start)
-        return GaussNewtonState(trial=trial, best=best, accuracies=accuracies)
+        return GaussNewtonState(trial=trial, best=best, accuracies=self.fit.first_accuracies)
 
     def advance(self, state: GaussNewtonState) -> GaussNewtonState:
-        fit, point = self.fit, state.trial if len(state.trial) else starts.first_start(self.fit)
-        each = zip(fit.branches, state.accuracies, strict=True)
-        true = [branch.model.evaluate(branch.theta(point), own) for branch, own in each]
-        found = [
-            branch.recorded(point, own) for branch, own in zip(fit.branches, true, strict=True)
-        ]
+        fit = self.stages.fit(state.stage)
+        point = state.trial if len(state.trial) else starts.first_start(fit)
+        found = fit.recorded(point, true := fit.evaluated(point, state.accuracies))
         means, state = tuple(own.means for own in found), replace(state, trial=point)
         before = None if state.is_fresh else self.stepper(state)
         finite = all(np.isfinite(own).all() for own in means)
         if before is not None and not (finite and before.is_bettered_by(point, means)):
-            return self._rejected(state, before, self._entropy(means) if finite else np.inf)
+            return self._rejected(state, before, _entropy(fit, means) if finite else np.inf)
         anchor = self._anchor(state, true)
         if not finite or not all(np.isfinite(own.data).all() for own in self._slopes_at(anchor)):
             errors, tol = ErrorBudget(iteration=np.inf), fit.options.tol or default_tol(0)
@@ -91,9 +83,9 @@ class GaussNewtonLearner:
 
     def layout(self, accuracies: Sequence[Any]) -> dict[str, Any]:
         """The summary's entries on the engines, and on the data set that is cut the most."""
-        branches = self.fit.branches
-        engines = ", ".join(dict.fromkeys(branch.model.engine for branch in branches))
-        layouts = [b.model.layout(own) for b, own in zip(branches, accuracies, strict=True)]
+        each = zip(self.fit.trunks, accuracies, strict=True)
+        layouts = [{"engine": trunk.model.engine} | trunk.model.layout(own) for trunk, own in each]
+        engines = ", ".join(dict.fromkeys(own.pop("engine") for own in layouts))
         finest = max(layouts, key=lambda own: (own.get("patches", 0), own.get("cutoff", 0)))
         return uncut(engines, len(self.fit.experiment.sites.sites)) | finest
 
@@ -104,6 +96,9 @@ class GaussNewtonLearner:
             margin = state.evaluated.margin if state.evaluated else 0
             entries["segments"] = {"count": count, "done": count, "size": size, "margin": margin}
             entries["segments"] |= {"rounds": state.iteration, "seam_error": None}
+        if state.dropped_stages:
+            horizon = self.stages.horizons[self._search.last_stage(state)]
+            entries["late"] = {"latest_used": horizon, "error": state.late_error}
         return entries | {"starts": 1 + state.attempts}
 
     def assess(self, state: GaussNewtonState) -> Findings:
@@ -111,17 +106,19 @@ class GaussNewtonLearner:
         return self.concluded(state)[1]
 
     def concluded(self, state: GaussNewtonState) -> tuple[Estimates, Findings]:
-        if state.evaluated is None:
+        if state.evaluated is None or state.evaluated.anchor.stage < self._search.last_stage(state):
             return values_at(self.fit, state.best), Findings(np.empty(0))
-        return concluded(self._agreement(state), state.earlier if state.has_chosen else ())
+        return concluded(
+            self.fit, self._agreement(state), state.earlier if state.has_chosen else ()
+        )
 
     def stepper(self, state: GaussNewtonState) -> Stepper:
         """At the state's `best`."""
         assert state.evaluated is not None
         if self._stepper is None or self._stepper[0] is not state.evaluated:
             known, anchor = state.evaluated, state.evaluated.anchor
-            slopes = self._slopes_at(anchor)
-            self._stepper = known, Stepper(self.fit, state.best, known.means, slopes, anchor.point)
+            fit, slopes = self.stages.fit(anchor.stage), self._slopes_at(anchor)
+            self._stepper = known, Stepper(fit, state.best, known.means, slopes, anchor.point)
         return self._stepper[1]
 
     def _agreement(self, state: GaussNewtonState) -> Agreement:
@@ -132,21 +129,21 @@ class GaussNewtonLearner:
     def _slopes_at(self, anchor: Anchor) -> list[csr_array]:
         if self._slopes is None or self._slopes[0] is not anchor:
             self._slopes = None
-            each = zip(self.fit.branches, anchor.accuracies, anchor.true_means, strict=True)
-            self._slopes = anchor, [branch.slopes(anchor.point, *own) for branch, *own in each]
+            fit = self.stages.fit(anchor.stage)
+            self._slopes = anchor, fit.slopes(anchor.point, anchor.accuracies, anchor.true_means)
         return self._slopes[1]
 
     def _anchor(self, state: GaussNewtonState, true: Sequence[Evaluation]) -> Anchor:
         """The last one, for as long as its slopes hold."""
-        fit, point = self.fit, state.trial
-        each = zip(fit.branches, state.accuracies, strict=True)
-        accuracies = tuple(branch.model.for_slopes(own) for branch, own in each)
+        fit, point = self.stages.fit(state.stage), state.trial
+        each = zip(fit.trunks, state.accuracies, strict=True)
+        accuracies = tuple(trunk.model.for_slopes(own) for trunk, own in each)
         last = state.evaluated.anchor if state.evaluated else None
-        if last is not None and last.accuracies == accuracies:
+        if last is not None and (last.accuracies, last.stage) == (accuracies, state.stage):
             excess = self._agreement(state).excess  # the worse the fit, the more they move it
-            if all(branch.slopes_hold(last.point, point, excess) for branch in fit.branches):
+            if all(trunk.slopes_hold(last.point, point, excess) for trunk in fit.trunks):
                 return last
-        return Anchor(point, accuracies, tuple(own.means for own in true))
+        return Anchor(point, accuracies, tuple(own.means for own in true), state.stage)
 
     def _response(self, state: GaussNewtonState, before: Stepper | None, here: Stepper) -> float:
         """Slopes that are too steep shorten every step, and show in how little the step changes."""
@@ -157,10 +154,6 @@ class GaussNewtonLearner:
         seen = float(np.clip(changed / moved, LEAST_RESPONSE, 1)) if moved else state.response
         # A finer model changes the step too, and may just undo what the move has done to it.
         return seen if state.evaluated.accuracies == state.accuracies else max(seen, state.response)
-
-    def _entropy(self, means: Sequence[Floats]) -> float:
-        """M − M₀, over all shots."""
-        return self.fit.deviance(means) / 2 / sum(b.weighing.shots for b in self.fit.branches)
 
     def _rejected(
         self, state: GaussNewtonState, before: Stepper, entropy: float
@@ -180,18 +173,18 @@ class GaussNewtonLearner:
     def _accepted(
         self, state: GaussNewtonState, here: Stepper, budget: Budget, largest_bond: int
     ) -> GaussNewtonState:
-        errors, branches = budget.errors, self.fit.branches
+        errors, trunks = budget.errors, here.fit.trunks
         report = Report(
-            state.iteration, self._entropy(here.means), errors, None, largest_bond, budget.tol
+            state.iteration, _entropy(here.fit, here.means), errors, None, largest_bond, budget.tol
         )
         wanted = max(budget.tol, _ITERATION_SHARE * min(errors["iteration"], 1.0))
         finer = tuple(
-            b.model.refined(
+            trunk.model.refined(
                 own,
                 its.replaced(iteration=errors["iteration"]),
-                _MODEL_SHARE * wanted / len(branches),
+                _MODEL_SHARE * wanted / len(trunks),
             )
-            for b, own, its in zip(branches, state.accuracies, budget.by_data_set, strict=True)
+            for trunk, own, its in zip(trunks, state.accuracies, budget.by_trunk, strict=True)
         )
         trust = min(_TRUST_GROWTH * state.trust, 1.0)
         (trial, taken), can_refine = here.trial(trust), finer != state.accuracies
@@ -204,74 +197,22 @@ class GaussNewtonLearner:
         progress, errors = state.progress.after(report, _IMPROVEMENT), report.errors
         state = replace(state, iteration=state.iteration + 1, last_report=report, progress=progress)
         settled = errors["iteration"] <= _SUBORDINATE * errors.evaluation
-        if report is state.best_report and errors.total <= report.tol:
-            return self._ended(state, "")
-        if progress.idle >= _PATIENCE or (
+        is_new, is_early = report is state.best_report, state.stage < self._search.last_stage(state)
+        if is_early and is_new and is_near(here := self.stepper(state), here.step):
+            return self._search.after_a_stage(state, self._agreement(state))
+        if is_new and errors.total <= report.tol:
+            return self._search.ended(state, self._agreement(state), "")
+        if progress.idle >= (_PATIENCE_IN_A_STAGE if is_early else _PATIENCE) or (
             settled and not can_refine and errors.evaluation > report.tol
         ):
             largest = max(errors, key=errors.__getitem__)
-            return self._ended(state, "no_progress" if largest == "iteration" else largest)
+            cause = "no_progress" if largest == "iteration" else largest
+            return self._search.ended(state, self._agreement(state), cause)
         if state.iteration > self.fit.options.iteration_limit:
             return replace(state, status="max_iterations")
         return state
 
-    def _ended(self, state: GaussNewtonState, cause: str) -> GaussNewtonState:
-        """With its verdict, unless another start is due, or an earlier one was the better."""
-        assert state.evaluated is not None
-        found = self._agreement(state)
-        if state.has_chosen:
-            return _with_verdict(state, found, cause)
-        present = attempt_of(found, is_stuck=cause == "no_progress")
-        best = reduce(Attempt.against, ended := (*state.earlier, present))
-        state, start = self._next_start(replace(state, earlier=ended), found, best)
-        if start is not None:
-            fresh, attempts = self.begin(start), state.attempts + 1
-            state = replace(
-                state, trial=start, accuracies=fresh.accuracies, response=fresh.response
-            )
-            return self._afresh(replace(state, attempts=attempts))
-        if best.point is present.point:
-            return _with_verdict(state, found, cause)
-        state = replace(state, trial=best.point, accuracies=best.accuracies, has_chosen=True)
-        return self._afresh(state)
 
-    def _next_start(
-        self, state: GaussNewtonState, found: Agreement, best: Attempt
-    ) -> tuple[GaussNewtonState, Floats | None]:
-        fit, here = self.fit, found.here
-        if not state.attempts and (on_saddle := Openness(here).on_saddle).any():
-            return state, starts.nudged(fit, state.best, on_saddle)
-        if not self._other_starts or fit.has_one_minimum or state.attempts >= starts.MOST_ATTEMPTS:
-            return state, None
-        unexplored = not state.has_sought_folds or (best.fits_badly and best.found == 1)
-        if best.point is state.best and unexplored and not fit.has_one_root:
-            state = replace(state, has_sought_folds=True)
-            if (start := beyond_a_fold(here)) is not None:
-                return state, start
-        affordable = state.iteration <= _SHARE_FOR_STARTS * fit.options.iteration_limit
-        in_doubt = best.fits_badly and best.found < _CONFIRMED
-        if (in_doubt or found.is_unchecked_by_symmetry) and affordable:
-            return state, starts.scattered(fit, best.point, state.attempts)
-        return state, None
-
-    def _afresh(self, state: GaussNewtonState) -> GaussNewtonState:
-        spent = state.iteration > self.fit.options.iteration_limit
-        state = replace(state, is_fresh=True, trust=1.0, progress=Progress())
-        return replace(state, status="max_iterations") if spent else state
-
-
-def _with_verdict(state: GaussNewtonState, found: Agreement, cause: str) -> GaussNewtonState:
-    """`cause` is why the iteration has stopped short, if it has."""
-    if Openness(found.here).parameters.any() and cause in ("", "no_progress"):
-        cause = "open"
-    elif not cause and found.here.inverse.local.error > _UNUSABLE_SEGMENTS:
-        cause = "segments"
-    elif not cause and found.is_gross and not found.here.fit.has_one_minimum:
-        cause = "misfit"
-    elif not cause and found.here.fit.spare_measurements <= 0 and not found.here.fit.has_one_root:
-        cause = "unchecked"  # no misfit could expose a false root
-    elif not cause and second_minimum(found, state.earlier):
-        cause = "ambiguous"
-    elif not cause and found.is_unchecked_by_symmetry:
-        cause = "unchecked"
-    return replace(state, status="stalled" if cause else "converged", cause=cause, has_chosen=True)
+def _entropy(fit: JointFit, means: Sequence[Floats]) -> float:
+    """M − M₀, over all shots."""
+    return fit.deviance(means) / 2 / sum(branch.weighing.shots for branch in fit.branches)

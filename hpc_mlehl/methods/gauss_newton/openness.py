@@ -44,6 +44,13 @@ class Openness:
         unseen = inverse.variances * fit.parameters.precision > _ONLY_THE_PRIOR
         return np.asarray(unseen | self.parameters & (moving | idle | self._of_segments))
 
+    @cached_property
+    def without_slopes(self) -> Mask:
+        """The parameters in null modes that do move the inputs."""
+        inverse = self.here.unbounded_inverse
+        modes = self._modes[:, inverse.null[~inverse.fixed] & ~self._are_structural]
+        return np.asarray((abs(modes) > _SHARE_BY_SLOPES).any(axis=1) | self._of_segments)
+
     def combinations(self) -> list[dict[str, Any]]:
         """For the summary: changes that change nothing measured, each as short as it can be."""
         names, lengths = self.here.fit.parameters.names, self.here.curvature.lengths

@@ -40,7 +40,7 @@ def second_minimum(found: Agreement, attempts: Sequence[Attempt]) -> dict[str, f
     apart = _TOLS_APART * max(found.report.tol, found.report.errors.total) * norm(inputs / units)
     blur = apart / here.curvature.lengths
     blur += _ERROR_BARS_APART * fit.noisy * np.sqrt(here.unbounded_inverse.variances)
-    is_fixed, signs = ~Openness(here).parameters, open_signs(fit, here.point)
+    is_fixed, signs = ~Openness(here).parameters, open_signs(here)
     for other in sorted(attempts, key=lambda own: own.value):
         if other.value - other.doubt > limit or other.fits_badly > best.fits_badly:
             continue

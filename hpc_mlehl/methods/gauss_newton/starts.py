@@ -19,7 +19,7 @@ def first_start(fit: JointFit) -> Floats:
     from scipy.optimize import least_squares  # slow to load
 
     parameters, start = fit.parameters, fit.parameters.starts
-    hints = [(branch, branch.model.suggestion(branch.theta(start))) for branch in fit.branches]
+    hints = [(trunk, trunk.model.suggestion(trunk.theta(start))) for trunk in fit.trunks]
     found = [(b, own, np.flatnonzero(np.isfinite(own))) for b, own in hints if own is not None]
     sharp = [hint for hint in found if not hint[0].model.suggests_crudely]
     found = [hint for hint in sharp or found if len(hint[2])]
@@ -36,7 +36,7 @@ def first_start(fit: JointFit) -> Floats:
         return np.concatenate([(b.theta(placed(values)) - own)[rows] for b, own, rows in found])
 
     def slopes(values: Floats) -> Floats | csr_array:
-        each = [branch.theta_slopes(placed(values))[rows] for branch, _, rows in found]
+        each = [trunk.theta_slopes(placed(values))[rows] for trunk, _, rows in found]
         matrix = csr_array(vstack(each, "csr")[:, movable])
         return matrix.toarray() if len(movable) <= _MOST_DENSE else matrix
 

@@ -14,11 +14,12 @@ _SAME_MINIMUM = 1e-3  # of the objective
 @checkpointed("slopes' anchor")
 @dataclass(frozen=True)
 class Anchor:
-    """Where the slopes were taken. Tuples have an entry for each data set."""
+    """Where the slopes were taken."""
 
     point: Floats
-    accuracies: tuple[Any, ...]
-    true_means: tuple[Floats, ...]
+    accuracies: tuple[Any, ...]  # of each model
+    true_means: tuple[Floats, ...]  # of each data set
+    stage: int = 0
 
 
 @checkpointed("attempt")
@@ -43,9 +44,9 @@ class Attempt:
 @checkpointed("evaluated point")
 @dataclass(frozen=True)
 class Evaluated:
-    """What is known at `best`. Tuples have an entry for each data set."""
+    """What is known at `best`. Tuples have an entry for each data set of the anchor's stage."""
 
-    accuracies: tuple[Any, ...]
+    accuracies: tuple[Any, ...]  # these for each model
     means: tuple[Floats, ...]  # as recorded
     own_errors: tuple[Floats, ...]  # the models', in those
     drifts: Floats  # (cause, parameter): the numerical errors
@@ -66,3 +67,10 @@ class GaussNewtonState(FitState[None]):
     earlier: tuple[Attempt, ...] = ()  # those that have ended
     has_sought_folds: bool = False
     has_chosen: bool = False  # among those, so that no other is tried
+    stage: int = 0  # of `trial`; see `stages`
+    stage_ends: tuple[Floats, ...] = ()  # where this attempt has left those before
+    first_ends: tuple[Floats, ...] = ()  # where any attempt has left the first
+    repeats: int = 0  # attempts that were given up, since they came to one of those
+    has_nudged: bool = False  # in the first stage
+    dropped_stages: int = 0  # the last so many are too late for the engine
+    late_error: float = 0.0  # which it had in the first of those

@@ -1,0 +1,146 @@
+"""Where a fit goes on once its iteration has ended: a later stage, another start, or its verdict."""
+
+from dataclasses import replace
+from functools import reduce
+
+from hpc_mlehl.arrays import Floats
+from hpc_mlehl.methods.gauss_newton import starts
+from hpc_mlehl.methods.gauss_newton.agreement import Agreement
+from hpc_mlehl.methods.gauss_newton.folds import beyond_a_fold
+from hpc_mlehl.methods.gauss_newton.joint import JointFit
+from hpc_mlehl.methods.gauss_newton.openness import Openness
+from hpc_mlehl.methods.gauss_newton.rivals import attempt_of, second_minimum
+from hpc_mlehl.methods.gauss_newton.stages import Stages, is_near
+from hpc_mlehl.methods.gauss_newton.state import LEAST_RESPONSE, Attempt, GaussNewtonState
+from hpc_mlehl.methods.state import Progress
+
+# A bad fit is tried from further starts, until so many have ended in its minimum.
+_CONFIRMED, _SHARE_FOR_STARTS = 3, 0.7
+_MOST_TO_SCOUT, _SCOUTS = 40, 3  # with so few parameters, a good quench is tried from more too
+_UNUSABLE_SEGMENTS = 0.1  # the error of their inverse
+_OF_THE_ENGINE = ("cutoff", "expansion", "truncation", "tail")  # which grow with the time
+
+
+class Search:
+    def __init__(self, fit: JointFit, stages: Stages, other_starts: bool) -> None:
+        self._fit, self._stages, self._other_starts = fit, stages, other_starts
+        self._is_quench = any(branch.time for branch in fit.branches)
+
+    def last_stage(self, state: GaussNewtonState) -> int:
+        return len(self._stages) - 1 - state.dropped_stages
+
+    def after_a_stage(self, state: GaussNewtonState, found: Agreement) -> GaussNewtonState:
+        """Of those before the last. Its `trial` is its best point."""
+        here = found.here
+        unseen = Openness(here).without_slopes
+        if not state.stage and not state.has_nudged and unseen.any():
+            start = starts.nudged(self._fit, state.trial, unseen)
+            return self._afresh(replace(state, trial=start, has_nudged=True))
+        if not state.stage and state.earlier:
+            best = reduce(Attempt.against, state.earlier)
+            if any(is_near(here, own - state.trial) for own in state.first_ends):
+                return self._onward(replace(state, repeats=state.repeats + 1), None)
+            if found.is_far_off and not best.fits_badly:
+                return self._onward(state, None)
+        if not state.stage:
+            state = replace(state, first_ends=(*state.first_ends, state.trial))
+        ends = *state.stage_ends[: state.stage], state.trial
+        return self._afresh(replace(state, stage=state.stage + 1, stage_ends=ends))
+
+    def ended(self, state: GaussNewtonState, found: Agreement, cause: str) -> GaussNewtonState:
+        """`cause` is why the iteration has stopped short, if it has."""
+        here = found.here
+        if cause in _OF_THE_ENGINE and self._is_quench and not state.earlier and state.stage:
+            return self._without_the_stage(state, found.report.errors.evaluation)
+        if state.stage < self.last_stage(state):
+            return self.after_a_stage(replace(state, trial=state.best), found)
+        if cause == "no_progress" or (not cause and Openness(here).without_slopes.any()):
+            each = zip(here.fit.trunks, state.accuracies, strict=True)
+            sharper = tuple(trunk.model.sharpened(own) for trunk, own in each)
+            if sharper != state.accuracies and (state.has_nudged or state.attempts or cause):
+                return self._afresh(replace(state, trial=state.best, accuracies=sharper))
+        if state.has_chosen:
+            return _with_verdict(state, found, cause)
+        present = attempt_of(found, is_stuck=cause == "no_progress")
+        return self._onward(replace(state, earlier=(*state.earlier, present)), found, cause)
+
+    def _without_the_stage(self, state: GaussNewtonState, error: float) -> GaussNewtonState:
+        stage = state.stage - 1
+        return self._afresh(
+            replace(
+                state,
+                trial=state.stage_ends[stage],
+                accuracies=self._stages.fit(stage).first_accuracies,
+                stage=stage,
+                dropped_stages=len(self._stages) - 1 - stage,
+                late_error=error,
+            )
+        )
+
+    def _onward(
+        self, state: GaussNewtonState, found: Agreement | None, cause: str = ""
+    ) -> GaussNewtonState:
+        """After an attempt, which was `found` to end here, or was given up in its first stage."""
+        best = reduce(Attempt.against, state.earlier)
+        state, start, stage = self._next_start(state, found, best)
+        if start is not None:
+            state = replace(state, trial=start, stage=stage, attempts=state.attempts + 1)
+            accuracies = self._stages.fit(stage).first_accuracies
+            if stage:
+                accuracies = best.accuracies
+            return self._afresh(replace(state, accuracies=accuracies, response=LEAST_RESPONSE))
+        if found and best.point is found.here.point:
+            return _with_verdict(state, found, cause)
+        state = replace(state, trial=best.point, accuracies=best.accuracies, has_chosen=True)
+        return self._afresh(replace(state, stage=self.last_stage(state)))
+
+    def _next_start(
+        self, state: GaussNewtonState, found: Agreement | None, best: Attempt
+    ) -> tuple[GaussNewtonState, Floats | None, int]:
+        """With the stage at which it begins."""
+        last = self.last_stage(state)
+        fit = self._stages.fit(last)
+        if found and not state.attempts and (on_saddle := Openness(found.here).on_saddle).any():
+            return state, starts.nudged(fit, state.best, on_saddle), last
+        if not self._other_starts or fit.has_one_minimum or state.attempts >= starts.MOST_ATTEMPTS:
+            return state, None, last
+        unexplored = not state.has_sought_folds or (best.fits_badly and best.found == 1)
+        if found and best.point is state.best and unexplored and not fit.has_one_root:
+            state = replace(state, has_sought_folds=True)
+            if (start := beyond_a_fold(found.here)) is not None:
+                return state, start, last
+        if state.iteration > _SHARE_FOR_STARTS * fit.options.iteration_limit:
+            return state, None, last
+        in_doubt = best.fits_badly and best.found + state.repeats // 2 < _CONFIRMED
+        scouts = (
+            self._is_quench and len(fit.parameters) <= _MOST_TO_SCOUT and state.attempts < _SCOUTS
+        )
+        if not (in_doubt or scouts or (found and found.is_unchecked_by_symmetry)):
+            return state, None, last
+        # The later stages may have gone astray too, so every other start skips the first.
+        stage = last if in_doubt and state.attempts % 2 else 0
+        start = starts.scattered(self._stages.fit(stage), best.point, state.attempts)
+        return state, start, stage
+
+    def _afresh(self, state: GaussNewtonState) -> GaussNewtonState:
+        spent = state.iteration > self._fit.options.iteration_limit
+        state = replace(state, is_fresh=True, trust=1.0, progress=Progress())
+        return replace(state, status="max_iterations") if spent else state
+
+
+def _with_verdict(state: GaussNewtonState, found: Agreement, cause: str) -> GaussNewtonState:
+    if state.dropped_stages and cause not in _OF_THE_ENGINE:
+        cause = "late"
+    elif Openness(found.here).parameters.any() and cause in ("", "no_progress"):
+        cause = "open"
+    elif not cause and found.here.inverse.local.error > _UNUSABLE_SEGMENTS:
+        cause = "segments"
+    elif not cause and found.is_gross and not found.here.fit.has_one_minimum:
+        cause = "misfit"
+    elif not cause and found.here.fit.spare_measurements <= 0 and not found.here.fit.has_one_root:
+        cause = "unchecked"  # no misfit could expose a false root
+    elif not cause and second_minimum(found, state.earlier):
+        cause = "ambiguous"
+    elif not cause and found.is_unchecked_by_symmetry:
+        cause = "unchecked"
+    return replace(state, status="stalled" if cause else "converged", cause=cause, has_chosen=True)

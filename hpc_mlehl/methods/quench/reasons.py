@@ -1,0 +1,25 @@
+"""Why a fit of quenches has stalled, in words."""
+
+from hpc_mlehl.errors import first_few
+from hpc_mlehl.methods.method import Shortfall
+
+_MOST_NAMED = 8
+
+
+def quench_reasons(short: Shortfall) -> dict[str, str]:
+    lines, late = short.entries["data_sets"], short.entries.get("late", {})
+    horizon = late.get("latest_used", 0)
+    usable = [line["name"] for line in lines if line.get("time", 0) <= horizon]
+    first = min(line["time"] for line in lines if line.get("time"))
+    remedies = {"truncation": "raise --max-bond or --tol"}
+    return {
+        cause: f"even the earliest time, {first:g}, is too late for the engine, so no data set "
+        f"can be used: its {cause} error is {short.error(cause)}. Measure at shorter times, or "
+        + remedies.get(cause, "raise --tol")
+        for cause in ("cutoff", "expansion", "truncation", "tail")
+    } | {
+        "late": f"times after {horizon:g} are too late for the engine, which limits the accuracy "
+        f"to {late.get('error', 0):.1e}, against --tol {short.report.tol:.2g}. The result is that "
+        f"of the {len(usable)} data sets that could be used: {first_few(usable, _MOST_NAMED)}. "
+        "Leave the others out, or raise --tol"
+    }
