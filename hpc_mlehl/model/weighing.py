@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from hpc_mlehl.arrays import Floats
+from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.measurements import noise
 from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.measurements.data import Measurements
@@ -20,7 +20,7 @@ from hpc_mlehl.model.data_set import DataSet
 from hpc_mlehl.model.statistics import goodness
 from hpc_mlehl.model.statistics.goodness import Evidence, Moments
 from hpc_mlehl.model.statistics.uncertainty import OWN_ERROR_SLACK, plain_residuals
-from hpc_mlehl.model.whitening import Noise, Whitening, whitening_of
+from hpc_mlehl.model.whitening import Noise, Whitening, whitenings_of
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
@@ -80,6 +80,13 @@ def weighing_of(team: Team, data: Measurements, graph: Lattice, is_pure: bool = 
     return ByCovariance(team, data, graph)
 
 
+def whiten_together(weighings: list[Weighing]) -> None:
+    """Once the first is needed, so that the ranks can share them."""
+    peers = [own for own in weighings if isinstance(own, ByCovariance)]
+    for own in peers:
+        own.peers = peers
+
+
 class ByLikelihood(Weighing):
     """Exact means count as one shot each."""
 
@@ -128,6 +135,7 @@ class ByCovariance(Weighing):
         shots = noise.effective_shots(self.data) if self.data.shots is None else self.data.shots
         assert shots is not None
         self._shots, self.shots = shots[order], float(shots.sum())
+        self.peers, self._whitened = [self], list[Whitening]()
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -136,12 +144,24 @@ class ByCovariance(Weighing):
 
     @cached_property
     def _whitening(self) -> Whitening:
+        if not self._whitened:
+            found = whitenings_of(self.team, [own._noise() for own in self.peers], self.graph)
+            for own, whitening in zip(self.peers, found, strict=True):
+                own._whitened.append(whitening)
+        return self._whitened[0]
+
+    def _noise(self) -> tuple[Noise, Ints]:
         firsts = self.observed.arrangement.sites(self.observed.start)
-        homes = np.searchsorted(self.graph.sites, firsts)
         letters = np.count_nonzero(self.observed.terms.compact()[0], axis=1)
         letters = np.maximum.reduceat(letters, self.observed.factors.indptr[:-1])
         single = (self._covariance.root is not None) / self._shots**2
-        return whitening_of(self.team, Noise(self._covariance, letters, single), homes, self.graph)
+        return Noise(self._covariance, letters, single), np.searchsorted(self.graph.sites, firsts)
+
+    @cached_property
+    def _probed(self) -> Floats:
+        """The covariance of some random sums of the whitened means."""
+        probes = goodness.probes(np.ones(self.freedom, bool)) @ self._whitening.rows
+        return self._covariance.among(probes)
 
     @cached_property
     def _information(self) -> csr_array:
@@ -180,8 +200,7 @@ class ByCovariance(Weighing):
         residuals = self.differences(means) / np.hypot(noise.standard_errors(self.data), own)
         moments = Moments(mean, mean)
         if self.freedom > _FEWEST_TO_PROBE:  # the whitened means of a large system are correlated
-            probes = goodness.probes(np.ones(self.freedom, bool)) @ self._whitening.rows
-            probed = Moments.probed(mean, self._covariance.among(probes), self._covariance.shots)
+            probed = Moments.probed(mean, self._probed, self._covariance.shots)
             moments = Moments(mean, max(probed.half_variance, mean), probed.skew)
         # With the shift in one factor only, no shot meets a weight that it has set itself.
         white = self._white(means)

@@ -12,7 +12,7 @@ gets a ridge, as if some shots of an infinite temperature were added.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -73,18 +73,25 @@ class Noise:
         return np.asarray(self.covariance.dense() + np.diag(ridge))
 
 
-def whitening_of(team: Team, noise: Noise, homes: Ints, graph: Lattice) -> Whitening:
-    """`homes` are the means' first sites, as places in the graph. Equal ones stand together."""
-    count, shots = len(homes), noise.covariance.shots
-    windows: list[_Window] = [(np.arange(count), 0)]
-    if count > max(min(_MOST_WHOLE, shots / SHOTS_PER_OPERATOR), _BLOCK):
-        windows = _windows(homes, graph, shots / SHOTS_PER_OPERATOR)
-    groups = [windows[k : k + _BLOCKS_AT_ONCE] for k in range(0, len(windows), _BLOCKS_AT_ONCE)]
+def whitenings_of(team: Team, sets: list[tuple[Noise, Ints]], graph: Lattice) -> list[Whitening]:
+    """Beside each noise are its means' first sites, as places in the graph, equal ones together."""
+    each = [_windows(homes, graph, noise.covariance.shots) for noise, homes in sets]
+    groups = [
+        (noise, windows[k : k + _BLOCKS_AT_ONCE])
+        for (noise, _), windows in zip(sets, each, strict=True)
+        for k in range(0, len(windows), _BLOCKS_AT_ONCE)
+    ]
     found: list[_Whitened] = []
     for first in range(0, len(groups), batch := _GROUPS_A_RANK * team.size):
-        items = [_cut_out(noise, group) for group in groups[first : first + batch]]
+        items = [_cut_out(*group) for group in groups[first : first + batch]]
         for blocks in team.map("preconditioner", _whitened, items, np.ones(len(items))):
             found += blocks
+    rest = iter(found)
+    return [_joined(windows, list(islice(rest, len(windows)))) for windows in each]
+
+
+def _joined(windows: list[_Window], found: list[_Whitened]) -> Whitening:
+    count = sum(len(rows) - given for rows, given in windows)
     pulls, entries = np.zeros(count), []
     for (rows, given), block in zip(windows, found, strict=True):
         own, columns = np.nonzero(block.rows)
@@ -97,7 +104,9 @@ def whitening_of(team: Team, noise: Noise, homes: Ints, graph: Lattice) -> White
     return Whitening(root, shift, sum(block.expected for block in found), inflation)
 
 
-def _windows(homes: Ints, graph: Lattice, affordable: float) -> list[_Window]:
+def _windows(homes: Ints, graph: Lattice, shots: float) -> list[_Window]:
+    if len(homes) <= max(min(_MOST_WHOLE, affordable := shots / SHOTS_PER_OPERATOR), _BLOCK):
+        return [(np.arange(len(homes)), 0)]
     on_a_line = neighbourhoods.is_a_line(graph)
     near = neighbourhoods.closeness(graph, _STEPS_ON_A_LINE if on_a_line else _STEPS_ON_A_LATTICE)
     by_site = np.argsort(homes, kind="stable")

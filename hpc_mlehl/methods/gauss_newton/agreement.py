@@ -8,6 +8,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.methods.gauss_newton.products import leverages
 from hpc_mlehl.methods.gauss_newton.state import Evaluated
 from hpc_mlehl.methods.gauss_newton.steps import Stepper
 from hpc_mlehl.methods.state import Report, default_tol
@@ -18,11 +19,12 @@ from hpc_mlehl.model.statistics.goodness import SIGNIFICANCE, Evidence, FitTest
 from hpc_mlehl.model.statistics.uncertainty import OWN_ERROR_SLACK
 
 _BAD_FIT = 1.5  # the deviance for each degree of freedom, from which other starts are tried
+# A quench has so many minima that any failed test counts.
 _GROSS_MISFIT = 0.2  # of the means: so much left unexplained is no fit at all
 _MOST_EXCESS = 100.0
 _MOST_COUNTED, _EQUAL_MEANS = 12, 1e-9  # past so many parameters, means would agree by chance
 _RESPONDING = 0.01  # of the steepest slope: a mean of zero counts only if a parameter moves it
-_TRACE_PROBES, _MODES_AT_ONCE = 32, 256
+_TRACE_PROBES, _PROBED_IN_ALL = 32, 1 << 17  # the more parameters, the fewer probes a trace needs
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ class Agreement:
 
     @property
     def is_bad(self) -> bool:
-        return (self.widening or 0) ** 2 > _BAD_FIT if self.here.fit.noisy else any(self._misses)
+        if not self.here.fit.noisy:
+            return any(self._misses)
+        return (self.widening or 0) ** 2 > (1 if self.here.fit.has_quenches else _BAD_FIT)
 
     @property
     def is_gross(self) -> bool:
@@ -103,38 +107,48 @@ class Agreement:
     @cached_property
     def _tested(self) -> list[tuple[Floats, Evidence]]:
         each = zip(self.here.fit.branches, self.here.means, self.evaluated.own_errors, strict=True)
+        inverse, curvature = self.here.inverse, self.here.curvature
+        followed = leverages(curvature.slopes, curvature.weights, inverse.root(~inverse.null))
         return [
-            branch.weighing.tested(means, errors, *self._followed(number))
-            for number, (branch, means, errors) in enumerate(each)
+            branch.weighing.tested(means, errors, own, float(own.sum()) + self._in_segments(number))
+            for number, ((branch, means, errors), own) in enumerate(
+                zip(each, followed, strict=True)
+            )
         ]
 
-    def _followed(self, number: int) -> tuple[Floats, float]:
-        """How much of each mean's noise the modes follow, and in all how much the fit does."""
-        inverse, curvature = self.here.inverse, self.here.curvature
-        slopes, weights = curvature.slopes[number], curvature.weights[number]
-        root, leverages = inverse.root(~inverse.null), np.zeros(slopes.shape[0])
-        for some in np.array_split(root, root.shape[1] // _MODES_AT_ONCE + 1, axis=1):
-            changes = slopes @ some
-            leverages += np.einsum("km,km->k", changes, weights @ changes)
-        if not (local := inverse.local).members.any():
-            return leverages, float(leverages.sum())
-        # Hutchinson's estimate of the segments' trace.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(root), _TRACE_PROBES))
-        signs, lengths = signs * local.members[:, None], curvature.lengths[:, None]
-        returned = local.matrix @ (slopes.T @ (weights @ (slopes @ (signs / lengths))))
-        return leverages, float(
-            leverages.sum() + np.sum(signs * lengths * returned) / _TRACE_PROBES
+    def _in_segments(self, number: int) -> float:
+        """In how many directions their parameters follow a data set's noise, after Hutchinson."""
+        local, curvature = self.here.inverse.local, self.here.curvature
+        if not local.members.any():
+            return 0.0
+        slopes, weights, (probes, returned) = (
+            curvature.slopes[number],
+            curvature.weights[number],
+            self._probes,
         )
+        return float(np.sum((slopes @ returned) * (weights @ (slopes @ probes)))) / probes.shape[1]
+
+    @cached_property
+    def _probes(self) -> tuple[Floats, Floats]:
+        local, lengths = self.here.inverse.local, self.here.curvature.lengths[:, None]
+        count = int(np.clip(_PROBED_IN_ALL // len(lengths), 1, _TRACE_PROBES))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(lengths), count))
+        signs *= local.members[:, None]
+        return signs / lengths, local.matrix @ (signs * lengths)
 
     @cached_property
     def _unexplained(self) -> float:
-        """The largest share of a data set's means that the fit misses, beyond their noise."""
+        """The largest share of a model's means that the fit misses, beyond their noise."""
         fit, shares = self.here.fit, []
-        for branch, means in zip(fit.branches, self.here.means, strict=True):
-            weighing = branch.weighing
-            noise = fit.noisy * weighing.freedom**2 / weighing.shots
-            squares = max(np.sum((means - weighing.target) ** 2) - noise, 0)
-            shares.append(np.sqrt(squares / max(np.sum(weighing.target**2), 1e-300)))
+        for trunk in fit.trunks:
+            squares, sizes = 0.0, 1e-300
+            for number, branch in zip(trunk.numbers, trunk.branches, strict=True):
+                if branch.time or not branch.conditions.evolution:  # else H has no part in it
+                    weighing = branch.weighing
+                    squares += np.sum((self.here.means[number] - weighing.target) ** 2)
+                    squares -= fit.noisy * weighing.freedom**2 / weighing.shots
+                    sizes += np.sum(weighing.target**2)
+            shares.append(np.sqrt(max(squares, 0) / sizes))
         return float(max(shares))
 
     @cached_property

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
@@ -60,9 +61,9 @@ def budget_of(here: Stepper, evaluations: Sequence[Evaluation], response: float)
     fit, inverse, sizes = here.fit, here.inverse, Sizes(here)
     shared = np.flatnonzero(fit.homes < 0)[:_MOST_ALIGNED]
     drifts, budgets = {"iteration": _SAFETY * here.step / response}, []
+    rows = inverse.rows(shared)
     for trunk in fit.trunks:
-        pulls: dict[str, Floats] = defaultdict(float)
-        aligned: dict[str, Floats] = defaultdict(float)
+        pulls, aligned = defaultdict[str, Any](float), defaultdict[str, Any](float)
         for number in trunk.numbers:
             slopes, weights = here.slopes[number], here.curvature.weights[number]
             found = evaluations[number]
@@ -72,11 +73,11 @@ def budget_of(here: Stepper, evaluations: Sequence[Evaluation], response: float)
             for cause, error in found.errors.items():
                 pulls[cause] += (slopes.T @ (weights @ np.atleast_2d(error).T)).T
             # A parameter that many sites share adds their errors up, however their signs fall.
-            gains = abs(weights @ (slopes @ inverse.rows(shared).T))
+            gains = abs(weights @ (slopes @ rows.T))
             for cause, bound in {**found.bounds, "rounding": ROUNDING * abs(signs)}.items():
                 pulls[cause] += np.atleast_2d(weights @ (signs * bound) @ slopes)
                 aligned[cause] += bound @ gains
-        own = {cause: max(map(inverse.solve, rows), key=sizes) for cause, rows in pulls.items()}
+        own = {cause: max(map(inverse.solve, each), key=sizes) for cause, each in pulls.items()}
         for cause, size in aligned.items():
             own[cause][shared] = np.copysign(size, own[cause][shared])
         errors = ErrorBudget(**{cause: sizes(drift) for cause, drift in own.items()})

@@ -18,11 +18,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from hpc_mlehl.arrays import Floats, Ints, Mask, Tensor
+from hpc_mlehl.arrays import Floats, Ints, Mask
+from hpc_mlehl.methods.gauss_newton.products import gram
 from hpc_mlehl.model.prior import WILD_SCATTER
 
 ROUNDING = 1e-13  # of the largest curvature
-_DENSE_SHARE = 0.1  # of a matrix's entries, from which a dense product is the faster
 _NO_LENGTH = 1e-100  # as of an exponent that has run away; its square would underflow
 _REFINEMENTS = 4  # of a solve by the segments' inverse
 
@@ -48,22 +48,15 @@ class FitCurvature:
             product = product + slopes.T @ (weights @ (slopes @ columns))
         return np.asarray(product)
 
-    def among(self, columns: Tensor | csr_array) -> Floats:
+    def among(self, columns: Floats) -> Floats:
         """columnsᵀ · A · columns."""
-        total = _dense(columns.T @ (diags_array(self.precision) @ columns))
-        for slopes, weights in zip(self.slopes, self.weights, strict=True):
-            total = total + gram(slopes @ columns, weights)
-        return np.asarray(total)
+        return np.asarray(columns.T @ self.times(columns))
 
-
-def gram(slopes: Tensor | csr_array, weights: csr_array) -> Floats:
-    if isinstance(slopes, csr_array) and slopes.nnz > _DENSE_SHARE * np.prod(slopes.shape):
-        slopes = slopes.toarray()
-    return _dense(slopes.T @ (weights @ slopes))
-
-
-def _dense(matrix: Tensor | csr_array) -> Floats:
-    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+    def dense(self, parameters: Ints) -> Floats:
+        """Those rows and columns of A."""
+        is_all = len(parameters) == len(self.precision)
+        slopes = self.slopes if is_all else [own[:, parameters] for own in self.slopes]
+        return np.diag(self.precision[parameters]) + gram(slopes, self.weights)
 
 
 @dataclass(frozen=True)
@@ -104,7 +97,10 @@ class Inverse:
         if local.members.any():
             columns = columns.toarray()
             columns -= local.solve(curvature.times, curvature.times(columns))
-        values, vectors = np.linalg.eigh(curvature.among(columns))
+            among = curvature.among(columns)
+        else:
+            among = curvature.dense(shared) / np.outer(*[curvature.lengths[shared]] * 2)
+        values, vectors = np.linalg.eigh(among)
         modes, moves = np.asarray(columns @ vectors), curvature.moves
 
         def squares(weights: Floats) -> Floats:
@@ -139,8 +135,8 @@ class Inverse:
 
     def rows(self, parameters: Ints) -> Floats:
         """Of A⁻¹, for parameters that are not local."""
-        root = self.root(self.fixed)
-        return np.asarray(root[parameters] @ root.T)
+        inverses = np.divide(1, self.values, out=np.zeros(len(self.values)), where=self.fixed)
+        return np.asarray(self.modes[parameters] * inverses @ self.modes.T)
 
     @cached_property
     def variances(self) -> Floats:

@@ -23,12 +23,14 @@ from hpc_mlehl.methods.gauss_newton.segments import MOST_TOGETHER, Segments
 from hpc_mlehl.methods.gauss_newton.trunk import trunks_of
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.model.forward import Evaluation
+from hpc_mlehl.model.weighing import whiten_together
 from hpc_mlehl.operators import neighbourhoods
 from hpc_mlehl.parallel.team import Team
 
 T = TypeVar("T")
 
 _ELSEWHERE = -0.9  # times some parameters, where any formula but a linear one has other slopes
+_EARLY_SCATTER = 0.1  # in units of the inputs
 _MOST_SHARED_ENTRIES = 2 * 10**8  # each shared parameter costs a few dense vectors
 
 
@@ -51,6 +53,8 @@ class JointFit:
             for conditions, data in zip(experiment.conditions, data_sets, strict=True)
         ]
         self._team, self.numbers = team, list(range(len(self.branches)))
+        self.is_early = False  # whether it is a stage on the way to another
+        whiten_together([branch.weighing for branch in self.branches])
         self.trunks = trunks_of(team, experiment, self.branches, options)
         self.homes = self._homes()
         self.segments = Segments.of(team, experiment.graph, self.homes, segment_size)
@@ -63,12 +67,13 @@ class JointFit:
                 f"limit of {limit:,}; {remedy}"
             )
 
-    def until(self, time: float) -> "JointFit":
+    def until(self, time: float, is_early: bool) -> "JointFit":
         """Without the quenches that lasted longer. Its `numbers` are those of the sets it keeps."""
         numbers = [k for k, branch in enumerate(self.branches) if branch.time <= time]
         if numbers == self.numbers:
             return self
         part = copy(self)
+        part.is_early = is_early
         part.numbers, part.branches = numbers, [self.branches[k] for k in numbers]
         part.trunks = trunks_of(
             self._team, self.experiment, part.branches, self.options, self.trunks
@@ -102,6 +107,10 @@ class JointFit:
     @property
     def first_accuracies(self) -> tuple[Any, ...]:
         return tuple(trunk.model.first_accuracy() for trunk in self.trunks)
+
+    @property
+    def has_quenches(self) -> bool:
+        return any(branch.time for branch in self.branches)
 
     @property
     def fixes_theta(self) -> bool:
@@ -159,8 +168,11 @@ class JointFit:
     ) -> FitCurvature:
         weights = [b.weighing.information(own) for b, own in zip(self.branches, means, strict=True)]
         moves = self.moves(anchor)
-        doubts = [np.full(len(trunk.inputs(anchor)), trunk.doubt) for trunk in self.trunks]
-        precision = self.parameters.precision
+        doubts, precision = [trunk.doubts() for trunk in self.trunks], self.parameters.precision
+        if self.is_early:  # what its misfit would throw far is left for later times to fix
+            misfit = self.deviance(means) / sum(b.weighing.freedom for b in self.branches)
+            peaks = abs(moves).max(axis=0).toarray().ravel()
+            precision = precision + misfit * (peaks / _EARLY_SCATTER) ** 2
         return FitCurvature(slopes, weights, precision, moves, np.concatenate(doubts), self.noisy)
 
     def inverse(self, curvature: FitCurvature, varied: Mask) -> Inverse:

@@ -53,7 +53,7 @@ class GaussNewtonLearner:
         return GaussNewtonState(trial=trial, best=best, accuracies=self.fit.first_accuracies)
 
     def advance(self, state: GaussNewtonState) -> GaussNewtonState:
-        fit = self.stages.fit(state.stage)
+        fit = self.stages.fit(state.stage, state.dropped_stages)
         point = state.trial if len(state.trial) else starts.first_start(fit)
         found = fit.recorded(point, true := fit.evaluated(point, state.accuracies))
         means, state = tuple(own.means for own in found), replace(state, trial=point)
@@ -75,7 +75,8 @@ class GaussNewtonLearner:
         evaluated = Evaluated(state.accuracies, means, own_errors, budget.drifts, anchor, margin)
         self._stepper = evaluated, here
         state = replace(state, best=point, evaluated=evaluated, response=response, is_fresh=False)
-        return self._accepted(state, here, budget, max(own.largest_bond for own in found))
+        bolder = here.stretched_step(before) if before and fit.has_quenches else here.step
+        return self._accepted(state, here, budget, max(own.largest_bond for own in found), bolder)
 
     def coefficients(self, theta: Floats) -> Floats:
         """Of H, under the first data set's controls."""
@@ -117,7 +118,10 @@ class GaussNewtonLearner:
         assert state.evaluated is not None
         if self._stepper is None or self._stepper[0] is not state.evaluated:
             known, anchor = state.evaluated, state.evaluated.anchor
-            fit, slopes = self.stages.fit(anchor.stage), self._slopes_at(anchor)
+            fit, slopes = (
+                self.stages.fit(anchor.stage, anchor.dropped_stages),
+                self._slopes_at(anchor),
+            )
             self._stepper = known, Stepper(fit, state.best, known.means, slopes, anchor.point)
         return self._stepper[1]
 
@@ -129,21 +133,24 @@ class GaussNewtonLearner:
     def _slopes_at(self, anchor: Anchor) -> list[csr_array]:
         if self._slopes is None or self._slopes[0] is not anchor:
             self._slopes = None
-            fit = self.stages.fit(anchor.stage)
+            fit = self.stages.fit(anchor.stage, anchor.dropped_stages)
             self._slopes = anchor, fit.slopes(anchor.point, anchor.accuracies, anchor.true_means)
         return self._slopes[1]
 
     def _anchor(self, state: GaussNewtonState, true: Sequence[Evaluation]) -> Anchor:
         """The last one, for as long as its slopes hold."""
-        fit, point = self.stages.fit(state.stage), state.trial
+        fit, point = self.stages.fit(state.stage, state.dropped_stages), state.trial
         each = zip(fit.trunks, state.accuracies, strict=True)
         accuracies = tuple(trunk.model.for_slopes(own) for trunk, own in each)
-        last = state.evaluated.anchor if state.evaluated else None
-        if last is not None and (last.accuracies, last.stage) == (accuracies, state.stage):
+        last, stage = (
+            state.evaluated and state.evaluated.anchor,
+            (state.stage, state.dropped_stages),
+        )
+        if last and (last.accuracies, last.stage, last.dropped_stages) == (accuracies, *stage):
             excess = self._agreement(state).excess  # the worse the fit, the more they move it
             if all(trunk.slopes_hold(last.point, point, excess) for trunk in fit.trunks):
                 return last
-        return Anchor(point, accuracies, tuple(own.means for own in true), state.stage)
+        return Anchor(point, accuracies, tuple(own.means for own in true), *stage)
 
     def _response(self, state: GaussNewtonState, before: Stepper | None, here: Stepper) -> float:
         """Slopes that are too steep shorten every step, and show in how little the step changes."""
@@ -164,14 +171,19 @@ class GaussNewtonLearner:
             state.best_report, iteration=state.iteration, relative_entropy=min(entropy, 1e300)
         )
         trust = max(_DISTRUST * state.taken, _LEAST_TRUST)
-        trial, taken = before.trial(trust)
+        trial, taken = before.trial(trust, before.step)
         if state.evaluated.accuracies != state.accuracies:  # it may have lost to a coarser model
             state, trial, trust = replace(state, is_fresh=True), state.best, state.trust
         state = replace(state, trial=trial, trust=trust, taken=taken)
         return self._judged(state, report, can_refine=True)
 
     def _accepted(
-        self, state: GaussNewtonState, here: Stepper, budget: Budget, largest_bond: int
+        self,
+        state: GaussNewtonState,
+        here: Stepper,
+        budget: Budget,
+        largest_bond: int,
+        step: Floats,
     ) -> GaussNewtonState:
         errors, trunks = budget.errors, here.fit.trunks
         report = Report(
@@ -187,7 +199,7 @@ class GaussNewtonLearner:
             for trunk, own, its in zip(trunks, state.accuracies, budget.by_trunk, strict=True)
         )
         trust = min(_TRUST_GROWTH * state.trust, 1.0)
-        (trial, taken), can_refine = here.trial(trust), finer != state.accuracies
+        (trial, taken), can_refine = here.trial(trust, step), finer != state.accuracies
         state = replace(state, trial=trial, trust=trust, taken=taken, accuracies=finer)
         return self._judged(replace(state, best_report=report), report, can_refine)
 

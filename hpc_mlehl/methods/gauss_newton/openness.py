@@ -38,11 +38,15 @@ class Openness:
     @cached_property
     def on_saddle(self) -> Mask:
         """The parameters that another point might fix, or that only their prior holds here."""
-        fit, inverse = self.here.fit, self.here.unbounded_inverse
         moving = (abs(self._modes[:, ~self._are_structural]) > _SHARE_BY_SLOPES).any(axis=1)
         idle = abs(self.here.curvature.moves).sum(axis=0) == 0
-        unseen = inverse.variances * fit.parameters.precision > _ONLY_THE_PRIOR
-        return np.asarray(unseen | self.parameters & (moving | idle | self._of_segments))
+        return np.asarray(self.unseen | self.parameters & (moving | idle | self._of_segments))
+
+    @property
+    def unseen(self) -> Mask:
+        """The parameters of which the data say nothing beside a prior."""
+        variances = self.here.unbounded_inverse.variances
+        return np.asarray(variances * self.here.curvature.precision > _ONLY_THE_PRIOR)
 
     @cached_property
     def without_slopes(self) -> Mask:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.linalg import norm
 
+from hpc_mlehl.arrays import Floats
 from hpc_mlehl.methods.gauss_newton.agreement import Agreement
 from hpc_mlehl.methods.gauss_newton.openness import Openness
 from hpc_mlehl.methods.gauss_newton.signs import open_signs
@@ -15,6 +16,7 @@ from hpc_mlehl.model.error_budget import ESTIMATE_SLACK
 # under 1% of the cases; for exact means, whose own error only the misfit shows, by this factor.
 _DECISIVE_RISE, _DECISIVE_RATIO = 3.0, 100.0
 _ERROR_BARS_APART, _TOLS_APART = 3.0, 10.0
+_VALLEYS = 1
 _LAST_STEP_DOUBT = 0.1  # of the fall that the slopes promise for it
 
 
@@ -26,7 +28,18 @@ def attempt_of(found: Agreement, is_stuck: bool) -> Attempt:
     doubt = ESTIMATE_SLACK**2 * sum(float(weights.diagonal() @ own**2) for weights, own in each) / 2
     doubt += _LAST_STEP_DOUBT * fall
     is_bad = found.is_bad or is_stuck
-    return Attempt(here.point, evaluated.accuracies, here.value - fall, doubt, is_bad)
+    valleys = _valleys(found) if is_bad and here.fit.has_quenches else ()
+    return Attempt(here.point, evaluated.accuracies, here.value - fall, doubt, is_bad, 1, valleys)
+
+
+def _valleys(found: Agreement) -> tuple[Floats, ...]:
+    """A better fit's means are no further from these than twice the misfit beyond the noise."""
+    here, inverse = found.here, found.here.inverse
+    modes = np.flatnonzero(inverse.fixed & (inverse.moved > 0))
+    softest = modes[np.argsort(inverse.values[modes] / inverse.moved[modes] ** 2, kind="stable")]
+    excess = 2 * here.value * (1 - (found.widening or np.inf) ** -2)
+    lengths = 2 * np.sqrt(excess / inverse.values[softest[:_VALLEYS]])
+    return tuple((inverse.modes[:, softest[:_VALLEYS]] * lengths).T)
 
 
 def second_minimum(found: Agreement, attempts: Sequence[Attempt]) -> dict[str, float]:

@@ -24,7 +24,6 @@ _OF_THE_ENGINE = ("cutoff", "expansion", "truncation", "tail")  # which grow wit
 class Search:
     def __init__(self, fit: JointFit, stages: Stages, other_starts: bool) -> None:
         self._fit, self._stages, self._other_starts = fit, stages, other_starts
-        self._is_quench = any(branch.time for branch in fit.branches)
 
     def last_stage(self, state: GaussNewtonState) -> int:
         return len(self._stages) - 1 - state.dropped_stages
@@ -32,7 +31,7 @@ class Search:
     def after_a_stage(self, state: GaussNewtonState, found: Agreement) -> GaussNewtonState:
         """Of those before the last. Its `trial` is its best point."""
         here = found.here
-        unseen = Openness(here).without_slopes
+        unseen = Openness(here).unseen
         if not state.stage and not state.has_nudged and unseen.any():
             start = starts.nudged(self._fit, state.trial, unseen)
             return self._afresh(replace(state, trial=start, has_nudged=True))
@@ -50,7 +49,7 @@ class Search:
     def ended(self, state: GaussNewtonState, found: Agreement, cause: str) -> GaussNewtonState:
         """`cause` is why the iteration has stopped short, if it has."""
         here = found.here
-        if cause in _OF_THE_ENGINE and self._is_quench and not state.earlier and state.stage:
+        if cause in _OF_THE_ENGINE and self._fit.has_quenches and not state.earlier and state.stage:
             return self._without_the_stage(state, found.report.errors.evaluation)
         if state.stage < self.last_stage(state):
             return self.after_a_stage(replace(state, trial=state.best), found)
@@ -99,7 +98,7 @@ class Search:
     ) -> tuple[GaussNewtonState, Floats | None, int]:
         """With the stage at which it begins."""
         last = self.last_stage(state)
-        fit = self._stages.fit(last)
+        fit = self._stages.fit(last, state.dropped_stages)
         if found and not state.attempts and (on_saddle := Openness(found.here).on_saddle).any():
             return state, starts.nudged(fit, state.best, on_saddle), last
         if not self._other_starts or fit.has_one_minimum or state.attempts >= starts.MOST_ATTEMPTS:
@@ -111,16 +110,25 @@ class Search:
                 return state, start, last
         if state.iteration > _SHARE_FOR_STARTS * fit.options.iteration_limit:
             return state, None, last
-        in_doubt = best.fits_badly and best.found + state.repeats // 2 < _CONFIRMED
+        unconfirmed = best.found + state.repeats < _CONFIRMED + 2 * len(best.valleys)
+        in_doubt = best.fits_badly and unconfirmed
         scouts = (
-            self._is_quench and len(fit.parameters) <= _MOST_TO_SCOUT and state.attempts < _SCOUTS
+            self._fit.has_quenches
+            and len(fit.parameters) <= _MOST_TO_SCOUT
+            and state.attempts < _SCOUTS
         )
         if not (in_doubt or scouts or (found and found.is_unchecked_by_symmetry)):
             return state, None, last
-        # The later stages may have gone astray too, so every other start skips the first.
-        stage = last if in_doubt and state.attempts % 2 else 0
-        start = starts.scattered(self._stages.fit(stage), best.point, state.attempts)
-        return state, start, stage
+        # Minima that lie along one valley all come from the same one at short times.
+        if in_doubt and state.valleys_tried < 2 * len(best.valleys):
+            valley, sign = divmod(state.valleys_tried, 2)
+            start = starts.shifted(fit, best.point, (-1) ** sign * best.valleys[valley])
+            return replace(state, valleys_tried=state.valleys_tried + 1), start, last
+        return (
+            state,
+            starts.scattered(self._stages.fit(0) if last else fit, best.point, state.attempts),
+            0,
+        )
 
     def _afresh(self, state: GaussNewtonState) -> GaussNewtonState:
         spent = state.iteration > self._fit.options.iteration_limit

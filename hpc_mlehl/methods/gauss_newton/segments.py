@@ -16,7 +16,8 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array, diags_array
 
 from hpc_mlehl.arrays import Floats, Ints, Mask, take_rows
-from hpc_mlehl.methods.gauss_newton.curvature import ROUNDING, FitCurvature, LocalInverse, gram
+from hpc_mlehl.methods.gauss_newton.curvature import ROUNDING, FitCurvature, LocalInverse
+from hpc_mlehl.methods.gauss_newton.products import gram
 from hpc_mlehl.model.prior import WILD_SCATTER
 from hpc_mlehl.operators.lattice import Lattice
 from hpc_mlehl.operators.neighbourhoods import bisected, is_a_line
@@ -132,7 +133,7 @@ class _SegmentSystem:
 
     def inverted(self) -> tuple[coo_array, Mask]:
         """The owned rows, and which of those parameters are open."""
-        matrix = np.diag(self.precision) + sum(gram(*own) for own in self.data_sets)
+        matrix = np.diag(self.precision) + gram(*zip(*self.data_sets, strict=True))
         values, modes = np.linalg.eigh(matrix)
         fixed = values > max(ROUNDING * values[-1], self.least)
         root = modes[:, fixed] / np.sqrt(values[fixed])

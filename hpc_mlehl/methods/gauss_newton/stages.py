@@ -25,7 +25,11 @@ class Stages:
             self.horizons.append(
                 float(rest[rest <= later * self.horizons[-1]].max(initial=rest[0]))
             )
-        self.fit = lru_cache(maxsize=_MOST_STAGES)(lambda stage: fit.until(self.horizons[stage]))
+        self._until = lru_cache(maxsize=_MOST_STAGES)(fit.until)
+
+    def fit(self, stage: int, dropped: int = 0) -> JointFit:
+        """With the last so many stages `dropped`."""
+        return self._until(self.horizons[stage], stage < len(self) - 1 - dropped)
 
     def __len__(self) -> int:
         return len(self.horizons)

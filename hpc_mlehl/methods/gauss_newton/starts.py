@@ -89,6 +89,10 @@ def scattered(fit: JointFit, point: Floats, attempt: int) -> Floats:
     return _within_reach(fit, point, other, 2.0)
 
 
+def shifted(fit: JointFit, point: Floats, change: Floats) -> Floats:
+    return _within_reach(fit, point, point + change, 2.0)
+
+
 def _peaks(fit: JointFit, point: Floats) -> Floats:
     """The most that each parameter moves an input."""
     return np.asarray(abs(fit.moves(point)).max(axis=0).toarray()).ravel()

@@ -20,6 +20,7 @@ class Anchor:
     accuracies: tuple[Any, ...]  # of each model
     true_means: tuple[Floats, ...]  # of each data set
     stage: int = 0
+    dropped_stages: int = 0
 
 
 @checkpointed("attempt")
@@ -33,6 +34,7 @@ class Attempt:
     doubt: float  # in that, from numerical errors
     fits_badly: bool
     found: int = 1  # from so many starts
+    valleys: tuple[Floats, ...] = ()  # how far along its softest modes a better one may lie
 
     def against(self, later: "Attempt") -> "Attempt":
         """The better of the two; the later if they are the same minimum."""
@@ -71,6 +73,7 @@ class GaussNewtonState(FitState[None]):
     stage_ends: tuple[Floats, ...] = ()  # where this attempt has left those before
     first_ends: tuple[Floats, ...] = ()  # where any attempt has left the first
     repeats: int = 0  # attempts that were given up, since they came to one of those
+    valleys_tried: int = 0  # the two ends of each count
     has_nudged: bool = False  # in the first stage
     dropped_stages: int = 0  # the last so many are too late for the engine
     late_error: float = 0.0  # which it had in the first of those

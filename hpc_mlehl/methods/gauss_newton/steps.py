@@ -26,6 +26,7 @@ _DAMPING_FACTOR, _LOCAL_FACTOR, _MOST_TRIES = 3.0, 0.7, 200
 _TOLERATED_RISE = 1.5  # of the objective, in a step that comes nearer to the root
 _SIGNIFICANT_PULL = 1.0  # in standard deviations, for a wild mode to be followed
 _MOST_PINNINGS = 5
+_FLATTER, _LONGEST_STRETCH = 0.6, 8.0
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,25 @@ class Stepper:
         """Undamped."""
         return -self.inverse.solve(self.gradient, self._followed(self.inverse))
 
-    def trial(self, trust: float) -> tuple[Floats, float]:
-        """Within this share of the whole trust region; and the share that it takes."""
+    def stretched_step(self, before: "Stepper") -> Floats:
+        """Along the last move, by the curvature that was met there (a secant).
+
+        A large misfit makes a valley flatter than the slopes say, and plain steps creep along it.
+        """
+        move = self.point - before.point
+        expected = move @ (pushed := self.curvature.times(move))
+        met = move @ (self.gradient - before.gradient)
+        if self.anchor is before.anchor or not expected or met > _FLATTER * expected:
+            return self.step
+        stretch = expected / max(met, expected / _LONGEST_STRETCH)
+        return np.asarray(self.step + (stretch - 1) * (self.step @ pushed) / expected * move)
+
+    def trial(self, trust: float, step: Floats) -> tuple[Floats, float]:
+        """By this step, or within this share of the trust region; and the share that it takes."""
         fit, inverse, parameters = self.fit, self.inverse, self.fit.parameters
         units, followed = fit.units(self.point), self._followed(self.inverse)
         inputs = fit.inputs(self.point) / units
-        room, step = 1 + _GROWTH * abs(inputs), self.step
+        room = 1 + _GROWTH * abs(inputs)
         damping, local_share = inverse.values[followed].min(initial=np.inf) / _DAMPING_FACTOR, 1.0
         local = -inverse.solve(self.gradient, np.zeros_like(followed))
         for _ in range(_MOST_TRIES):

@@ -42,7 +42,7 @@ class Trunk:
         model: ForwardModel[Any] | None = None,
     ) -> None:
         self.branches, self.numbers, first = branches, numbers, branches[0]
-        courses = numbered([id(branch.coefficients) for branch in branches])
+        self._courses = courses = numbered([id(branch.coefficients) for branch in branches])
         self.leaders = [branches[k] for k in np.unique(courses, return_index=True)[1]]
         self._misread = [branch for branch in branches if branch.conditions.flips is not None]
         terms, typical = experiment.terms.operators, experiment.parameters.typical
@@ -77,7 +77,7 @@ class Trunk:
             matrix = own.factors
             parts = matrix.data, places[first + matrix.indices], matrix.indptr
             self._readings.append(csr_array(parts, (len(own), len(strings))))
-        evolutions = [own for branch in self.branches if (own := branch.conditions.evolution)]
+        evolutions = [found for b in self.branches if (found := b.conditions.evolution)]
         by_course = dict(zip(courses, evolutions, strict=True))
         self.target = replace(
             self.target,
@@ -94,11 +94,14 @@ class Trunk:
         """Whether no distant θ has the same means; only known terms may then be unmeasured."""
         return self.model.is_monotone and self._sees_what_moves
 
-    @property
-    def doubt(self) -> float:
-        """The curvature in an input that the slopes' errors could feign."""
-        each = [b.weighing for b in self.branches if not b.fixes_theta]
-        return sum(self.model.roughness**2 * own.shots / own.freedom for own in each)
+    def doubts(self) -> Floats:
+        """For each input, the curvature that the slopes' errors could feign."""
+        shots = np.array([b.weighing.shots / b.weighing.freedom for b in self.branches])
+        shots *= self.model.roughness**2 * np.array([not b.fixes_theta for b in self.branches])
+        counts = [branch.nodes * len(self.target.strings) for branch in self.leaders]
+        of_rates = shots[[not branch.is_read_truly for branch in self.branches]]
+        of_theta = np.repeat(np.bincount(self._courses, shots), counts)
+        return np.append(of_theta, np.repeat(of_rates, 2 * len(self.target.graph.sites)))
 
     def theta(self, parameters: Floats) -> Floats:
         return np.concatenate([branch.theta(parameters) for branch in self.leaders])

@@ -23,9 +23,8 @@ from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.quench.ladder import FIRST_ORDER, Ladder
 from hpc_mlehl.methods.quench.series import Remainder
 from hpc_mlehl.methods.quench.state import QuenchAccuracy
-from hpc_mlehl.methods.quench.summing import PieceSums
+from hpc_mlehl.methods.quench.summing import SHIFT, PieceSums
 from hpc_mlehl.methods.quench.system import QuenchedSystem
-from hpc_mlehl.methods.quench.tiles import SHIFT
 from hpc_mlehl.model.error_budget import ErrorBudget
 from hpc_mlehl.model.forward import Evaluation, ForwardModel, Target
 from hpc_mlehl.model.probing import by_differences, probed
@@ -39,6 +38,7 @@ _EXACT_SLOPES = 1e-6  # their roughness, if they are those of the very model tha
 _FEW_DIRECTIONS, _CHEAP_SLOPES = 7, 2e6  # for which a trial costs more than it saves
 _STEP_ERROR_OF_SLOPES, _FINER_STEPS = 0.1, 10.0  # of their relative error, at first
 _USELESS_SLOPES, _TEBD_SHIFT, _TEBD_ROUGHNESS = 0.2, 0.02, 0.01
+_LONGEST_TAIL = 100.0
 _STALE, _STALE_IF_EXACT = 0.05, 0.003
 
 
@@ -82,8 +82,8 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
     ) -> list[csr_array]:
         if accuracy.way == "whole":
             self.roughness, self.stale = _EXACT_SLOPES, _STALE_IF_EXACT
-            sweeps = self._sweeps(theta, accuracy.step_error, halved=True)
-            return self._ladder.whole.slopes(theta, sweeps, directions, _EXACT_SLOPES)
+            coarse = self._sweeps(theta, accuracy.step_error)
+            return self._ladder.whole.slopes(theta, coarse, directions, _EXACT_SLOPES)
         self.stale = _STALE * math.sqrt(accuracy.slope_error / self._ladder.first().slope_error)
         sums, sweeps, self.roughness, share = self._tried(theta, directions, accuracy.slope_error)
         if self._ladder.line and (sums is None or share > _USELESS_SLOPES):
@@ -128,7 +128,8 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
         sums = ladder.sums(accuracy.order).means([(theta, coarse)])[0]
         lower = ladder.last_sums(max(accuracy.order - _LOWER_ORDERS, FIRST_ORDER - 1))
         rough, finer = lower.means([(theta, coarse), (theta, fine)]).reshape(2, -1)
-        remainder = self._remainder(sums, theta, accuracy.order)
+        remainder = Remainder.of(sums, self._tail(theta, accuracy.order))
+        remainder.errors[0][:, ladder.left_out(accuracy.order)[1]] = 1
         errors = {
             "trotter": _STEP_SAFETY * (rough - finer),
             ladder.cause: remainder.errors.reshape(len(remainder.errors), -1),
@@ -136,46 +137,49 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
         self._ratio = remainder.ratio
         return Evaluation(sums[0].ravel(), errors)
 
-    def _remainder(self, sums: Floats, theta: Floats, order: int) -> Remainder:
-        system, (terms, observed) = self._system, self._ladder.left_out(order)
+    def _tail(self, theta: Floats, order: int) -> float:
+        """The terms that no piece holds, against those which this order has taken in."""
+        system = self._system
         sizes = sum(abs(system.values(own, theta)).max(axis=0) for own in system.drives)
-        # Terms that no piece holds act like those which the last order has taken in.
-        tail, before = sizes @ terms
-        found = Remainder.of(sums, tail / max(before - tail, 1e-2 * tail) if tail else 0.0)
-        found.errors[0][:, observed] = 1
-        return found
+        tail, before = sizes @ self._ladder.left_out(order)[0]
+        return float(tail / max(before - tail, tail / _LONGEST_TAIL)) if tail else 0.0
 
     def _tried(
         self, theta: Floats, directions: csr_array, goal: float
     ) -> tuple[PieceSums | None, Sequence[Sweeps], float, float]:
         """The cheapest sums and sweeps for slopes; their roughness, and that as their share."""
         system, ladder = self._system, self._ladder
-        peaks = np.maximum.reduceat(abs(directions.data), directions.indptr[:-1])
         lengths = np.sqrt(directions.power(2).sum(axis=1))
-        along = np.random.default_rng(0).choice([-1.0, 1.0], len(peaks)) / lengths @ directions
+        along = np.random.default_rng(0).choice([-1.0, 1.0], len(lengths)) / lengths @ directions
         along *= system.unit / abs(along).max()
-        size = norm(along / system.unit) * math.sqrt(len(system.target.quenches))
+        has_pieces = ladder.has(FIRST_ORDER)
+        rows = ladder.sampled_rows if has_pieces else np.arange(len(system.wanted))
+        squares = sum(len(own.data_sets) * np.sum(along[own.span] ** 2) for own in system.drives)
+        size = math.sqrt(squares * len(rows) / len(system.wanted)) / system.unit
 
         def response(sums: PieceSums, sweeps: Sequence[Sweeps]) -> Floats:
-            here, there = sums.means([(theta, sweeps), (theta + SHIFT * along, sweeps)])
+            here, there = sums.means([(theta, sweeps), (theta + SHIFT * along, sweeps)])[..., rows]
             return np.asarray((there - here) / SHIFT)
 
-        first = ladder.last_sums(FIRST_ORDER) if ladder.has(FIRST_ORDER) else ladder.whole_if_any
+        first = ladder.sampled(FIRST_ORDER) if has_pieces else ladder.whole_if_any
         if first is None:
             return None, [], _TEBD_ROUGHNESS, 1.0
         step_error = _STEP_ERROR_OF_SLOPES * goal
         while True:
             sweeps, halved = (self._sweeps(theta, step_error, own) for own in (False, True))
-            finer = response(first, halved)
-            by_steps = _STEP_SAFETY * float(norm(response(first, sweeps) - finer))
+            finer = response(first, halved)[0]
+            by_steps = _STEP_SAFETY * float(norm(response(first, sweeps)[0] - finer))
             whole = max(float(norm(finer)), _EXACT_SLOPES * size)
             if by_steps <= goal * whole / 2 or step_error < _EXACT_SLOPES:
                 break
             step_error /= _FINER_STEPS
         chosen, error, order = ladder.whole_if_any, 0.0, FIRST_ORDER
         while ladder.has(order, for_slopes=True):
-            sums = response(ladder.sums(order), sweeps)
-            chosen, error = ladder.last_sums(order), self._remainder(sums, theta, order).size
+            sums = response(ladder.sampled(order), sweeps)
+            chosen, error = (
+                ladder.last_sums(order),
+                Remainder.of(sums, self._tail(theta, order)).size,
+            )
             # The last change is the error of the order before, which may do already.
             if (before := float(norm(sums[0] - sums[1])) + error) <= goal * whole:
                 chosen, error = ladder.last_sums(order - 1), before

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import eye_array
 
-from hpc_mlehl.arrays import Floats, Mask
+from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.engines.evolution.rotations import MAX_SITES
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.methods.clusters.expansion.family import LARGEST_CLOSURE
@@ -34,6 +34,7 @@ _MOST_ORDERS_AT_ONCE = 3
 _ORDER_RELUCTANCE = 2.5  # times the goal, since an order costs two to ten times the last
 _HOPELESS = 30.0  # times the goal: the error that even the largest pieces would leave
 _MOST_SITES_FOR_SLOPES = 12
+_SAMPLED_ON_A_LINE, _SAMPLED_ON_A_LATTICE = 16, 6
 
 
 class Ladder:
@@ -42,9 +43,11 @@ class Ladder:
     def __init__(self, team: Team, system: QuenchedSystem, options: FitOptions) -> None:
         self._team, self._system, self._options = team, system, options
         self._cap = options.max_cluster or LARGEST_CLOSURE
-        self._pieces, self.left_out = cache(self._pieces_of), cache(self._left_out)
-        self.sums = cache(lambda order: PieceSums(team, system, self._pieces(order)))
-        self.last_sums = cache(lambda order: PieceSums(team, system, self._pieces(order).last))
+        self._listed, self.left_out = cache(self._pieces_of), cache(self._left_out)
+        sums = partial(PieceSums, team, system)
+        self.sums = cache(lambda order: sums(self._pieces(order)))
+        self.last_sums = cache(lambda order: sums(self._pieces(order).last))
+        self.sampled = cache(lambda order: sums(self._pieces(order).through(self._sample)))
         self.whole = PieceSums(team, system, Pieces.whole(min(system.sites, MAX_SITES)))
         is_small = system.sites <= MAX_SITES and options.engine != CLUSTERS
         self.whole_if_any = self.whole if is_small else None
@@ -96,7 +99,7 @@ class Ladder:
             if system.sites <= _ALWAYS_WHOLE or is_dense or system.target.decaying.any():
                 return False
         # One order at a time, since listing a hopeless one takes long.
-        if (order > 2 and not self.has(order - 1)) or (pieces := self._pieces(order)) is None:
+        if (order > 2 and not self.has(order - 1)) or (pieces := self._listed(order)) is None:
             return False
         if for_slopes and order > FIRST_ORDER and pieces.sizes.max() > _MOST_SITES_FOR_SLOPES:
             return False
@@ -183,6 +186,26 @@ class Ladder:
         count = len(strings)
         operators = Operators(strings, eye_array(count, format="csr"), np.zeros(count))
         return Supports.of(operators, np.arange(len(graph.sites)))
+
+    @cached_property
+    def _sample(self) -> Ints:
+        """The sites on which slopes are tried."""
+        count = _SAMPLED_ON_A_LINE if self._any_line else _SAMPLED_ON_A_LATTICE
+        seen = np.unique(self._system.observed.sites)
+        return np.asarray(np.random.default_rng(0).permutation(seen)[:count])
+
+    @cached_property
+    def sampled_rows(self) -> Ints:
+        """The wanted strings that `sampled` sums are right for."""
+        system = self._system
+        on_sample = np.isin(system.observed.sites, self._sample).any(axis=1)
+        rows = np.flatnonzero((on_sample & (system.factors[:, 0] < 0))[system.wanted])
+        return rows if len(rows) else np.arange(len(system.wanted))
+
+    def _pieces(self, order: int) -> Pieces:
+        pieces = self._listed(order)
+        assert pieces is not None
+        return pieces
 
     def _pieces_of(self, order: int) -> Pieces | None:
         return pieces_of(self._supports, order, self._cap)

@@ -38,7 +38,7 @@ class Pieces:
 
     @cached_property
     def sizes(self) -> Ints:
-        return np.diff(self.members.indptr).astype(np.int64)
+        return np.asarray(np.diff(self.members.indptr), np.int64)
 
     @property
     def costs(self) -> Floats:
@@ -49,6 +49,11 @@ class Pieces:
         """Without the orders before."""
         kept = np.flatnonzero(self.weights[:, 0])
         return Pieces(self.members[kept], self.weights[kept, :1])
+
+    def through(self, sites: Ints) -> "Pieces":
+        """All that the strings on these sites need."""
+        kept = np.flatnonzero(self.members[:, sites].sum(axis=1))
+        return Pieces(self.members[kept], self.weights[kept])
 
     def counts(self, strings: SiteStrings) -> Floats:
         """(string, order): 1 if the pieces hold it whole, and else 0."""
@@ -81,4 +86,4 @@ def pieces_of(supports: Supports, order: int, cap: int) -> Pieces | None:
     table, summed = table[firsts][needed := summed.any(axis=1)], summed[needed]
     sites, offsets = table[table >= 0], offsets_of((table >= 0).sum(axis=1))
     members = csr_array((np.ones(len(sites)), sites, offsets), (len(table), supports.sites))
-    return Pieces(members, summed)
+    return Pieces(members, summed.astype(float))

@@ -25,6 +25,8 @@ from hpc_mlehl.parallel.team import Team
 
 T = TypeVar("T")
 
+SHIFT = 1e-7  # of a coefficient, in its unit, for a slope by differences
+
 _SITES_A_TILE, _FEWEST_SITES_A_TILE = 16, 2
 _COST_OF_A_TILE = 2e6  # in `Pieces.costs`: a second or so
 _STARTS_AT_ONCE, _READINGS_AT_ONCE = 8, 64  # of a tile; a reading is one start at one time
@@ -46,6 +48,8 @@ class _Assigned:
 class PieceSums:
     def __init__(self, team: Team, system: QuenchedSystem, pieces: Pieces) -> None:
         self._team, self._system, self.pieces = team, system, pieces
+        is_whole = pieces.sizes.min() == system.sites
+        self._factors = np.full_like(system.factors, -1) if is_whole else system.factors
 
     def means(self, variants: Sequence[tuple[Floats, Sequence[Sweeps]]]) -> Floats:
         """(variant, order, data set, wanted string), each for a θ and the sweeps of each drive."""
@@ -56,13 +60,13 @@ class PieceSums:
     ) -> list[csr_array]:
         """Each data set's, as (wanted string, direction). They are off by about `error` anyway."""
         system, count = self._system, directions.shape[0]
-        scales = system.unit / np.maximum.reduceat(abs(directions.data), directions.indptr[:-1])
+        scales = 1 / np.maximum.reduceat(abs(directions.data), directions.indptr[:-1])
         moves = csr_array((diags_array(scales) @ directions).T)
         work = (own for a in self._assigned(theta, sweeps) for own in self._with(a, moves))
         parts: list[list[tuple[Ints, Tensor]]] = [[] for _ in system.target.quenches]
         for assigned, (rows, columns, values) in self._done("preconditioner", work):
             assert assigned.directions is not None
-            kept = abs(values).max(axis=(1, 2), initial=0) > _NEGLIGIBLE_SLOPE * error
+            kept = abs(values).max(axis=(1, 2), initial=0) > _NEGLIGIBLE_SLOPE * error / system.unit
             rows, columns = assigned.work.tile.observed_numbers[rows], assigned.directions[columns]
             keys, values = (rows * count + columns)[kept], values[kept]
             for number, start, stop in assigned.data_sets.tolist():
@@ -70,7 +74,7 @@ class PieceSums:
         found = [
             own @ diags_array(1 / scales) for own in _added(parts, len(system.observed), count)
         ]
-        if len(pairs := np.flatnonzero(system.factors[:, 0] >= 0)):
+        if len(pairs := np.flatnonzero(self._factors[:, 0] >= 0)):
             first, second = system.factors[pairs].T
             for number, means in enumerate(self._all_means([(theta, sweeps)])[0, 0]):
                 entries = means[np.r_[second, first]], (np.tile(pairs, 2), np.r_[first, second])
@@ -88,7 +92,7 @@ class PieceSums:
             numbers, starts, stops = assigned.data_sets.T
             places = numbers[:, None], assigned.work.tile.observed_numbers
             sums[assigned.variant][:, *places] += found[:, :, starts, stops].transpose(1, 2, 0)
-        if len(pairs := np.flatnonzero(system.factors[:, 0] >= 0)):
+        if len(pairs := np.flatnonzero(self._factors[:, 0] >= 0)):
             sums[..., pairs] += sums[..., system.factors[pairs]].prod(axis=-1)
         return sums
 
@@ -105,7 +109,7 @@ class PieceSums:
             for tile, cost in self._tiles:
                 for first in range(0, len(drive.initial), step):
                     initial = drive.initial[first : first + step, tile.sites]
-                    sets = drive.data_sets - [0, first, 0]
+                    sets = drive.data_sets - np.array([0, first, 0])
                     sets = sets[(sets[:, 1] >= 0) & (sets[:, 1] < step)]
                     work = TileWork(tile, initial, values[:, tile.term_numbers], own)
                     yield _Assigned(work, sets, cost * len(initial) * (1 + own.stops[-1]))
@@ -131,7 +135,10 @@ class PieceSums:
             directions = dense[:, some].reshape(*work.theta.shape, -1)
             cost = assigned.cost * min(directions.shape[2] + 1, work.theta.size)
             yield _Assigned(
-                replace(work, directions=directions), assigned.data_sets, cost, acting[some]
+                replace(work, directions=directions, shift=SHIFT * system.unit),
+                assigned.data_sets,
+                cost,
+                acting[some],
             )
 
     @cached_property
@@ -161,7 +168,7 @@ class PieceSums:
         def local(strings: SiteStrings) -> SiteStrings:
             return SiteStrings(strings.letters, np.searchsorted(sites, strings.sites))
 
-        factors = np.where((own := system.factors[seen]) < 0, -1, np.searchsorted(seen, own))
+        factors = np.where((own := self._factors[seen]) < 0, -1, np.searchsorted(seen, own))
         strings = local(system.terms[terms]), local(system.observed[seen])
         return Tile(bits, self.pieces.weights[pieces], *strings, factors, sites, terms, seen)
 
