@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -66,3 +66,22 @@ def restricted(terms: T, sites: Ints, arrangement: Arrangement | None = None) ->
     if arrangement is None:
         arrangement = terms.operators.arrangement.restricted(terms.operators.sites_in_use)
     return replace(terms, operators=parse_operators(terms.labels, arrangement))
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """`restricted` for many data sets, in their own label orders. It parses equal labels once."""
+
+    sites: Ints
+    arrangement: Arrangement
+    _known: dict[tuple[bool, str], tuple[Ints, Terms]] = field(default_factory=dict)
+
+    def __call__(self, terms: T) -> T:
+        qiskit_labels = terms.operators.arrangement.qiskit_labels
+        if (key := (qiskit_labels, "\n".join(terms.labels))) not in self._known:
+            own = replace(self.arrangement, qiskit_labels=qiskit_labels)
+            rows = np.flatnonzero(inside(terms.operators, self.sites))
+            self._known[key] = rows, restricted(terms, self.sites, own)
+        rows, known = self._known[key]
+        terms = terms if len(rows) == len(terms) else terms.take(rows)
+        return replace(terms, labels=known.labels, operators=known.operators)

@@ -9,6 +9,7 @@ import numpy as np
 from hpc_mlehl.arrays import Ints
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.formats.decoding import decoded_lines
+from hpc_mlehl.measurements.formats.series import meaning_of
 from hpc_mlehl.measurements.formats.tables import (
     Layouts,
     NoRows,
@@ -111,6 +112,8 @@ class ChunkedTable:
             return None
         lower = set(map(str.lower, names))
         if "operator" not in next(layout for layout in layouts if set(layout) <= lower):
+            return None
+        if any(map(meaning_of, names)):  # only all its rows tell whether they are of one state
             return None
         *lines, _ = top.split(b"\n", above)
         head = b"\n".join([*lines, b""])

@@ -27,7 +27,7 @@ def read(request: ReadRequest, table: Table) -> Measurements:
     label_of = numbered(cells)
     labels = replace(table, unused={}).take(first_rows(label_of))
     labels, operators, kept, notes = without_identities(
-        labels, request.arrangement, request.qiskit_labels
+        labels, request.arrangement, request.qiskit_labels, request.parsed
     )
     if len(kept) <= label_of.max():
         rows = np.flatnonzero(np.isin(label_of, kept))

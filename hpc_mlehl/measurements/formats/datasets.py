@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 
 import numpy as np
 
 from hpc_mlehl.arrays import Tensor
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.formats import means_table, names, shot_arrays, unused
-from hpc_mlehl.measurements.formats.request import Content, ReadRequest
+from hpc_mlehl.measurements.formats import means_table, names, series, shot_arrays, unused
+from hpc_mlehl.measurements.formats.request import Content, RawShots, ReadRequest
 from hpc_mlehl.measurements.formats.tables import Column, Table
 
 LAYOUTS = [("bits", "recipes"), ("unitaries", "bits"), ("operator", "mean")]
@@ -61,17 +62,30 @@ def read(
         means = np.atleast_1d(arrays["mean"].squeeze())
         table = Table.of_arrays(source, list(labels), {"mean": means})
         beside = _beside(source, others, len(table), _OF_MEANS)
-        content = means_table.read(request, replace(table, unused=beside, column_word="array"))
+        table = replace(table, unused=beside, column_word="array")
+        content = series.split(request, table, partial(means_table.read, request))
     else:
         for name in names.matching(_OF_SHOTS, others if "unitaries" in arrays else ()):
             raise InputError(
                 f"{source}: '{name}' cannot weigh shots along any axes; list each shot"
             )
-        beside = _beside(source, others, len(np.atleast_1d(arrays["bits"])), _OF_SHOTS)
-        reader = shot_arrays.from_recipes if "recipes" in arrays else shot_arrays.from_unitaries
-        content = reader(source, beside=beside, **arrays)
+        rows = np.arange(len(np.atleast_1d(arrays["bits"])))
+        beside = _beside(source, others, len(rows), _OF_SHOTS)
+        unit = "row" if "recipes" in arrays else "setting"
+        table = Table(source, {}, rows, unit=unit, unused=beside, column_word="array")
+        content = series.split(request, table, partial(_shots, arrays))
     left = [*(name for name in others if name not in beside), *elsewhere]
     return replace(content, notes=content.notes + unused.note_on(source, "array", left))
+
+
+def _shots(arrays: dict[str, Tensor], rows: Table) -> RawShots:
+    # Arrays whose lengths differ stay whole, for their reader to refuse.
+    if all(
+        array.ndim and len(rows) < len(array) == len(arrays["bits"]) for array in arrays.values()
+    ):
+        arrays = {name: array[rows.lines] for name, array in arrays.items()}
+    reader = shot_arrays.from_recipes if "recipes" in arrays else shot_arrays.from_unitaries
+    return reader(rows.source, beside=rows.unused, **arrays)
 
 
 def _beside(
@@ -95,7 +109,8 @@ def _beside(
             raise InputError(
                 f"{source}: {name} should hold {rows} numbers, but has the shape {shape}"
             )
-        if essential == _OF_SHOTS and array.size < rows and not names.matching(names.SHOTS, [name]):
+        matters = names.matching(names.SHOTS, [name]) or series.meaning_of(name)
+        if essential == _OF_SHOTS and array.size < rows and not matters:
             continue  # one number for all shots is neither their weight nor a sweep
         column = _column(array.reshape(-1))
         if array.size == 1:

@@ -4,15 +4,16 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast, get_args
 
 import numpy as np
 
 from hpc_mlehl.arrays import Ints, numbered
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.measurements.formats import bitstrings, names, unused, weights
+from hpc_mlehl.measurements.formats import bitstrings, names, series, unused, weights
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
-from hpc_mlehl.measurements.formats.request import RawShots, ReadRequest
+from hpc_mlehl.measurements.formats.request import Content, RawShots, ReadRequest
 from hpc_mlehl.measurements.formats.tables import Column, Table
 from hpc_mlehl.operators.text import shown
 
@@ -38,7 +39,7 @@ class _Entry:
     metadata: dict[str, Any]  # of the entry and of the objects around it
 
 
-def read(request: ReadRequest, lines: list[str]) -> RawShots | None:
+def read(request: ReadRequest, lines: list[str]) -> Content | None:
     lines = ["" if line.lstrip().startswith(_COMMENTS) else line for line in lines]
     if next((line.lstrip()[:1] for line in lines if line.strip()), "") not in ("{", "["):
         return None
@@ -51,13 +52,18 @@ def read(request: ReadRequest, lines: list[str]) -> RawShots | None:
     if not any(entry.outcomes for entry in entries):
         raise InputError(f"{source} has no shots")
     entries = [entry for entry in entries if entry.outcomes]
-    order = _bit_order(request, entries)
+    read_entries = partial(_shots, entries, _bit_order(request, entries))
+    return series.split(request, _metadata_table(source, entries), read_entries)
 
+
+def _shots(all_entries: list[_Entry], order: BitOrder, metadata: Table) -> RawShots:
+    """Of those entries that have a row of `metadata`."""
+    source, entries = metadata.source, [all_entries[line - 1] for line in metadata.lines.tolist()]
     entry_of = np.repeat(np.arange(len(entries)), [len(entry.outcomes) for entry in entries])
     table = _outcome_table(source, entries)
     letters = bitstrings.letters_of(table)
     bits, notes = bitstrings.bits_of(table, letters.shape[1], entry_of)
-    table, metadata = _with_shots(table, _metadata_table(source, entries), entry_of)
+    table, metadata = _with_shots(table, metadata, entry_of)
     counts = weights.of_shots(table, lambda: entry_of)
     bases = numbered([bitstrings.bare(entry.basis).upper() for entry in entries])
     unused.refuse_sweeps(metadata, lambda: bases, rows_are_outcomes=False, one_pool=True)
@@ -174,7 +180,8 @@ def _metadata_table(source: str, entries: list[_Entry]) -> Table:
         if names.squeezed(key) != "bitorder"
     }
     lines = np.arange(len(entries)) + 1
-    return Table(source, {}, lines, unit="entry", unused=columns, column_word="key")
+    bases = {"basis": [entry.basis for entry in entries]}
+    return Table(source, bases, lines, unit="entry", unused=columns, column_word="key")
 
 
 def _with_shots(table: Table, metadata: Table, entry_of: Ints) -> tuple[Table, Table]:

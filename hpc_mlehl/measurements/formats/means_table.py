@@ -31,7 +31,7 @@ _LIKE_SHOT_NOISE = 3.0  # times the largest standard error that the shots can ex
 def read(request: ReadRequest, table: Table) -> Measurements:
     """One mean an operator: repeated rows are pooled, and means are clipped to the spectrum."""
     table, operators, _, notes = without_identities(
-        table, request.arrangement, request.qiskit_labels
+        table, request.arrangement, request.qiskit_labels, request.parsed
     )
     terms, repeats = measured_terms(table, operators)
     means, ends = table.numbers("mean"), spectra.extremes(operators)

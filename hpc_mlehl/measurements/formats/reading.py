@@ -14,7 +14,14 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.formats import means_table, shot_arrays
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.registry import read_file, read_table
-from hpc_mlehl.measurements.formats.request import Content, LabelOrder, RawShots, ReadRequest
+from hpc_mlehl.measurements.formats.request import (
+    Content,
+    LabelOrder,
+    Moment,
+    RawShots,
+    ReadRequest,
+    TimeSeries,
+)
 from hpc_mlehl.measurements.formats.tables import Column, Table
 
 _SHOTS = "the shots"
@@ -51,10 +58,21 @@ def read_measurements(
     ------
     InputError
         If the file cannot be read or used, or an order is unknown or does not suit the file. The
-        message names the cause, and the line if there is one.
+        message names the cause, and the line if there is one. A table of several times is refused
+        too, since `learn` takes its file.
     """
     request = ReadRequest(fspath(path), bit_order, label_order)
     return _measurements(request, read_file(request))
+
+
+def read_states(request: ReadRequest) -> Measurements | TimeSeries:
+    content = read_file(request)
+    return content if isinstance(content, TimeSeries) else _measurements(request, content)
+
+
+def measurements_at(series: TimeSeries, moment: Moment) -> Measurements:
+    data = _measurements(series.request, moment.read())
+    return replace(data, notes=series.notes + data.notes)
 
 
 def measurements_of_table(request: ReadRequest, table: Table) -> Measurements:
@@ -179,6 +197,7 @@ def _as_array(name: str, values: ArrayLike) -> Tensor:
 
 def _measurements(request: ReadRequest, content: Content) -> Measurements:
     """Reduce raw shots, and settle in which order an ansatz's dense labels are to be read."""
+    assert not isinstance(content, TimeSeries)  # only a request for a quench gives one
     applied = content.bit_order if isinstance(content, RawShots) else "qiskit"
     if request.bit_order not in (None, "site0-first", applied):
         raise InputError(

@@ -4,6 +4,7 @@ A reader of bytes or of lines returns None for a file that is not in its format.
 """
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from hpc_mlehl.measurements.formats import (
@@ -12,11 +13,12 @@ from hpc_mlehl.measurements.formats import (
     json_counts,
     means_table,
     npz,
+    series,
     shadow_text,
     shots_table,
 )
 from hpc_mlehl.measurements.formats.decoding import decoded_lines, read_bytes
-from hpc_mlehl.measurements.formats.request import Content, ReadRequest
+from hpc_mlehl.measurements.formats.request import Content, OneState, ReadRequest
 from hpc_mlehl.measurements.formats.tables import NoHeader, Table, parse_table
 
 _OF_BYTES: list[Callable[[ReadRequest, bytes], Content | None]] = [
@@ -25,7 +27,7 @@ _OF_BYTES: list[Callable[[ReadRequest, bytes], Content | None]] = [
     shots_table.read_clean,
 ]
 # By the columns that mark them. The first that a header has is taken.
-_OF_TABLES: dict[tuple[str, ...], Callable[[ReadRequest, Table], Content]] = {
+_OF_TABLES: dict[tuple[str, ...], Callable[[ReadRequest, Table], OneState]] = {
     (*counts_table.COLUMNS, "count"): counts_table.read,
     means_table.COLUMNS: means_table.read,
     (*shots_table.COLUMNS, "count"): shots_table.read,
@@ -59,4 +61,4 @@ def read_file(request: ReadRequest) -> Content:
 
 
 def read_table(request: ReadRequest, table: Table) -> Content:
-    return _OF_TABLES[tuple(table.columns)](request, table)
+    return series.split(request, table, partial(_OF_TABLES[tuple(table.columns)], request))

@@ -1,16 +1,21 @@
 """What a format's reader is given, and what it gives back."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
+from hpc_mlehl.arrays import Mask
 from hpc_mlehl.errors import InputError
 from hpc_mlehl.measurements.axes import AxisShots
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.shots import Shots
 from hpc_mlehl.operators.arrangement import Arrangement
+from hpc_mlehl.operators.table import Operators
 
 LabelOrder = Literal["site0-first", "qiskit"]
+# By the label order and the labels: those again, their operators, and which are identities.
+ParsedLabels = dict[tuple[bool, tuple[str, ...]], tuple[list[str], Operators, Mask]]
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,8 @@ class ReadRequest:
     bit_order: BitOrder | None = None
     label_order: LabelOrder | None = None
     arrangement: Arrangement | None = None  # of a table's operators; by default, as suits them
+    is_quench: bool | None = False  # None leaves it to the file's columns
+    parsed: ParsedLabels = field(default_factory=dict, repr=False)  # may be shared among files
 
     def __post_init__(self) -> None:
         orders = [("bit", self.bit_order, BitOrder), ("label", self.label_order, LabelOrder)]
@@ -48,4 +55,26 @@ class RawShots:
     bit_order: BitOrder | None = None  # the one applied; None for a format without bitstrings
 
 
-Content = Measurements | RawShots
+OneState = Measurements | RawShots
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The rows of a quench with one initial state and one time, as far as columns tell those."""
+
+    initial: str | None
+    time: float | None
+    place: str  # of its first row
+    read: Callable[[], OneState]
+
+
+@dataclass(frozen=True)
+class TimeSeries:
+    """A file with the columns of a quench."""
+
+    request: ReadRequest
+    moments: list[Moment]
+    notes: tuple[str, ...]
+
+
+Content = OneState | TimeSeries

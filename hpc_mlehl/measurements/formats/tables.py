@@ -82,6 +82,11 @@ class Table:
             return replace(self, columns=columns, unused=unused)
         return replace(self, values=self.values | {column: cells}, unused=unused)
 
+    def texts(self, name: str) -> list[str]:
+        """An unused column's cells as text, also if they never were."""
+        cells = self.unused[name]
+        return list(map(str.strip, cells if isinstance(cells, list) else cells.astype(str)))
+
     def with_values(self, **columns: Tensor) -> "Table":
         return replace(self, values=self.values | columns)
 

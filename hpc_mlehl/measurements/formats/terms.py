@@ -1,6 +1,6 @@
 """A table's operators, with identities skipped and repeats found."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from hpc_mlehl.arrays import Floats, Ints, first_rows
 from hpc_mlehl.errors import InputError, first_few, more
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.measurements.formats import unused
+from hpc_mlehl.measurements.formats.request import ParsedLabels
 from hpc_mlehl.measurements.formats.tables import Table
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.dependence import dependent_operators
@@ -35,12 +36,15 @@ class Repeats:
 
 
 def without_identities(
-    table: Table, arrangement: Arrangement | None, qiskit_labels: bool
+    table: Table, arrangement: Arrangement | None, qiskit_labels: bool, parsed: ParsedLabels
 ) -> tuple[Table, Operators, Ints, tuple[str, ...]]:
     """The rows that are no multiple of the identity: as a table, operators and indices; notes."""
     labels = table.columns["operator"]
-    with table.locating():
-        operators, identities = parse_with_identities(labels, arrangement, qiskit_labels)
+    if (known := parsed.get(key := (qiskit_labels, tuple(labels)))) is None:
+        with table.locating():
+            known = parsed[key] = labels, *parse_with_identities(labels, arrangement, qiskit_labels)
+    labels, operators, identities = known
+    table = replace(table, columns=table.columns | {"operator": labels})
     kept, skipped = np.flatnonzero(~identities), np.flatnonzero(identities)
     if not len(skipped):
         return table, operators, kept, ()
@@ -68,7 +72,7 @@ def independent_terms(
     table: Table, arrangement: Arrangement | None, qiskit_labels: bool
 ) -> tuple[Table, Terms]:
     """A Hamiltonian's terms and their rows. No term may be a linear combination of the others."""
-    table, operators, _, notes = without_identities(table, arrangement, qiskit_labels)
+    table, operators, _, notes = without_identities(table, arrangement, qiskit_labels, {})
     for row, weights in dependent_operators(operators).items():
         raise _dependence(table, row, weights)
     notes += unused.note_on(table.source, "column", table.unused)

@@ -16,7 +16,7 @@ from hpc_mlehl.measurements.formats.tables import Column, Table
 from hpc_mlehl.operators.text import shown
 
 _MOST_NAMED = 30
-_MOSTLY_DISTINCT = 0.75  # of the rows; a sweep repeats each value for at least two outcomes
+MOSTLY_DISTINCT = 0.75  # of the rows; a sweep repeats each value for at least two outcomes
 _UNIX_TIME = 1e9  # seconds; any clock reading since 2001 is larger
 
 # Words in a name. The first kind sets the state, whatever its values look like.
@@ -71,7 +71,7 @@ def refuse_sweeps(
         sets_state = _has_word(name, _STATE)
         if not sets_state and (_follows_the_counts(name) or is_bookkeeping(name, cells)):
             continue
-        values = _numbered_values(cells)
+        values = numbered_values(cells)
         pool_of = np.zeros_like(values) if sets_state and one_pool else pools()
         firsts = first_rows(pool_of)[pool_of]
         differs = values != values[firsts]
@@ -80,7 +80,7 @@ def refuse_sweeps(
         if rows_are_outcomes and not sets_state:
             mixed = np.isin(pool_of, pool_of[differs])
             distinct = len(np.unique((pool_of * len(values) + values)[mixed]))
-            if distinct > _MOSTLY_DISTINCT * mixed.sum():
+            if distinct > MOSTLY_DISTINCT * mixed.sum():
                 continue
         row = int(differs.argmax())
         here, there = (shown(str(cells[k]).strip()) for k in (row, firsts[row]))
@@ -100,14 +100,25 @@ def is_bookkeeping(name: str, cells: Column) -> bool:
         return True
     numbers = [_as_number(cell) for cell in (cells if isinstance(cells, list) else cells.tolist())]
     texts = [cell for cell in numbers if isinstance(cell, str)]
-    if texts and all(_DATE.search(text) for text in texts if text) and any(texts):
+    if _are_dates(texts):
         return True
     if _has_word(name, _PARAMETER):
-        clock = "time" in name.lower() and not texts
-        return clock and bool(np.all(np.real(numbers) > _UNIX_TIME))
+        return "time" in name.lower() and are_timestamps(cells)
     if texts:
         return "" in texts and any(texts)  # remarks on some rows
     return numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
+
+
+def are_timestamps(cells: Column) -> bool:
+    """Dates, times of day or Unix seconds."""
+    numbers = list(map(_as_number, set(cells if isinstance(cells, list) else cells.tolist())))
+    if texts := [cell for cell in numbers if isinstance(cell, str)]:
+        return _are_dates(texts)
+    return bool(np.all(np.real(numbers) > _UNIX_TIME))
+
+
+def _are_dates(texts: list[str]) -> bool:
+    return any(texts) and all(_DATE.search(text) for text in texts if text)
 
 
 def _follows_the_counts(name: str) -> bool:
@@ -127,7 +138,7 @@ def _has_word(name: str, words: re.Pattern[str]) -> bool:
     return any(map(words.fullmatch, re.findall(r"[^\W\d_]+", spaced)))
 
 
-def _numbered_values(cells: Column) -> Ints:
+def numbered_values(cells: Column) -> Ints:
     """0.2 and 0.20 are one value."""
     if not isinstance(cells, list):
         return np.unique(cells, return_inverse=True)[1]
