@@ -27,7 +27,7 @@ def learn(
     progress: Observer | None = None,
     **options: Any,
 ) -> Result:
-    """Learn a Hamiltonian H = Σ μ·term from measurements of its Gibbs or ground state.
+    """Learn a Hamiltonian H = Σ μ·term from its Gibbs or ground state, or from a quench.
 
     Parameters
     ----------
@@ -52,7 +52,12 @@ def learn(
 
     Other Parameters
     ----------------
-    state : {"gibbs", "ground"}
+    state : {"gibbs", "ground", "quench"}
+    initial, time : str, float
+        A quench: the product state, as in "10" or "+", and how long it evolved. Columns of these
+        names in the file stand in for them, and make a data set of each value.
+    decay : float or str
+        The rate at which a quench loses each site's contrast, or a formula such as "gamma".
     parameters, terms, data, positions
         An experiment's tables, as dictionaries and lists of them, and its sites' coordinates.
     ansatz : str, path, list or dict
@@ -65,7 +70,7 @@ def learn(
         One coefficient for all translates of a term.
     fix : str, list of str or dict
         Known coefficients or parameters, as in "Z0 Z1=1.5" or ``{"Z0 Z1": 1.5, "X0": 0}``. Without
-        `beta` they give β, or a ground state's scale.
+        `beta` or a quench they give β, or a ground state's scale.
     prior : float, "auto" or "none"
         The width of a Gaussian prior, in the coefficients' unit. "auto" estimates one if needed.
     sites : str or list of int

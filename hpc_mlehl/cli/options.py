@@ -42,9 +42,14 @@ _LATTICE = (
     "table of edges a,b. Default: a chain, or the graph of the operators."
 )
 _FIX = (
-    "A known coefficient, as in 'Z0 Z1=1.5'; may be repeated. Without --beta, it gives β or the "
-    "scale."
+    "A known coefficient, as in 'Z0 Z1=1.5'; may be repeated. Without --beta or a quench, it gives "
+    "β or the scale."
 )
+_INITIAL = (
+    "The product state that a quench begins with, site 0 first and repeated along the sites: 0 and "
+    "1 for Z = ±1, + and - for X, r and l for Y. Default: the table's column initial."
+)
+_DECAY = "A quench loses each site's contrast at this rate: a number, or a name to fit it under."
 _PRIOR = (
     "Width of a Gaussian prior on the coefficients, or none. Default: auto, which estimates one "
     "only if the data need it."
@@ -68,6 +73,9 @@ _DATA: Table = {
 _MODEL: Table = {
     "state": (str, "NAME", f"{', '.join(state_names())}. Default: gibbs."),
     "beta": (float, "B", "Inverse temperature; left out, βH is learned."),
+    "initial": (str, "LETTERS", _INITIAL),
+    "time": (str, "T", "How long the quench evolved. Default: the table's column time."),
+    "decay": (str, "FORMULA", _DECAY),
     "fix": (list[str], "TERM=X", _FIX),
     "ansatz": (str, "NAME|FILE", _ANSATZ),
     "lattice": (str, "NAME|FILE", _LATTICE),
@@ -111,6 +119,7 @@ def of_learn(*names: str) -> Table:
 
 PLAN = of_learn(*_ACCURACY, "beta", "ansatz", "lattice", "uniform", "prior", "method", "engine")
 PLAN |= of_learn("fix", "sites", "bit_order", "label_order", "readout", "config")
+PLAN |= of_learn("initial", "time", "decay")
 
 SIMULATE: Table = {
     "out": (Path, "CASE", "Folder for the measurements and truth.csv."),

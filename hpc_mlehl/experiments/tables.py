@@ -28,11 +28,13 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.request import LabelOrder
 from hpc_mlehl.operators.text import plain_text, shown
-from hpc_mlehl.options.config_file import EXPERIMENT_TABLES
+from hpc_mlehl.options.config_file import EXPERIMENT_TABLES, QUENCH_OPTIONS
 from hpc_mlehl.options.values import ReadoutChoice, is_formula
 
 MAX_DATA_SETS = 1000
-_OF_A_STATE = {QUENCH: ("initial", "time", "decay"), "gibbs": ("beta",)}
+_OF_A_STATE = {QUENCH: QUENCH_OPTIONS, "gibbs": ("beta",)}
+# The first of these keys that is there tells the state. A decay may be meant for other data sets.
+_IMPLIED = {"initial": QUENCH, "time": QUENCH, "beta": "gibbs", "decay": QUENCH}
 # From the file's top.
 _INHERITED = ("state", "beta", "readout", "bit_order", "label_order", *_OF_A_STATE[QUENCH])
 _ORDERS = {"bit_order": get_args(BitOrder), "label_order": get_args(LabelOrder)}
@@ -49,6 +51,8 @@ class DataSource:
     readout: float | Path | dict[str, Any] | None = None  # rates that are given
     bit_order: Any = None
     label_order: Any = None
+    place: str = ""  # what a message about its conditions calls it
+    may_be_quench: bool = False  # nothing names its state, so its table's columns may
 
 
 @dataclass(frozen=True)
@@ -91,13 +95,22 @@ def written(origin: str, options: Mapping[str, Any], states: Sequence[str]) -> W
     if len(tables) > MAX_DATA_SETS:
         raise InputError(f"{origin} has more than the limit of {MAX_DATA_SETS} data sets")
     shared = {key: options[key] for key in _INHERITED if options.get(key) is not None}
-    sets = [
-        _data_set(entry_place(origin, "data", k), k, table, shared, states)
-        for k, table in enumerate(tables)
+    places = [entry_place(origin, "data", k) for k in range(len(tables))]
+    if len(tables) == 1 and isinstance(tables[0], str | PathLike):
+        places = [fspath(tables[0])]  # as on the command line, where there is no [[data]]
+    owns = [
+        keyed(place, {"file": table} if isinstance(table, _FILE) else table)
+        for place, table in zip(places, tables, strict=True)
     ]
+    sets = [_data_set(places[k], k, own, shared, states) for k, own in enumerate(owns)]
     entries, sources = zip(*sets, strict=True)
     if "beta" in shared and all(entry.state != "gibbs" for entry in entries):
         raise InputError(f"{origin}: beta has no meaning without a Gibbs state; leave it out")
+    quenches = [own for own, entry in zip(owns, entries, strict=True) if entry.state == QUENCH]
+    for name in QUENCH_OPTIONS:
+        if name in shared and all(name in own for own in quenches):
+            cause = "each quench has its own" if quenches else "no data set is a quench"
+            raise InputError(f"{origin}: {name} has no effect, since {cause}; leave it out")
     parameters = _parameters(origin, options.get("parameters"))
     description = Description(
         origin=origin, parameters=parameters, terms=families, data=list(entries)
@@ -142,11 +155,10 @@ def _parameters(origin: str, table: Any) -> dict[str, ParameterEntry]:
 
 
 def _data_set(
-    place: str, number: int, table: Any, shared: dict[str, Any], states: Sequence[str]
+    place: str, number: int, own: dict[str, Any], shared: dict[str, Any], states: Sequence[str]
 ) -> tuple[DataEntry, DataSource]:
-    own = keyed(place, {"file": table} if isinstance(table, _FILE) else table)
-    keys = shared | own
-    keys["state"] = state = _choice(place, "state", _state(own, shared), states)
+    keys, said = shared | own, _state(own, shared)
+    keys["state"] = state = "gibbs" if said is None else _choice(place, "state", said, states)
     for kind, names in _OF_A_STATE.items():
         for name in names if kind != state else ():
             if name in own:
@@ -168,16 +180,22 @@ def _data_set(
     entry = DataEntry.checked(place, {"name": name} | keys, ("file", *_ORDERS))
     if not isinstance(file, str | Measurements):
         raise InputError(f"{place}: 'file' should name the measurements, as in file = 'cold.csv'")
-    return entry, DataSource(file, given, **orders)
+    may_be_quench = said is None and not isinstance(file, Measurements)
+    return entry, DataSource(file, given, **orders, place=place, may_be_quench=may_be_quench)
 
 
 def _state(own: dict[str, Any], shared: dict[str, Any]) -> Any:
-    """A β or a time of its own says what a data set is, whatever the others are."""
+    """A β or a time of its own says what a data set is, whatever the others are.
+
+    None if nothing says so.
+    """
     for keys in (own, shared):
-        implied = [state for state, names in _OF_A_STATE.items() if keys.keys() & set(names)]
+        implied = [state for name, state in _IMPLIED.items() if name in keys]
         if "state" in keys or implied:
             return keys["state"] if "state" in keys else implied[0]
-    return "gibbs"
+    controls = own.get("controls")
+    ramps = isinstance(controls, Mapping) and any(isinstance(c, Mapping) for c in controls.values())
+    return QUENCH if ramps else None
 
 
 def _choice(place: str, key: str, value: Any, choices: Sequence[str]) -> str:

@@ -15,6 +15,7 @@ from hpc_mlehl.operators.text import plain_text, shown
 from hpc_mlehl.options.values import REAL, can_name_a_file, is_formula
 
 EXPERIMENT_TABLES = ("parameters", "terms", "data", "positions")  # what makes it an experiment
+QUENCH_OPTIONS = ("initial", "time", "decay")  # as do these
 _PLAIN_QUOTES = str.maketrans("“”„‘’\u00a0−", '"""\'\' -')
 _FILES = ("truth", "out", "positions", "data", "file")
 _PIECE = re.compile(
@@ -41,7 +42,7 @@ def read_config(path: Path) -> Config:
     text = "\n".join(read_lines(path))
     document = _document(path, text)
     names = [plain_text(key).lower().lstrip("-").replace("-", "_") for key in document]
-    is_experiment = not set(names).isdisjoint(EXPERIMENT_TABLES)
+    is_experiment = not set(names).isdisjoint(EXPERIMENT_TABLES + QUENCH_OPTIONS)
     config = Config()
     for name, (key, value) in zip(names, document.items(), strict=True):
         if name in config.options:

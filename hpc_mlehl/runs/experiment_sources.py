@@ -28,25 +28,29 @@ from hpc_mlehl.methods.gauss_newton.branch import breadth_for, options_for
 from hpc_mlehl.methods.registry import method_for
 from hpc_mlehl.operators.text import has_dense_labels, shown
 from hpc_mlehl.options.checking import flag
+from hpc_mlehl.runs.data_sets import awaits_columns, read_data_sets, require_dividing_starts
+from hpc_mlehl.runs.quench_terms import default_terms
 from hpc_mlehl.runs.settings import Settings
 from hpc_mlehl.runs.sources import (
     AMBIGUOUS_LABELS,
     PERFECT_READOUT,
     own_lattice,
     prepared,
-    read_source,
 )
 
-_OF_GIBBS_STATES = ("patch_size", "cutoff", "max_cluster")
+_OF_PIECES = ("patch_size", "cutoff", "max_cluster")
 _SMALLEST_SCALE = 1e-100
 _UNSCALED = "no beta was given, so these are the coefficients of βH"
+_CUT_OFF = (
+    "--sites leaves the rest of the system out of the evolution, which biases the terms near the "
+    "cut beyond their error bars"
+)
 
 
 @dataclass(frozen=True)
 class _Outline:
     """What is known, and checked, before any data are read."""
 
-    description: Description
     sites: SiteMap | None  # of the whole system, unless the data are to give them
     notes: tuple[str, ...]
 
@@ -56,19 +60,22 @@ def prepared_experiment(
 ) -> tuple[Experiment, list[Measurements]]:
     """The experiment's `notes` gather every warning about the input."""
     outline = _outline(written, settings)
-    _require_options_used(outline.description, settings)
+    if is_settled := not awaits_columns(written):
+        _require_options_used(written.description, settings)
     _require_files(written)
-    # Its faults show before the data are read, unless it takes its sites or terms from them.
+    # Its faults show before the data are read, unless it takes its sites, terms or times from them.
     experiment = None
-    if outline.sites is not None and outline.description.terms:
+    if is_settled and outline.sites is not None and written.description.terms:
         experiment = _built(written, outline, settings, ())
-    wholes = [read_source(own.file, own.bit_order, own.label_order) for own in written.sources]
+    written, wholes = read_data_sets(written)
+    _require_options_used(written.description, settings)
     _require_sites_of_data(written, outline.sites, settings, wholes)
     experiment = experiment or _built(written, outline, settings, wholes)
-    data_sets = [
-        _fitted(experiment, number, whole, source, settings)
-        for number, (whole, source) in enumerate(zip(wholes, written.sources, strict=True))
-    ]
+    restrict = subsystem.Restriction(experiment.sites.sites, experiment.terms.operators.arrangement)
+    data_sets: list[Measurements] = []
+    for number, (whole, source) in enumerate(zip(wholes, written.sources, strict=True)):
+        data = _fitted(experiment, number, whole, source, settings, restrict)
+        data_sets.append(_sharing(data, data_sets))
     if written.unmeasured:
         _require_hope(written.unmeasured, experiment, data_sets[0], settings)
     notes = [*experiment.notes, *(note for data in (*wholes, *data_sets) for note in data.notes)]
@@ -85,37 +92,46 @@ def experiment_of(
 
 
 def _outline(written: Written, settings: Settings) -> _Outline:
-    description, notes = _completed(written.description, settings)
+    description = written.description
+    if not awaits_columns(written):
+        description = _completed(description, settings)[0]
     if description.terms and (settings.ansatz is not None or settings.uniform):
         raise InputError(
             f"{description.origin} has [[terms]], which take the place of ansatz and uniform; "
             "leave those out"
         )
     require_consistent_names(description)
-    sites, own_notes = None, tuple[str, ...]()
+    sites, notes = None, tuple[str, ...]()
     if settings.lattice is not None or written.positions is not None:
-        sites, own_notes = site_map(settings.lattice, written.positions, None)
+        sites, notes = site_map(settings.lattice, written.positions, None)
+        require_dividing_starts(written, len(sites.sites))
         description = description.model_copy(update={"ring": sites.ring})
     require_sound_families(description, sites)
-    return _Outline(description, sites, notes + own_notes)
+    return _Outline(sites, notes)
 
 
 def _built(
     written: Written, outline: _Outline, settings: Settings, wholes: Sequence[Measurements]
 ) -> Experiment:
-    description, sites, notes, ansatz = outline.description, outline.sites, outline.notes, None
+    description, notes = _completed(written.description, settings)
+    sites, notes, ansatz = outline.sites, notes + outline.notes, None
+    has_quench = any(entry.state == QUENCH for entry in description.data)
+    if sites is not None:
+        description = description.model_copy(update={"ring": sites.ring})
     if not description.terms:
-        ansatz, tie_names = _ansatz(wholes, settings, sites)
+        ansatz, tie_names = _ansatz(wholes, settings, sites, has_quench)
         description = description.model_copy(update={"tie_names": tie_names})
     if sites is None:
         sites = _chain_of(wholes, ansatz)
         require_sound_families(description, sites)
         _require_sites_of_data(written, sites, settings, wholes)
-    whole = sites.sites
+    require_dividing_starts(written, len(whole := sites.sites))
     if settings.sites is not None:
         chosen = subsystem.parse_sites(settings.sites)
         subsystem.require_sites("the experiment", chosen, sites.sites)
         sites = sites.induced(chosen)
+        if has_quench and len(chosen) < len(whole):
+            notes += (_CUT_OFF,)
     if ansatz is not None:
         if len(strays := np.flatnonzero(~subsystem.inside(ansatz.operators, sites.sites))):
             place, label = ansatz.place(strays[0]), shown(ansatz.labels[strays[0]])
@@ -223,13 +239,16 @@ def _require_same_sites(sites: SiteMap, whole: Measurements, chosen: Ints | None
 
 
 def _ansatz(
-    wholes: Sequence[Measurements], settings: Settings, sites: SiteMap | None
+    wholes: Sequence[Measurements], settings: Settings, sites: SiteMap | None, has_quench: bool
 ) -> tuple[Ansatz, list[str]]:
     """Also the user's name of each tie, if it has one."""
     choice = settings.ansatz
     if choice is None or ansatze.locality(choice):
         if not wholes:
             raise InputError("the terms are not known; give [[terms]], or an ansatz file")
+        if has_quench:
+            lattice = (sites or _chain_of(wholes, None)).lattice
+            return _tied_and_cut(default_terms(wholes, settings, lattice), settings), []
         update: dict[str, object] = {"bit_order": None, "label_order": None}
         is_local = choice is not None or wholes[0].records is not None
         if is_local and settings.lattice is None and sites and (sites.ring or not sites.is_chain):
@@ -243,16 +262,21 @@ def _ansatz(
     is_open = settings.label_order is None and not qiskit_labels
     if is_open and any(own.ambiguous_labels for own in wholes) and has_dense_labels(ansatz.labels):
         ansatz = replace(ansatz, notes=(*ansatz.notes, AMBIGUOUS_LABELS))
-    if settings.uniform:
-        given = None if settings.lattice is None else read_lattice(settings.lattice)[0]
-        ansatz = ansatze.uniform(ansatz, given or own_lattice(ansatz.operators), given is not None)
-    if settings.sites is not None:
-        ansatz = subsystem.restricted(ansatz, subsystem.parse_sites(settings.sites))
+    ansatz = _tied_and_cut(ansatz, settings)
     ties = table.columns.get(ansatz_file.TIE, [])
     tie_of = dict(zip(table.columns["operator"], ties, strict=False))
     names = [tie_of.get(ansatz.labels[row], "") for row in first_rows(ansatz.ties).tolist()]
     taken = {"beta", *ansatz.labels}  # one name is one parameter
     return ansatz, [name if name.isidentifier() and name not in taken else "" for name in names]
+
+
+def _tied_and_cut(ansatz: Ansatz, settings: Settings) -> Ansatz:
+    if settings.uniform:
+        given = None if settings.lattice is None else read_lattice(settings.lattice)[0]
+        ansatz = ansatze.uniform(ansatz, given or own_lattice(ansatz.operators), given is not None)
+    if settings.sites is not None:
+        ansatz = subsystem.restricted(ansatz, subsystem.parse_sites(settings.sites))
+    return ansatz
 
 
 def _require_options_used(description: Description, settings: Settings) -> None:
@@ -261,15 +285,22 @@ def _require_options_used(description: Description, settings: Settings) -> None:
         raise InputError(
             f"--engine {settings.engine} does not do {' or '.join(sorted(states))} states"
         )
-    for name in _OF_GIBBS_STATES:
-        if getattr(settings, name) is not None and "gibbs" not in states:
-            raise InputError(f"{flag(name)} has no meaning without a Gibbs state; leave it out")
+    for name in _OF_PIECES:
+        if getattr(settings, name) is not None and states.isdisjoint(("gibbs", QUENCH)):
+            raise InputError(
+                f"{flag(name)} has no meaning without a Gibbs state or a quench; leave it out"
+            )
 
 
 def _fitted(
-    experiment: Experiment, number: int, whole: Measurements, source: DataSource, settings: Settings
+    experiment: Experiment,
+    number: int,
+    whole: Measurements,
+    source: DataSource,
+    settings: Settings,
+    restrict: subsystem.Restriction,
 ) -> Measurements:
-    entry, sites = experiment.description.data[number], experiment.sites.sites
+    entry = experiment.description.data[number]
     readout, notes = None, tuple[str, ...]()
     if whole.records is not None and not entry.readout:
         notes = (PERFECT_READOUT,)
@@ -280,18 +311,25 @@ def _fitted(
     unequal = entry.readout and entry.readout.flip_0_to_1 != entry.readout.flip_1_to_0
     if unequal and isinstance(whole.records, AxisShots):
         raise InputError(
-            f"{experiment.description.place('data', number)}: shots along any axes fit one readout "
+            f"{source.place}: shots along any axes fit one readout "
             "rate for both directions; give one formula, or the two rates as numbers"
         )
     if whole.records is not None:
         data = observed(whole, experiment, breadth_for(experiment, settings, entry.state), readout)
         return replace(data, held_out=None, notes=(*data.notes, *notes))
-    qiskit_labels = whole.operators.arrangement.qiskit_labels
-    arrangement = replace(experiment.terms.operators.arrangement, qiskit_labels=qiskit_labels)
-    data = replace(subsystem.restricted(whole, sites, arrangement), notes=notes)
+    data = replace(restrict(whole), notes=notes)
     return (
         data if readout is None else correction.within_spectra(correction.corrected(data, readout))
     )
+
+
+def _sharing(data: Measurements, earlier: list[Measurements]) -> Measurements:
+    """Data sets of the same operators hold one object, so that work on it is done once."""
+    order = data.operators.arrangement.qiskit_labels
+    for other in {id(own.labels): own for own in earlier}.values():
+        if other.labels == data.labels and other.operators.arrangement.qiskit_labels == order:
+            return replace(data, labels=other.labels, operators=other.operators)
+    return data
 
 
 def _require_hope(

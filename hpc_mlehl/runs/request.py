@@ -1,29 +1,32 @@
 """What the user has asked for: a plain fit of one file, or an experiment.
 
-A plain fit becomes an experiment too if it holds terms, if its data do not measure them, or if its
-kind of state has no learner of its own.
+A plain fit becomes an experiment too if it holds terms, if its data do not measure them, if its
+kind of state has no learner of its own, or if its table has the columns of a quench.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
 from hpc_mlehl.errors import InputError, UnmeasuredError
-from hpc_mlehl.experiments.description import keyed
+from hpc_mlehl.experiments.description import QUENCH, keyed
 from hpc_mlehl.experiments.tables import Written, has_tables, is_experiment_file, written
 from hpc_mlehl.measurements.ansatz import locality
+from hpc_mlehl.measurements.formats.request import TimeSeries
 from hpc_mlehl.methods.registry import state_names
 from hpc_mlehl.options.checking import flag
-from hpc_mlehl.options.config_file import EXPERIMENT_TABLES, Config, read_config
+from hpc_mlehl.options.config_file import EXPERIMENT_TABLES, QUENCH_OPTIONS, Config, read_config
+from hpc_mlehl.runs.data_sets import read_data_sets
 from hpc_mlehl.runs.settings import ExperimentSettings, Settings
-from hpc_mlehl.runs.sources import NO_SOURCE, Source
+from hpc_mlehl.runs.sources import NO_SOURCE, QuenchFoundError, Source, states_in
 
 T = TypeVar("T")
 
 _OF_DATA_SETS = ("beta", "readout")  # options that an experiment keeps with each
-_DICTIONARY = "the experiment"
+_DICTIONARY, _ONE_FILE = "the experiment", "the fit"
 
 
 def requested(
@@ -38,7 +41,11 @@ def requested(
     elif is_experiment_file(source):
         options, source = options | read_config(Path(origin := str(source))), None
     elif not has_tables(options.options | given):
-        return source, Settings.checked(given, options)
+        if not _names_a_quench(options.options | given):
+            return _plain(source, given, options)
+        if source is None:
+            raise InputError(NO_SOURCE)
+        origin = str(config or _ONE_FILE)
     merged = options.options | given
     if source is not None:
         if merged.get("data") is not None:
@@ -59,7 +66,33 @@ def requested(
                 f"{flag(name)} would have no effect, since each data set of {origin} has its own; "
                 "change it there"
             )
+    if "state" in given and all(own.state != settings.state for own in found.description.data):
+        raise InputError(
+            f"--state {settings.state} would have no effect, since each data set of {origin} has a "
+            "beta or a time of its own; change it there"
+        )
     return found, settings
+
+
+def _names_a_quench(options: Mapping[str, Any]) -> bool:
+    is_named = str(options.get("state")).strip().lower() == QUENCH
+    return is_named or not options.keys().isdisjoint(QUENCH_OPTIONS)
+
+
+def _plain(
+    source: Source, given: dict[str, Any], options: Config
+) -> tuple[Source | Written, Settings]:
+    try:
+        return source, Settings.checked(given, options)
+    except InputError:
+        # What a Gibbs state refuses, such as --fix X0=0, may suit a table that is a quench.
+        found = None
+        with suppress(InputError):
+            settings = ExperimentSettings.checked(given, options)
+            found = states_in(source, settings) if settings.may_be_quench else None
+        if not isinstance(found, TimeSeries):
+            raise
+    return _as_quench(found, settings)
 
 
 def routed(
@@ -71,23 +104,34 @@ def routed(
     """By whichever of the two ways can fit it."""
     if isinstance(source, Written):
         return experiment(source, settings)
-    unmeasured = ""
-    if settings.fit_method.has_learner and not settings.holds_terms:
-        try:
-            return plain(source)
-        except UnmeasuredError as error:
-            listed = settings.ansatz is not None and not locality(settings.ansatz)
-            if not listed or settings.method != "newton" or settings.start == "random":
-                raise
-            unmeasured = str(error)
+    if not settings.fit_method.has_learner or settings.holds_terms:
+        return experiment(*_as_experiment(source, settings))
+    try:
+        return plain(source)
+    except QuenchFoundError as error:
+        found, own = _as_quench(error.series, settings)
+    except UnmeasuredError as error:
+        listed = settings.ansatz is not None and not locality(settings.ansatz)
+        if not listed or settings.method != "newton" or settings.start == "random":
+            raise
         if isinstance(source, str | PathLike) and not Path(source).is_file():
             raise InputError(
-                f"{unmeasured}. To fit it through the other means, save {source} as a file: a pipe "
+                f"{error}. To fit it through the other means, save {source} as a file: a pipe "
                 "can be read only once"
-            )
+            ) from None
+        found, own = _as_experiment(source, settings)
+        found = replace(found, unmeasured=str(error))
+    return experiment(found, own)
+
+
+def _as_quench(series: TimeSeries, settings: Settings) -> tuple[Written, Settings]:
+    found, own = _as_experiment(series.request.source, settings)
+    return read_data_sets(found, series)[0], own
+
+
+def _as_experiment(source: Source, settings: Settings) -> tuple[Written, Settings]:
     if source is None:
         raise InputError(NO_SOURCE)
-    options = dict(settings)
+    options = dict(settings) | {"state": None if settings.may_be_quench else settings.state}
     own = ExperimentSettings.checked({k: v for k, v in options.items() if k not in _OF_DATA_SETS})
-    found = written("the fit", options | {"data": [source]}, state_names())
-    return experiment(replace(found, unmeasured=unmeasured), own)
+    return written(_ONE_FILE, options | {"data": [source]}, state_names()), own

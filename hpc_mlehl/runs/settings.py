@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import model_validator
 
+from hpc_mlehl.experiments.description import FormulaText, Initial, Time
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.request import LabelOrder
 from hpc_mlehl.methods.method import Method
@@ -19,7 +20,7 @@ from hpc_mlehl.methods.registry import (
 )
 from hpc_mlehl.operators.text import plain_text
 from hpc_mlehl.options.checking import Options
-from hpc_mlehl.options.config_file import EXPERIMENT_TABLES
+from hpc_mlehl.options.config_file import EXPERIMENT_TABLES, QUENCH_OPTIONS
 from hpc_mlehl.options.values import (
     REAL,
     AnsatzChoice,
@@ -57,6 +58,9 @@ class Settings(FitOptions, Continuation):
     state: StateChoice = "gibbs"
     method: RuleChoice = "newton"
     engine: EngineChoice = "auto"
+    initial: Initial | None = None
+    time: Time | None = None
+    decay: FormulaText | None = None
     fix: Fixed = None
     ansatz: AnsatzChoice = None
     lattice: LatticeOption = None
@@ -111,10 +115,16 @@ class Settings(FitOptions, Continuation):
         """Whether --fix says more than the scale."""
         return len(self.fixed_terms) > (self.beta is None)
 
+    @property
+    def may_be_quench(self) -> bool:
+        """Whether the options leave the kind of state to the columns of a table."""
+        is_said = self.beta is not None or "state" in self.model_fields_set
+        return not is_said and self.method == "newton" and self.start != "random"
+
     def stored(self) -> dict[str, Any]:
         """What a checkpoint keeps: not the files, which may move, nor one job's time limits."""
         left_out = {"truth", "out", "walltime", "silence", "ansatz", "lattice", "readout"}
-        return self.model_dump(mode="json", exclude=left_out)
+        return self.model_dump(mode="json", exclude=left_out | {*QUENCH_OPTIONS})
 
 
 class ExperimentSettings(Settings):

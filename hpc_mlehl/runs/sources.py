@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from os import PathLike
+from os import PathLike, fspath
 
 import numpy as np
 
@@ -14,9 +14,9 @@ from hpc_mlehl.measurements.data import Ansatz, Measurements
 from hpc_mlehl.measurements.formats import ansatz_file
 from hpc_mlehl.measurements.formats.bitstrings import BitOrder
 from hpc_mlehl.measurements.formats.edge_table import read_lattice
-from hpc_mlehl.measurements.formats.reading import read_measurements
+from hpc_mlehl.measurements.formats.reading import read_measurements, read_states
 from hpc_mlehl.measurements.formats.readout_table import read_readout
-from hpc_mlehl.measurements.formats.request import LabelOrder
+from hpc_mlehl.measurements.formats.request import LabelOrder, ReadRequest, TimeSeries
 from hpc_mlehl.operators import graphs
 from hpc_mlehl.operators.arrangement import Arrangement
 from hpc_mlehl.operators.families import sites_along
@@ -39,6 +39,14 @@ AMBIGUOUS_LABELS = (
 )
 
 
+class QuenchFoundError(InputError):
+    """The file is for an experiment, which need not read it again."""
+
+    def __init__(self, series: TimeSeries) -> None:
+        super().__init__(f"{series.request.source} has the columns of a quench")
+        self.series = series
+
+
 def prepared(
     source: Source, settings: Settings, given: Lattice | None = None
 ) -> tuple[Measurements, Ansatz | None]:
@@ -50,7 +58,8 @@ def prepared(
     notes: tuple[str, ...] = ()
     if given is None and settings.lattice is not None:
         given, notes = read_lattice(settings.lattice)
-    whole = read_source(source, settings.bit_order, settings.label_order)
+    if isinstance(whole := states_in(source, settings), TimeSeries):
+        raise QuenchFoundError(whole)
     sites = None if settings.sites is None else subsystem.parse_sites(settings.sites)
     if whole.records is None:
         data, ansatz, lattice = _from_means(whole, sites, given, settings)
@@ -63,6 +72,13 @@ def prepared(
         notes += _compared(given, data, ansatz, whole.records is None, settings)
     notes = (*whole.notes, *notes, *(ansatz.notes if ansatz else ()), *data.notes)
     return replace(data, notes=tuple(dict.fromkeys(notes))), ansatz
+
+
+def states_in(source: Source, settings: Settings) -> Measurements | TimeSeries:
+    orders = settings.bit_order, settings.label_order
+    if isinstance(source, str | PathLike) and settings.may_be_quench:
+        return read_states(ReadRequest(fspath(source), *orders, is_quench=None))
+    return read_source(source, *orders)
 
 
 def read_source(source: Source, bits: BitOrder | None, labels: LabelOrder | None) -> Measurements:

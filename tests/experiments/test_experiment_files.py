@@ -90,7 +90,7 @@ def test_a_file_however_it_was_typed_or_saved(saved, change):
         ("beta = 2", "beta = 2\nreadout = true", "chance of a wrong bit"),
         ("beta = 2", "beta = 2\nreadout.flip_0_to_1 = 0.1", "'flip_1_to_0' is missing"),
         ("beta = 2", "beta = 2\nbit_order = 'last'", "should be site0-first or"),
-        ("beta = 2", "initial = '10'", "is a quench, but has no time"),
+        ("beta = 2", "initial = '10'", "do not divide the 3 sites"),
         ("runs/new", "C:\\Users\\me\\new", "Windows drive"),
         ("runs/new", "\\u0000", "the name of a file"),
         ("controls.g = 0.5", "controls.g = 1\n[[data]]\nfile = 'b'\nbeta = 1", "lacks the control"),
@@ -104,7 +104,7 @@ def test_a_file_however_it_was_typed_or_saved(saved, change):
 def test_a_bad_file_is_refused_before_its_data_are_read(
     saved, old, new, message, monkeypatch, capsys
 ):
-    monkeypatch.delattr(experiment_sources, "read_source")
+    monkeypatch.delattr(experiment_sources, "read_data_sets")
     path = saved(old, new)
     assert support.mlehl("learn", path, "--out", path.parent / "run") == 2
     assert message in capsys.readouterr().err
