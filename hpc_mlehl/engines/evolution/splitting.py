@@ -18,8 +18,8 @@ _FIRST_FIVE = [0.0792036964311957, 0.1303114101821663, 0.2228614958676077, -0.36
                0.3246481886897062]  # fmt: skip
 _FIRST_HALF = np.append(_FIRST_FIVE, 0.5 - sum(_FIRST_FIVE))
 _SHARES = {2: np.array([0.5, 0.5]), 4: np.append(_FIRST_HALF, _FIRST_HALF[::-1])}  # by the order
-_ERRORS = {2: 0.05, 4: 4e-4}  # of a mean, roughly, from steps of one radian
-_WIDEST_STEP = 2.0  # radians; a wider one may be in resonance with a term, however weak the others
+_ERRORS = {2: 0.15, 4: 4e-4}  # of a mean, roughly, from steps of one radian
+_WIDEST_STEP = 3.0  # radians; a wider one may be in resonance with a term, however weak the others
 _SAFELY_LESS = {2: 3.0, 4: 8.0}  # how much more a coarse step changes than the halved one misses
 
 

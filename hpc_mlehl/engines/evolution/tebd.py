@@ -4,7 +4,6 @@ Sites are grouped until every term joins two neighbouring groups. Coefficients t
 followed by the commutator-free Magnus step of the fourth order, which is two constant halves.
 """
 
-import logging
 import math
 from dataclasses import dataclass
 from functools import reduce
@@ -17,6 +16,7 @@ from tenpy.models.lattice import Chain
 from tenpy.models.model import NearestNeighborModel
 from tenpy.networks.mps import MPS
 from tenpy.networks.site import Site
+from tenpy.tools.optimization import OptimizationFlag, temporary_level
 
 from hpc_mlehl.arrays import Floats, Ints, Tensor
 from hpc_mlehl.engines.evolution.course import Course
@@ -27,8 +27,6 @@ from hpc_mlehl.operators.pauli import PAULI
 _GAUSS = 0.5 + np.array([-1, 1]) * 3**0.5 / 6
 _MAGNUS = 0.5 + np.array([[1, -1], [-1, 1]]) * 3**0.5 / 3  # (half, Gauss point)
 _FEWEST_GROUPS = 3  # that TeNPy's TEBD takes
-
-logging.getLogger("tenpy").setLevel(logging.ERROR)
 
 
 @dataclass(frozen=True)
@@ -41,9 +39,10 @@ class Stretch:
     coefficients: Floats  # (node, term)
     course: Course
     times: Floats
-    steps: tuple[float, int]  # the longest step, and into how many each is cut
+    longest_step: float
     threshold: float
     max_bond: int
+    halvings: int = 0  # of every step
 
     @property
     def group(self) -> int:
@@ -57,11 +56,13 @@ class Stretch:
         kets = np.vstack([self.kets, np.tile([1, 0], (count * group - len(self.kets), 1))])
         lattice = Chain(count, Site(LegCharge.from_trivial(2**group)), bc="open", bc_MPS="finite")
         grouped = [reduce(np.kron, own) for own in kets.reshape(count, group, 2)]
-        psi = MPS.from_product_state(lattice.mps_sites(), grouped, "finite", complex, False)
+        psi = MPS.from_product_state(
+            lattice.mps_sites(), grouped, dtype=complex, permute=False, unit_cell_width=count
+        )
         marks = np.union1d(self.times, [t for t in self.course.knots if t < self.times[-1]])
         found = {0.0: _means(psi, letters, sites, group)}
         for begin, end in pairwise(marks.tolist()):
-            steps = max(math.ceil((end - begin) / self.steps[0]), 1) * self.steps[1]
+            steps = max(math.ceil((end - begin) / self.longest_step), 1) << self.halvings
             step = (end - begin) / steps
             if not self.course.degree:
                 self._evolve(psi, lattice, self.coefficients[0], step, steps)
@@ -76,13 +77,15 @@ class Stretch:
     def _evolve(self, psi: MPS, lattice: Chain, values: Floats, step: float, steps: int) -> None:
         model = NearestNeighborModel(lattice, [None, *self._bonds(psi.L, values)])
         truncation = {"chi_max": self.max_bond, "svd_min": self.threshold, "trunc_cut": None}
-        options = {"order": 4, "dt": step, "N_steps": 1, "trunc_params": truncation}
-        engine = TEBDEngine(psi, model, options | {"max_trunc_err": np.inf, "max_dt": np.inf})
+        # TeNPy's limits on the step and the truncation know no units; the errors are measured.
+        options = {"trunc_params": truncation, "max_delta_t": np.inf}
+        engine = TEBDEngine(psi, model, options)
+        engine.calc_U("4_opt", step)
         for _ in range(steps):
             poll()
             side = 2**self.group * max(psi.chi)
-            with long_call(2 * side, 2 * side):
-                engine.run_evolution(1, step)
+            with long_call(2 * side, 2 * side), temporary_level(OptimizationFlag.skip_arg_checks):
+                engine.evolve(1, step)
 
     def _bonds(self, count: int, values: Floats) -> list[Array]:
         """A term within one group is shared by the bonds on both sides."""

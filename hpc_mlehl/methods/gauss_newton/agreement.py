@@ -39,18 +39,25 @@ class Agreement:
         return goodness.pooled([own for _, own in self._tested]) if self.here.fit.noisy else None
 
     @cached_property
-    def widening(self) -> float | None:
-        """Birge's ratio, if the test fails."""
+    def birge_ratio(self) -> float:
+        """1 unless the test fails."""
         if self.test is None or self.test.p_value >= SIGNIFICANCE:
-            return None
+            return 1.0
         deviance, mean = np.sum([(own.deviance, own.mean) for _, own in self._tested], axis=0)
         return float(np.sqrt(max(deviance / mean, 1)))
+
+    @cached_property
+    def widening(self) -> float | None:
+        """If the test fails: Birge's ratio, or for quenches their disagreement if that is more."""
+        if self.test is None or self.test.p_value >= SIGNIFICANCE:
+            return None
+        return max(self.birge_ratio, self._disagreement if self.here.fit.has_quenches else 1)
 
     @property
     def is_bad(self) -> bool:
         if not self.here.fit.noisy:
             return any(self._misses)
-        return (self.widening or 0) ** 2 > (1 if self.here.fit.has_quenches else _BAD_FIT)
+        return self.birge_ratio**2 > (1 if self.here.fit.has_quenches else _BAD_FIT)
 
     @property
     def is_gross(self) -> bool:
@@ -107,26 +114,38 @@ class Agreement:
     @cached_property
     def _tested(self) -> list[tuple[Floats, Evidence]]:
         each = zip(self.here.fit.branches, self.here.means, self.evaluated.own_errors, strict=True)
-        inverse, curvature = self.here.inverse, self.here.curvature
-        followed = leverages(curvature.slopes, curvature.weights, inverse.root(~inverse.null))
         return [
-            branch.weighing.tested(means, errors, own, float(own.sum()) + self._in_segments(number))
-            for number, ((branch, means, errors), own) in enumerate(
-                zip(each, followed, strict=True)
-            )
+            branch.weighing.tested(means, errors, *followed)
+            for (branch, means, errors), followed in zip(each, self._followed, strict=True)
         ]
+
+    @cached_property
+    def _followed(self) -> list[tuple[Floats, float]]:
+        """For each data set: its leverages, and in how many directions the fit follows it."""
+        inverse, curvature = self.here.inverse, self.here.curvature
+        found = leverages(curvature.slopes, curvature.weights, inverse.root(~inverse.null))
+        return [(own, float(own.sum()) + self._in_segments(k)) for k, own in enumerate(found)]
+
+    @property
+    def _disagreement(self) -> float:
+        """How many times harder the data sets pull the parameters apart than noise would.
+
+        A model's misses are not independent, as Birge's ratio takes them to be.
+        """
+        here, followed = self.here, np.array([count for _, count in self._followed])
+        each = zip(here.fit.branches, here.means, here.slopes, strict=True)
+        pulls = (branch.weighing.pull(means) @ slopes for branch, means, slopes in each)
+        expected = followed.sum() - followed @ followed / max(followed.sum(), 1e-300)
+        return float(np.sqrt(abs(sum(g @ here.inverse.solve(g) for g in pulls)) / max(expected, 1)))
 
     def _in_segments(self, number: int) -> float:
         """In how many directions their parameters follow a data set's noise, after Hutchinson."""
         local, curvature = self.here.inverse.local, self.here.curvature
         if not local.members.any():
             return 0.0
-        slopes, weights, (probes, returned) = (
-            curvature.slopes[number],
-            curvature.weights[number],
-            self._probes,
-        )
-        return float(np.sum((slopes @ returned) * (weights @ (slopes @ probes)))) / probes.shape[1]
+        slopes, weights = curvature.slopes[number], curvature.weights[number]
+        probes, returned = self._probes
+        return float(np.sum((slopes @ returned) * (weights @ (slopes @ probes))) / probes.shape[1])
 
     @cached_property
     def _probes(self) -> tuple[Floats, Floats]:

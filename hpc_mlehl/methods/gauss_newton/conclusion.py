@@ -14,7 +14,7 @@ from hpc_mlehl.methods.gauss_newton.covariance import Spread
 from hpc_mlehl.methods.gauss_newton.estimates import DataSetEstimates, Estimates
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.methods.gauss_newton.openness import Openness
-from hpc_mlehl.methods.gauss_newton.rivals import second_minimum
+from hpc_mlehl.methods.gauss_newton.rivals import near_miss, second_minimum
 from hpc_mlehl.methods.gauss_newton.signs import open_signs
 from hpc_mlehl.methods.gauss_newton.state import Attempt
 from hpc_mlehl.methods.gauss_newton.steps import Stepper
@@ -89,6 +89,13 @@ def concluded(
         summary["goodness_of_fit"] = asdict(agreement.test)
     if attempts and agreement.is_bad and not fit.has_one_minimum:
         warnings.append("this is the best fit from several starts, but it may be a false minimum")
+        rise, other = near_miss(agreement, attempts)
+        if other and not rival:
+            listed = first_few([f"{k} = {v:.4g}" for k, v in other.items()], _MOST_NAMED)
+            warnings.append(
+                f"another minimum has {listed}. Its χ² is higher by {rise:.0f}, which is less than "
+                "the misfit, so a fuller model could prefer it; the error bars do not cover that"
+            )
     variances = None if data_sets[0].stderr is None else data_sets[0].stderr ** 2
     return found, Findings(agreement.residuals(0), variances, summary=summary, warnings=warnings)
 

@@ -15,7 +15,7 @@ from hpc_mlehl.methods.gauss_newton.budget import Budget, budget_of
 from hpc_mlehl.methods.gauss_newton.conclusion import concluded, values_at
 from hpc_mlehl.methods.gauss_newton.estimates import Estimates
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
-from hpc_mlehl.methods.gauss_newton.search import Search
+from hpc_mlehl.methods.gauss_newton.search import MinimumSearch, is_outdone
 from hpc_mlehl.methods.gauss_newton.stages import Stages, is_near
 from hpc_mlehl.methods.gauss_newton.state import (
     LEAST_RESPONSE,
@@ -43,7 +43,7 @@ class GaussNewtonLearner:
 
     def __init__(self, fit: JointFit, other_starts: bool = True) -> None:
         self.fit, self.stages = fit, Stages(fit)
-        self._search = Search(fit, self.stages, other_starts)
+        self._search = MinimumSearch(fit, self.stages, other_starts)
         self._slopes: tuple[Anchor, list[csr_array]] | None = None
         self._stepper: tuple[Evaluated, Stepper] | None = None
 
@@ -53,7 +53,7 @@ class GaussNewtonLearner:
         return GaussNewtonState(trial=trial, best=best, accuracies=self.fit.first_accuracies)
 
     def advance(self, state: GaussNewtonState) -> GaussNewtonState:
-        fit = self.stages.fit(state.stage, state.dropped_stages)
+        fit = self.stages.fit(state.stage)
         point = state.trial if len(state.trial) else starts.first_start(fit)
         found = fit.recorded(point, true := fit.evaluated(point, state.accuracies))
         means, state = tuple(own.means for own in found), replace(state, trial=point)
@@ -72,7 +72,10 @@ class GaussNewtonLearner:
         budget = budget_of(here, found, response)
         own_errors = tuple(own.total_error for own in found)
         margin = here.inverse.local.margin
-        evaluated = Evaluated(state.accuracies, means, own_errors, budget.drifts, anchor, margin)
+        roughest = int(np.argmax([own.total for own in budget.by_trunk]))
+        evaluated = Evaluated(
+            state.accuracies, means, own_errors, budget.drifts, anchor, margin, roughest
+        )
         self._stepper = evaluated, here
         state = replace(state, best=point, evaluated=evaluated, response=response, is_fresh=False)
         bolder = here.stretched_step(before) if before and fit.has_quenches else here.step
@@ -97,9 +100,8 @@ class GaussNewtonLearner:
             margin = state.evaluated.margin if state.evaluated else 0
             entries["segments"] = {"count": count, "done": count, "size": size, "margin": margin}
             entries["segments"] |= {"rounds": state.iteration, "seam_error": None}
-        if state.dropped_stages:
-            horizon = self.stages.horizons[self._search.last_stage(state)]
-            entries["late"] = {"latest_used": horizon, "error": state.late_error}
+        if state.late_error:
+            entries["late"] = {"latest_used": state.stage.latest, "error": state.late_error}
         return entries | {"starts": 1 + state.attempts}
 
     def assess(self, state: GaussNewtonState) -> Findings:
@@ -107,7 +109,7 @@ class GaussNewtonLearner:
         return self.concluded(state)[1]
 
     def concluded(self, state: GaussNewtonState) -> tuple[Estimates, Findings]:
-        if state.evaluated is None or state.evaluated.anchor.stage < self._search.last_stage(state):
+        if state.evaluated is None or self.stages.is_early(state.evaluated.anchor.stage):
             return values_at(self.fit, state.best), Findings(np.empty(0))
         return concluded(
             self.fit, self._agreement(state), state.earlier if state.has_chosen else ()
@@ -118,10 +120,7 @@ class GaussNewtonLearner:
         assert state.evaluated is not None
         if self._stepper is None or self._stepper[0] is not state.evaluated:
             known, anchor = state.evaluated, state.evaluated.anchor
-            fit, slopes = (
-                self.stages.fit(anchor.stage, anchor.dropped_stages),
-                self._slopes_at(anchor),
-            )
+            fit, slopes = self.stages.fit(anchor.stage), self._slopes_at(anchor)
             self._stepper = known, Stepper(fit, state.best, known.means, slopes, anchor.point)
         return self._stepper[1]
 
@@ -133,24 +132,21 @@ class GaussNewtonLearner:
     def _slopes_at(self, anchor: Anchor) -> list[csr_array]:
         if self._slopes is None or self._slopes[0] is not anchor:
             self._slopes = None
-            fit = self.stages.fit(anchor.stage, anchor.dropped_stages)
+            fit = self.stages.fit(anchor.stage)
             self._slopes = anchor, fit.slopes(anchor.point, anchor.accuracies, anchor.true_means)
         return self._slopes[1]
 
     def _anchor(self, state: GaussNewtonState, true: Sequence[Evaluation]) -> Anchor:
         """The last one, for as long as its slopes hold."""
-        fit, point = self.stages.fit(state.stage, state.dropped_stages), state.trial
+        fit, point = self.stages.fit(state.stage), state.trial
         each = zip(fit.trunks, state.accuracies, strict=True)
         accuracies = tuple(trunk.model.for_slopes(own) for trunk, own in each)
-        last, stage = (
-            state.evaluated and state.evaluated.anchor,
-            (state.stage, state.dropped_stages),
-        )
-        if last and (last.accuracies, last.stage, last.dropped_stages) == (accuracies, *stage):
+        last = state.evaluated and state.evaluated.anchor
+        if last and (last.accuracies, last.stage) == (accuracies, state.stage):
             excess = self._agreement(state).excess  # the worse the fit, the more they move it
             if all(trunk.slopes_hold(last.point, point, excess) for trunk in fit.trunks):
                 return last
-        return Anchor(point, accuracies, tuple(own.means for own in true), *stage)
+        return Anchor(point, accuracies, tuple(own.means for own in true), state.stage)
 
     def _response(self, state: GaussNewtonState, before: Stepper | None, here: Stepper) -> float:
         """Slopes that are too steep shorten every step, and show in how little the step changes."""
@@ -209,10 +205,10 @@ class GaussNewtonLearner:
         progress, errors = state.progress.after(report, _IMPROVEMENT), report.errors
         state = replace(state, iteration=state.iteration + 1, last_report=report, progress=progress)
         settled = errors["iteration"] <= _SUBORDINATE * errors.evaluation
-        is_new, is_early = report is state.best_report, state.stage < self._search.last_stage(state)
+        is_new, is_early = report is state.best_report, self.stages.is_early(state.stage)
         if is_early and is_new and is_near(here := self.stepper(state), here.step):
             return self._search.after_a_stage(state, self._agreement(state))
-        if is_new and errors.total <= report.tol:
+        if is_new and (errors.total <= report.tol or is_outdone(state, self.stepper(state))):
             return self._search.ended(state, self._agreement(state), "")
         if progress.idle >= (_PATIENCE_IN_A_STAGE if is_early else _PATIENCE) or (
             settled and not can_refine and errors.evaluation > report.tol

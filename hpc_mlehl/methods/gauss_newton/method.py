@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from hpc_mlehl.experiments.description import QUENCH
 from hpc_mlehl.methods.method import Method, Shortfall
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.patches.reasons import patch_reasons
@@ -42,7 +41,7 @@ class GaussNewton(Method):
             f"limits the accuracy to {short.error('tail')}; raise --tol",
             "segments": "the local parameters depend on each other past even the widest margin of "
             "a segment, so their errors are not known; raise --segment-size, or give it as none",
-            **(quench_reasons(short) if QUENCH in entries.get("state", "") else {}),
+            **quench_reasons(short),
             "response": "the model has no finite means or slopes here; try other starts",
             "open": f"the data leave open {combinations}. Hold a parameter of each, give it a "
             "prior, or measure more; the parameters that have a number are fitted",

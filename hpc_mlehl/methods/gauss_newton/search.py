@@ -1,4 +1,4 @@
-"""Where a fit goes on once its iteration has ended: a later stage, another start, or its verdict."""
+"""What follows when an iteration has ended: a later stage, another start, or the verdict."""
 
 from dataclasses import replace
 from functools import reduce
@@ -9,49 +9,54 @@ from hpc_mlehl.methods.gauss_newton.agreement import Agreement
 from hpc_mlehl.methods.gauss_newton.folds import beyond_a_fold
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.methods.gauss_newton.openness import Openness
-from hpc_mlehl.methods.gauss_newton.rivals import attempt_of, second_minimum
+from hpc_mlehl.methods.gauss_newton.rivals import attempt_of, blur_of, second_minimum
 from hpc_mlehl.methods.gauss_newton.stages import Stages, is_near
-from hpc_mlehl.methods.gauss_newton.state import LEAST_RESPONSE, Attempt, GaussNewtonState
+from hpc_mlehl.methods.gauss_newton.state import LEAST_RESPONSE, Attempt, GaussNewtonState, Stage
+from hpc_mlehl.methods.gauss_newton.steps import Stepper
 from hpc_mlehl.methods.state import Progress
 
 # A bad fit is tried from further starts, until so many have ended in its minimum.
 _CONFIRMED, _SHARE_FOR_STARTS = 3, 0.7
 _MOST_TO_SCOUT, _SCOUTS = 40, 3  # with so few parameters, a good quench is tried from more too
 _UNUSABLE_SEGMENTS = 0.1  # the error of their inverse
+_UNDERRATED = 10.0  # so many times the fall that the slopes promise may follow, along a valley
 _OF_THE_ENGINE = ("cutoff", "expansion", "truncation", "tail")  # which grow with the time
 
 
-class Search:
+class MinimumSearch:
     def __init__(self, fit: JointFit, stages: Stages, other_starts: bool) -> None:
         self._fit, self._stages, self._other_starts = fit, stages, other_starts
 
-    def last_stage(self, state: GaussNewtonState) -> int:
-        return len(self._stages) - 1 - state.dropped_stages
-
     def after_a_stage(self, state: GaussNewtonState, found: Agreement) -> GaussNewtonState:
         """Of those before the last. Its `trial` is its best point."""
-        here = found.here
-        unseen = Openness(here).unseen
-        if not state.stage and not state.has_nudged and unseen.any():
+        here, number = found.here, state.stage.number
+        is_first, unseen = not number, Openness(here).unseen
+        if is_first and not state.has_nudged and unseen.any():
             start = starts.nudged(self._fit, state.trial, unseen)
             return self._afresh(replace(state, trial=start, has_nudged=True))
-        if not state.stage and state.earlier:
+        if is_first and state.earlier:
             best = reduce(Attempt.against, state.earlier)
             if any(is_near(here, own - state.trial) for own in state.first_ends):
                 return self._onward(replace(state, repeats=state.repeats + 1), None)
             if found.is_far_off and not best.fits_badly:
                 return self._onward(state, None)
-        if not state.stage:
+        if is_first:
             state = replace(state, first_ends=(*state.first_ends, state.trial))
-        ends = *state.stage_ends[: state.stage], state.trial
-        return self._afresh(replace(state, stage=state.stage + 1, stage_ends=ends))
+        ends, stage = (
+            (*state.stage_ends[:number], state.trial),
+            replace(state.stage, number=number + 1),
+        )
+        return self._afresh(replace(state, stage=stage, stage_ends=ends))
 
     def ended(self, state: GaussNewtonState, found: Agreement, cause: str) -> GaussNewtonState:
         """`cause` is why the iteration has stopped short, if it has."""
         here = found.here
-        if cause in _OF_THE_ENGINE and self._fit.has_quenches and not state.earlier and state.stage:
-            return self._without_the_stage(state, found.report.errors.evaluation)
-        if state.stage < self.last_stage(state):
+        has_quenches = here.fit.trunks[found.evaluated.roughest].target.quenches
+        if cause in _OF_THE_ENGINE and has_quenches and not state.earlier:
+            if state.stage.number or self._stages.is_early(state.stage):
+                return self._without_the_latest(state, found.report.errors.evaluation)
+            return _with_verdict(state, found, "late_at_once")
+        if self._stages.is_early(state.stage):
             return self.after_a_stage(replace(state, trial=state.best), found)
         if cause == "no_progress" or (not cause and Openness(here).without_slopes.any()):
             each = zip(here.fit.trunks, state.accuracies, strict=True)
@@ -63,18 +68,11 @@ class Search:
         present = attempt_of(found, is_stuck=cause == "no_progress")
         return self._onward(replace(state, earlier=(*state.earlier, present)), found, cause)
 
-    def _without_the_stage(self, state: GaussNewtonState, error: float) -> GaussNewtonState:
-        stage = state.stage - 1
-        return self._afresh(
-            replace(
-                state,
-                trial=state.stage_ends[stage],
-                accuracies=self._stages.fit(stage).first_accuracies,
-                stage=stage,
-                dropped_stages=len(self._stages) - 1 - stage,
-                late_error=error,
-            )
-        )
+    def _without_the_latest(self, state: GaussNewtonState, error: float) -> GaussNewtonState:
+        number, stage = state.stage.number, self._stages.shortened(state.stage)
+        start = state.stage_ends[number - 1] if number else state.best
+        state = replace(state, trial=start, stage=stage, late_error=error)
+        return self._afresh(replace(state, accuracies=self._stages.fit(stage).first_accuracies))
 
     def _onward(
         self, state: GaussNewtonState, found: Agreement | None, cause: str = ""
@@ -85,20 +83,20 @@ class Search:
         if start is not None:
             state = replace(state, trial=start, stage=stage, attempts=state.attempts + 1)
             accuracies = self._stages.fit(stage).first_accuracies
-            if stage:
+            if stage.number:
                 accuracies = best.accuracies
             return self._afresh(replace(state, accuracies=accuracies, response=LEAST_RESPONSE))
         if found and best.point is found.here.point:
             return _with_verdict(state, found, cause)
         state = replace(state, trial=best.point, accuracies=best.accuracies, has_chosen=True)
-        return self._afresh(replace(state, stage=self.last_stage(state)))
+        return self._afresh(replace(state, stage=self._stages.last(state.stage)))
 
     def _next_start(
         self, state: GaussNewtonState, found: Agreement | None, best: Attempt
-    ) -> tuple[GaussNewtonState, Floats | None, int]:
+    ) -> tuple[GaussNewtonState, Floats | None, Stage]:
         """With the stage at which it begins."""
-        last = self.last_stage(state)
-        fit = self._stages.fit(last, state.dropped_stages)
+        first, last = replace(state.stage, number=0), self._stages.last(state.stage)
+        fit = self._stages.fit(last)
         if found and not state.attempts and (on_saddle := Openness(found.here).on_saddle).any():
             return state, starts.nudged(fit, state.best, on_saddle), last
         if not self._other_starts or fit.has_one_minimum or state.attempts >= starts.MOST_ATTEMPTS:
@@ -124,11 +122,7 @@ class Search:
             valley, sign = divmod(state.valleys_tried, 2)
             start = starts.shifted(fit, best.point, (-1) ** sign * best.valleys[valley])
             return replace(state, valleys_tried=state.valleys_tried + 1), start, last
-        return (
-            state,
-            starts.scattered(self._stages.fit(0) if last else fit, best.point, state.attempts),
-            0,
-        )
+        return state, starts.scattered(self._stages.fit(first), best.point, state.attempts), first
 
     def _afresh(self, state: GaussNewtonState) -> GaussNewtonState:
         spent = state.iteration > self._fit.options.iteration_limit
@@ -136,8 +130,18 @@ class Search:
         return replace(state, status="max_iterations") if spent else state
 
 
+def is_outdone(state: GaussNewtonState, here: Stepper) -> bool:
+    """Whether a further start has come to rest clearly above the best minimum."""
+    if not (state.earlier and here.fit.has_quenches) or state.has_chosen or here.fit.is_early:
+        return False
+    assert state.evaluated is not None
+    best, fall = reduce(Attempt.against, state.earlier), -float(here.gradient @ here.step) / 2
+    blur = blur_of(here, state.evaluated)
+    return here.value - _UNDERRATED * fall > best.value + best.doubt + blur
+
+
 def _with_verdict(state: GaussNewtonState, found: Agreement, cause: str) -> GaussNewtonState:
-    if state.dropped_stages and cause not in _OF_THE_ENGINE:
+    if state.late_error and cause != "late_at_once":
         cause = "late"
     elif Openness(found.here).parameters.any() and cause in ("", "no_progress"):
         cause = "open"

@@ -1,6 +1,7 @@
 """The state of a fit in parameters. Its `trial` and `best` are the free parameters."""
 
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Any
 
 from hpc_mlehl.arrays import Floats
@@ -11,6 +12,15 @@ LEAST_RESPONSE = 0.01
 _SAME_MINIMUM = 1e-3  # of the objective
 
 
+@checkpointed("stage")
+@dataclass(frozen=True)
+class Stage:
+    """Which quenches are fitted; see `stages`."""
+
+    number: int = 0
+    latest: float = inf  # the time after which they are too late for the engine
+
+
 @checkpointed("slopes' anchor")
 @dataclass(frozen=True)
 class Anchor:
@@ -19,8 +29,7 @@ class Anchor:
     point: Floats
     accuracies: tuple[Any, ...]  # of each model
     true_means: tuple[Floats, ...]  # of each data set
-    stage: int = 0
-    dropped_stages: int = 0
+    stage: Stage = Stage()
 
 
 @checkpointed("attempt")
@@ -54,6 +63,7 @@ class Evaluated:
     drifts: Floats  # (cause, parameter): the numerical errors
     anchor: Anchor
     margin: int  # of the segments, if there are any
+    roughest: int = 0  # the model with the largest errors
 
 
 @checkpointed("gauss-newton")
@@ -69,11 +79,10 @@ class GaussNewtonState(FitState[None]):
     earlier: tuple[Attempt, ...] = ()  # those that have ended
     has_sought_folds: bool = False
     has_chosen: bool = False  # among those, so that no other is tried
-    stage: int = 0  # of `trial`; see `stages`
+    stage: Stage = Stage()  # of `trial`
     stage_ends: tuple[Floats, ...] = ()  # where this attempt has left those before
     first_ends: tuple[Floats, ...] = ()  # where any attempt has left the first
     repeats: int = 0  # attempts that were given up, since they came to one of those
     valleys_tried: int = 0  # the two ends of each count
     has_nudged: bool = False  # in the first stage
-    dropped_stages: int = 0  # the last so many are too late for the engine
-    late_error: float = 0.0  # which it had in the first of those
+    late_error: float = 0.0  # which the engine had with the earliest of the times left out

@@ -21,7 +21,7 @@ from hpc_mlehl.engines.evolution.splitting import Sweeps, sweeps_for
 from hpc_mlehl.experiments.pulses import SMOOTH_DEGREE
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.quench.ladder import FIRST_ORDER, Ladder
-from hpc_mlehl.methods.quench.series import Remainder
+from hpc_mlehl.methods.quench.series import OrdersLeft
 from hpc_mlehl.methods.quench.state import QuenchAccuracy
 from hpc_mlehl.methods.quench.summing import SHIFT, PieceSums
 from hpc_mlehl.methods.quench.system import QuenchedSystem
@@ -38,6 +38,7 @@ _EXACT_SLOPES = 1e-6  # their roughness, if they are those of the very model tha
 _FEW_DIRECTIONS, _CHEAP_SLOPES = 7, 2e6  # for which a trial costs more than it saves
 _STEP_ERROR_OF_SLOPES, _FINER_STEPS = 0.1, 10.0  # of their relative error, at first
 _USELESS_SLOPES, _TEBD_SHIFT, _TEBD_ROUGHNESS = 0.2, 0.02, 0.01
+_USELESS_MEANS = 0.1  # their typical error, in some data set
 _LONGEST_TAIL = 100.0
 _STALE, _STALE_IF_EXACT = 0.05, 0.003
 
@@ -64,7 +65,13 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
         system = self._system
         smooth = [own for own in system.drives if own.course.degree == SMOOTH_DEGREE]
         missed = [own.course.remainder(system.values(own, theta)) for own in smooth]
-        return replace(found, floors={"controls": max(missed)} if missed else {})
+        floors = {"controls": max(missed)} if missed else {}
+        # Means so far off have no slopes that could tell what that does to the parameters.
+        for cause, error in {**found.errors, **found.bounds}.items():
+            by_set = error.reshape(-1, len(system.wanted))
+            if (size := float(np.sqrt(np.mean(by_set**2, axis=1).max()))) > _USELESS_MEANS:
+                floors[cause] = size
+        return replace(found, floors=floors)
 
     def refined(self, accuracy: QuenchAccuracy, errors: ErrorBudget, goal: float) -> QuenchAccuracy:
         return self._ladder.refined(accuracy, errors, goal, self._ratio, self._bond)
@@ -82,8 +89,8 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
     ) -> list[csr_array]:
         if accuracy.way == "whole":
             self.roughness, self.stale = _EXACT_SLOPES, _STALE_IF_EXACT
-            coarse = self._sweeps(theta, accuracy.step_error)
-            return self._ladder.whole.slopes(theta, coarse, directions, _EXACT_SLOPES)
+            fine = self._sweeps(theta, accuracy.step_error, halved=True)
+            return self._ladder.whole.slopes(theta, fine, directions, _EXACT_SLOPES)
         self.stale = _STALE * math.sqrt(accuracy.slope_error / self._ladder.first().slope_error)
         sums, sweeps, self.roughness, share = self._tried(theta, directions, accuracy.slope_error)
         if self._ladder.line and (sums is None or share > _USELESS_SLOPES):
@@ -128,7 +135,7 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
         sums = ladder.sums(accuracy.order).means([(theta, coarse)])[0]
         lower = ladder.last_sums(max(accuracy.order - _LOWER_ORDERS, FIRST_ORDER - 1))
         rough, finer = lower.means([(theta, coarse), (theta, fine)]).reshape(2, -1)
-        remainder = Remainder.of(sums, self._tail(theta, accuracy.order))
+        remainder = OrdersLeft.of(sums, self._tail(theta, accuracy.order))
         remainder.errors[0][:, ladder.left_out(accuracy.order)[1]] = 1
         errors = {
             "trotter": _STEP_SAFETY * (rough - finer),
@@ -178,7 +185,7 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
             sums = response(ladder.sampled(order), sweeps)
             chosen, error = (
                 ladder.last_sums(order),
-                Remainder.of(sums, self._tail(theta, order)).size,
+                OrdersLeft.of(sums, self._tail(theta, order)).size,
             )
             # The last change is the error of the order before, which may do already.
             if (before := float(norm(sums[0] - sums[1])) + error) <= goal * whole:

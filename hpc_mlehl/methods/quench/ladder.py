@@ -14,7 +14,7 @@ from hpc_mlehl.errors import InputError
 from hpc_mlehl.methods.clusters.expansion.family import LARGEST_CLOSURE
 from hpc_mlehl.methods.clusters.expansion.supports import Supports
 from hpc_mlehl.methods.options import FitOptions
-from hpc_mlehl.methods.quench.line import MAX_WIDTH, Line
+from hpc_mlehl.methods.quench.line import MAX_WIDTH, SiteLine
 from hpc_mlehl.methods.quench.pieces import Pieces, pieces_of
 from hpc_mlehl.methods.quench.state import CLUSTERS, STATE_VECTOR, TEBD, QuenchAccuracy
 from hpc_mlehl.methods.quench.summing import PieceSums
@@ -26,13 +26,14 @@ from hpc_mlehl.parallel.team import Team
 
 FIRST_ORDER = 3  # the lowest with changes enough to tell its error
 _FIRST_STEP_ERROR, _FINEST_STEP_ERROR, _STEP_MARGIN, _LARGEST_TIGHTENING = 3e-3, 1e-13, 0.3, 1e-3
+_FIRST_STEP_ERROR_IF_HALVED = 2.5e-2  # as the steps of the whole state vector are
 _FIRST_SLOPE_ERROR, _FINEST_SLOPE_ERROR, _SHARPENING = 0.03, 2e-4, 10.0
 _FIRST_MARGIN, _FIRST_THRESHOLD, _FINEST_THRESHOLD, _WIDENING = 8, 1e-5, 1e-12, 1.5
 _ALWAYS_WHOLE = 8  # sites
 _MOST_NEIGHBOURS = 6.0  # on average; a small graph with more has too many clusters to list
 _MOST_ORDERS_AT_ONCE = 3
 _ORDER_RELUCTANCE = 2.5  # times the goal, since an order costs two to ten times the last
-_HOPELESS = 30.0  # times the goal: the error that even the largest pieces would leave
+_UNSEEN = 0.1  # of an error that cannot be lowered
 _MOST_SITES_FOR_SLOPES = 12
 _SAMPLED_ON_A_LINE, _SAMPLED_ON_A_LATTICE = 16, 6
 
@@ -51,7 +52,7 @@ class Ladder:
         self.whole = PieceSums(team, system, Pieces.whole(min(system.sites, MAX_SITES)))
         is_small = system.sites <= MAX_SITES and options.engine != CLUSTERS
         self.whole_if_any = self.whole if is_small else None
-        self._any_line = Line.of(system)
+        self._any_line = SiteLine.of(system)
         self.line = self._any_line if options.engine in ("auto", TEBD) else None
         if self.line and self.line.widest_margin < 2:
             self.line = None
@@ -72,7 +73,7 @@ class Ladder:
         if options.engine != STATE_VECTOR and self.has(order):
             return replace(first, way="pieces", order=order)
         if self.whole_if_any:
-            return first
+            return replace(first, step_error=_FIRST_STEP_ERROR_IF_HALVED)
         if self.line:
             return self.first_tebd()
         if options.engine == STATE_VECTOR:
@@ -142,11 +143,9 @@ class Ladder:
         if self.line and not self.line.is_too_wide.any() and order == accuracy.order:
             margin = min(max(order, _FIRST_MARGIN), self._widest_margin)
             return replace(finer, way="tebd", order=margin, threshold=_FIRST_THRESHOLD)
-        return (
-            replace(finer, order=order)
-            if order > accuracy.order or left < _HOPELESS * goal
-            else accuracy
-        )
+        if order == accuracy.order and errors["trotter"] < _UNSEEN * left:
+            return accuracy  # finer steps would not be seen
+        return replace(finer, order=order)
 
     def sharpened(self, accuracy: QuenchAccuracy) -> QuenchAccuracy:
         finer = accuracy.slope_error / _SHARPENING
@@ -211,7 +210,7 @@ class Ladder:
         return pieces_of(self._supports, order, self._cap)
 
     def _left_out(self, order: int) -> tuple[Floats, Mask]:
-        """(term, 2): 1 if this order, and the one before, lacks it. And the wanted strings lacked."""
+        """(term, 2): 1 if this order, or the one before, lacks it. And the wanted strings lacked."""
         system, pieces = self._system, self.sums(order).pieces
         lacking = (pieces.counts(system.observed)[:, 0] != 1) & (system.factors[:, 0] < 0)
         terms = np.zeros((len(system.terms), 2))

@@ -12,7 +12,7 @@ MAX_WIDTH = 4  # positions, of a term; a group of TEBD then has 8 states
 
 
 @dataclass(frozen=True)
-class Line:
+class SiteLine:
     sites: Ints  # at each position
     is_ring: bool
     starts: Ints  # the first position of each observed string
@@ -20,7 +20,7 @@ class Line:
     is_too_wide: Mask  # the terms on all pairs that are not
 
     @classmethod
-    def of(cls, system: QuenchedSystem) -> "Line | None":
+    def of(cls, system: QuenchedSystem) -> "SiteLine | None":
         arrangement, count = system.target.strings.arrangement, system.sites
         sites = np.argsort(arrangement.positions(system.graph.sites))
         positions, is_ring = np.argsort(sites), bool(arrangement.ring)

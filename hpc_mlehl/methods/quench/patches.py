@@ -10,6 +10,7 @@ of the steps and of the truncation are what coarser runs change.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.engines.evolution.product_states import KETS
 from hpc_mlehl.engines.evolution.tebd import Stretch
 from hpc_mlehl.methods.options import FitOptions
-from hpc_mlehl.methods.quench.line import Line
+from hpc_mlehl.methods.quench.line import SiteLine
 from hpc_mlehl.methods.quench.state import QuenchAccuracy
 from hpc_mlehl.methods.quench.strings import SiteStrings
 from hpc_mlehl.methods.quench.system import QuenchedSystem
@@ -25,13 +26,13 @@ from hpc_mlehl.model.forward import Evaluation
 from hpc_mlehl.parallel.team import Team
 
 _CORE_PER_MARGIN = 4
-_STEP_ERROR, _WIDEST_STEP = 0.005, 1.0  # of a mean, from steps of one radian; and radians
+_STEP_ERROR, _WIDEST_STEP = 4e-4, 2.0  # of a mean, from steps of one radian; and radians
 _HALVING_GAIN = 8.0  # as in `splitting`
 _LOOSER, _LOOSENING_GAIN, _FEWER_STATES = 10.0, 2.0, 0.6
 
 
 @dataclass(frozen=True)
-class _Patch:
+class _EvolvedPatch:
     stretch: Stretch
     observed: SiteStrings
     rows: Ints  # of those, in the whole system
@@ -41,9 +42,14 @@ class _Patch:
     def means(self) -> tuple[Floats, int]:
         return self.stretch.means(self.observed.letters, self.observed.sites)
 
+    def changed(self, **fields: Any) -> "_EvolvedPatch":
+        return replace(self, stretch=replace(self.stretch, **fields))
+
 
 class TebdPatches:
-    def __init__(self, team: Team, system: QuenchedSystem, line: Line, options: FitOptions) -> None:
+    def __init__(
+        self, team: Team, system: QuenchedSystem, line: SiteLine, options: FitOptions
+    ) -> None:
         self._team, self._system, self._line, self._options = team, system, line, options
 
     def cores(self, margin: int) -> list[range]:
@@ -57,14 +63,12 @@ class TebdPatches:
         return list(map(range, ends[:-1].tolist(), ends[1:].tolist()))
 
     def evaluate(self, theta: Floats, accuracy: QuenchAccuracy) -> Evaluation:
-        coarse = list(self._patches(theta, accuracy, theta))
-        fine = [
-            replace(p, stretch=replace(p.stretch, steps=(p.stretch.steps[0], 2))) for p in coarse
-        ]
-        fewer = math.ceil(_FEWER_STATES * self._options.max_bond)
-        changes = {"threshold": _LOOSER * accuracy.threshold, "max_bond": fewer}
-        loose = [replace(p, stretch=replace(p.stretch, **changes)) for p in coarse]
-        (means, seams), (by_steps, _), (by_bonds, _), bond = (*self._run([fine, coarse, loose]),)
+        coarse, fewer = list(self._patches(theta, accuracy, theta)), self._options.max_bond
+        fewer, looser = math.ceil(_FEWER_STATES * fewer), _LOOSER * accuracy.threshold
+        fine = [patch.changed(halvings=1) for patch in coarse]
+        loose = [patch.changed(threshold=looser, max_bond=fewer) for patch in coarse]
+        found, bond = self._run([fine, coarse, loose])
+        (means, seams), (by_steps, _), (by_bonds, _) = found
         gain = _LOOSENING_GAIN if bond < fewer else 1.0
         errors = {
             "trotter": (by_steps - means) / _HALVING_GAIN,
@@ -77,13 +81,13 @@ class TebdPatches:
 
     def rough_means(self, theta: Floats, accuracy: QuenchAccuracy, anchor: Floats) -> Floats:
         """With the steps that suit the `anchor`, so that differences make sense."""
-        return self._run([list(self._patches(theta, accuracy, anchor))])[0][0]
+        return self._run([list(self._patches(theta, accuracy, anchor))])[0][0][0]
 
-    def _run(self, variants: list[list[_Patch]]) -> list:
-        """Each variant's means and their disagreement at the seams; last, the largest bond."""
+    def _run(self, variants: list[list[_EvolvedPatch]]) -> tuple[list[tuple[Floats, Floats]], int]:
+        """Each variant's means and their disagreement at the seams; and the largest bond."""
         patches, system = [patch for own in variants for patch in own], self._system
-        costs = np.array([len(p.stretch.kets) * p.stretch.steps[1] for p in patches], float)
-        found = iter(results := self._team.map("engine", _Patch.means, patches, costs))
+        costs = np.array([len(p.stretch.kets) << p.stretch.halvings for p in patches], float)
+        found = iter(results := self._team.map("engine", _EvolvedPatch.means, patches, costs))
         outcome = []
         for own in variants:
             means, beside = np.full((2, len(system.target.quenches), len(system.observed)), np.nan)
@@ -93,9 +97,11 @@ class TebdPatches:
                     sums[numbers[:, None], patch.rows[kept]] = values[stops][:, kept]
             seams = np.nan_to_num(abs(means - beside))
             outcome.append((means[:, system.wanted].ravel(), seams[:, system.wanted].ravel()))
-        return [*outcome, max(bond for _, bond in results)]
+        return outcome, max(bond for _, bond in results)
 
-    def _patches(self, theta: Floats, accuracy: QuenchAccuracy, anchor: Floats) -> Iterator[_Patch]:
+    def _patches(
+        self, theta: Floats, accuracy: QuenchAccuracy, anchor: Floats
+    ) -> Iterator[_EvolvedPatch]:
         system, line, margin = self._system, self._line, accuracy.order
         angle = min((accuracy.step_error / _STEP_ERROR) ** 0.25, _WIDEST_STEP)
         for core in self.cores(margin):
@@ -116,7 +122,7 @@ class TebdPatches:
             )
             for drive in system.drives:
                 values = system.values(drive, theta)[:, touching[rows]]
-                steps = angle / max(system.strength(drive, anchor), 1e-300), 1
+                step = angle / max(system.strength(drive, anchor), 1e-300)
                 for start, frozen in enumerate(terms.frozen(outside, drive.initial)):
                     stretch = Stretch(
                         KETS[drive.initial[start, sites]],
@@ -125,12 +131,12 @@ class TebdPatches:
                         values * frozen,
                         drive.course,
                         drive.times,
-                        steps,
+                        step,
                         accuracy.threshold,
                         self._options.max_bond,
                     )
                     sets = drive.data_sets[drive.data_sets[:, 1] == start][:, ::2]
-                    yield _Patch(stretch, observed, seen, beyond, sets)
+                    yield _EvolvedPatch(stretch, observed, seen, beyond, sets)
 
     def _tail(self, theta: Floats) -> float:
         """About what the wide terms do to a mean, beyond their frozen fields."""

@@ -14,12 +14,12 @@ _NOTHING = 1e-13  # of a mean: a change by rounding alone
 
 
 @dataclass(frozen=True)
-class Remainder:
+class OrdersLeft:
     errors: Floats  # (guess, data set, string)
     ratio: float  # by which an order shrinks them, in the data set where they are the largest
 
     @classmethod
-    def of(cls, sums: Floats, at_least: float = 0.0) -> "Remainder":
+    def of(cls, sums: Floats, at_least: float = 0.0) -> "OrdersLeft":
         """`sums` are (order, data set, string), the last order first.
 
         The error is `at_least` so many times the last change.

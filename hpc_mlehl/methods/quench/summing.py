@@ -19,7 +19,7 @@ from hpc_mlehl.engines.evolution.splitting import Sweeps
 from hpc_mlehl.methods.quench.pieces import Pieces
 from hpc_mlehl.methods.quench.strings import SiteStrings
 from hpc_mlehl.methods.quench.system import Drive, QuenchedSystem
-from hpc_mlehl.methods.quench.tiles import Tile, TileWork
+from hpc_mlehl.methods.quench.tiles import PieceTile, TileWork
 from hpc_mlehl.operators.neighbourhoods import bisected
 from hpc_mlehl.parallel.team import Team
 
@@ -142,7 +142,7 @@ class PieceSums:
             )
 
     @cached_property
-    def _tiles(self) -> list[tuple[Tile, float]]:
+    def _tiles(self) -> list[tuple[PieceTile, float]]:
         system, members, costs = self._system, self.pieces.members, self.pieces.costs
         count = max(system.sites / _SITES_A_TILE, costs.sum() / _COST_OF_A_TILE)
         count = min(count, system.sites / _FEWEST_SITES_A_TILE, len(costs))
@@ -155,7 +155,7 @@ class PieceSums:
         groups = np.split(np.argsort(homes, kind="stable"), np.cumsum(np.bincount(homes))[:-1])
         return [(self._tile(own), float(costs[own].sum())) for own in groups if len(own)]
 
-    def _tile(self, pieces: Ints) -> Tile:
+    def _tile(self, pieces: Ints) -> PieceTile:
         system, members = self._system, self.pieces.members[pieces]
         inner = np.unique(members.indices)
         terms, seen = (np.unique(at[inner].indices) for at in (system.terms_at, system.observed_at))
@@ -170,7 +170,7 @@ class PieceSums:
 
         factors = np.where((own := self._factors[seen]) < 0, -1, np.searchsorted(seen, own))
         strings = local(system.terms[terms]), local(system.observed[seen])
-        return Tile(bits, self.pieces.weights[pieces], *strings, factors, sites, terms, seen)
+        return PieceTile(bits, self.pieces.weights[pieces], *strings, factors, sites, terms, seen)
 
 
 def _added(parts: list[list[tuple[Ints, Tensor]]], rows: int, columns: int) -> Iterator[csr_array]:

@@ -24,7 +24,7 @@ _COEFFICIENTS_AT_ONCE = 1 << 21
 
 
 @dataclass(frozen=True)
-class _Alike:
+class _OneShape:
     """Pieces with the same strings in the same places."""
 
     pieces: Ints
@@ -38,13 +38,13 @@ class _Alike:
     phased: int
     observed: PauliMasks
 
-    def take(self, some: slice) -> "_Alike":
+    def take(self, some: slice) -> "_OneShape":
         each = {name: getattr(self, name)[some] for name in _OF_EACH_PIECE}
         return replace(self, **each)
 
 
 @dataclass(frozen=True, eq=False)
-class Tile:
+class PieceTile:
     """Its sites and strings are numbered on their own."""
 
     bits: Ints  # (piece, site): the site's bit in that piece's state, or 0
@@ -61,12 +61,12 @@ class Tile:
         return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Tile) and other.identity == self.identity
+        return isinstance(other, PieceTile) and other.identity == self.identity
 
 
 @dataclass(frozen=True)
 class TileWork:
-    tile: Tile
+    tile: PieceTile
     initial: Ints  # (start, site)
     theta: Floats  # (node, term)
     sweeps: Sweeps
@@ -84,7 +84,8 @@ class TileWork:
                 values = self.theta[:, alike.touching].swapaxes(0, 1)[:, None]
                 values = values * self._frozen(alike)[:, :, None]
                 kets = KETS[self.initial[:, alike.sites].swapaxes(0, 1)]
-                found = self._evolved(alike, np.vstack(values @ _merging(alike)), np.vstack(kets))
+                values, kets = np.concatenate(values @ _merging(alike)), np.concatenate(kets)
+                found = self._evolved(alike, values, kets)
                 found = found.reshape(len(alike.pieces), *shape, -1).transpose(0, 3, 1, 2)
                 for piece, seen, own in zip(alike.pieces, alike.seen, found, strict=True):
                     sums[seen] += tile.weights[piece, :, None, None] * own[:, None]
@@ -109,7 +110,7 @@ class TileWork:
         rows, columns = np.divmod(np.flatnonzero(is_set), count)
         return rows, columns, sums[is_set]
 
-    def _slopes_on(self, alike: _Alike, k: int, merging: Floats, acting: Ints) -> Tensor:
+    def _slopes_on(self, alike: _OneShape, k: int, merging: Floats, acting: Ints) -> Tensor:
         """(direction, observed, start, time). Shifts the piece's strings if those are fewer."""
         assert self.directions is not None
         touching, kets = alike.touching[k], KETS[self.initial[:, alike.sites[k]]]
@@ -131,14 +132,14 @@ class TileWork:
             slopes = moves[:, :, moved].astype(np.float32) @ slopes
         return slopes.reshape(starts, len(acting), *found.shape[1:]).transpose(1, 3, 0, 2)
 
-    def _frozen(self, alike: _Alike) -> Floats:
+    def _frozen(self, alike: _OneShape) -> Floats:
         """(piece, start, term that touches)."""
         factors = np.ones((len(alike.pieces), len(self.initial), alike.touching.shape[1]))
         terms = self.tile.terms[alike.touching[:, alike.crossing]]
         factors[:, :, alike.crossing] = terms.frozen(alike.outside, self.initial).swapaxes(0, 1)
         return factors
 
-    def _evolved(self, alike: _Alike, values: Floats, kets: Tensor) -> Floats:
+    def _evolved(self, alike: _OneShape, values: Floats, kets: Tensor) -> Floats:
         circuit = Circuit(alike.terms, alike.phased, self.sweeps)
         means = evolved_means(circuit, values, kets, alike.observed)
         factors = self.tile.factors[seen := alike.seen[0]]
@@ -148,12 +149,12 @@ class TileWork:
         return means
 
 
-def _merging(alike: _Alike) -> Floats:
-    return 1.0 * (alike.strings[:, None] == np.arange(len(alike.terms.x)))
+def _merging(alike: _OneShape) -> Floats:
+    return np.eye(len(alike.terms.x))[alike.strings]
 
 
 @lru_cache(maxsize=_REMEMBERED_TILES)
-def _by_shape(tile: Tile) -> list[_Alike]:
+def _by_shape(tile: PieceTile) -> list[_OneShape]:
     groups, found = defaultdict(list), []
     term_bits, seen_bits = (tile.bits[:, own.sites] for own in (tile.terms, tile.observed))
     (x, z), (seen_x, seen_z) = tile.terms.masks(term_bits), tile.observed.masks(seen_bits)
@@ -178,5 +179,5 @@ def _by_shape(tile: Tile) -> list[_Alike]:
         strings = np.argsort(order)[which[:-1]], crossing, outside[:, crossing]
         terms = PauliMasks.of(size, own_x[order], own_z[order])
         observed = PauliMasks.of(size, seen_x[first, seen[0]], seen_z[first, seen[0]])
-        found.append(_Alike(pieces, sites, touching, seen, *strings, terms, phased, observed))
+        found.append(_OneShape(pieces, sites, touching, seen, *strings, terms, phased, observed))
     return found
