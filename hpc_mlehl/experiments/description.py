@@ -287,6 +287,8 @@ class Description(FileEntry):
     tie_names: list[str] = Field(default_factory=list)  # of the ansatz's coefficients
     is_part: bool = False  # whether --sites has cut it from a larger system
     ring: tuple[int, int] | None = None  # the first and last site, if the whole system is a ring
+    # What messages call each data set, if columns have made several of one that the user wrote.
+    data_places: list[str] | None = None
 
     def wrapped(self, sites: Ints) -> Ints:
         """Round a ring, the first site follows the last."""
@@ -296,6 +298,8 @@ class Description(FileEntry):
         return first + (sites - first) % (last + 1 - first)
 
     def place(self, table: str, number: int) -> str:
+        if table == "data" and self.data_places:
+            return self.data_places[number]
         return entry_place(self.origin, table, number)
 
 

@@ -26,6 +26,7 @@ def read_data_sets(
     """
     parsed: ParsedLabels = {}
     entries, sources, wholes = list[DataEntry](), [], list[Measurements]()
+    written_places = []
     for entry, source in zip(written.description.data, written.sources, strict=True):
         content = series or _content(entry, source, parsed)
         count = len(entries) + (len(content.moments) if isinstance(content, TimeSeries) else 1)
@@ -38,7 +39,10 @@ def read_data_sets(
             entries.append(own)
             sources.append(DataSource(whole, source.readout, place=place))
             wholes.append(whole)
+            written_places.append(source.place)
     description = written.description.model_copy(update={"data": entries})
+    if len(entries) > len(written.sources):
+        description = description.model_copy(update={"data_places": written_places})
     return replace(written, description=description, sources=tuple(sources)), wholes
 
 
