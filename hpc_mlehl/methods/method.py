@@ -9,6 +9,7 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.engines.thermal import MAX_EXACT_SITES
 from hpc_mlehl.errors import InputError
+from hpc_mlehl.experiments.description import QUENCH
 from hpc_mlehl.experiments.experiment import Experiment
 from hpc_mlehl.experiments.observables import Breadth
 from hpc_mlehl.measurements.data import Ansatz, Measurements, Terms
@@ -94,11 +95,13 @@ class Method:
 
     def reasons(self, short: Shortfall) -> dict[str, str]:
         """For each `cause` that its states may have. One that is not listed is shown as it is."""
+        is_quench = short.entries.get("state") == QUENCH
+        insensitive = "after a very short time" if is_quench else "at a very low temperature"
         return {
             "truncation": f"truncation at bond dimension {short.report.largest_bond} limits the "
             f"accuracy: its error is up to {short.error('truncation')}; raise --max-bond or --tol",
             "rounding": f"rounding limits the accuracy to {short.error('rounding')}: the means "
-            "hardly depend on some coefficients, as at a very low temperature; raise --tol",
+            f"hardly depend on some coefficients, as {insensitive}; raise --tol",
             "no_progress": f"the estimated error has stopped falling at {short.error()}; "
             + ("raise --tol" if short.options.method == "newton" else short.tuning),
         }

@@ -10,7 +10,7 @@ def quench_reasons(short: Shortfall) -> dict[str, str]:
     lines, late = short.entries["data_sets"], short.entries.get("late", {})
     horizon = late.get("latest_used", 0)
     usable = [line["name"] for line in lines if line.get("time", 0) <= horizon]
-    first = min(line["time"] for line in lines if line.get("time"))
+    first = min((line["time"] for line in lines if line.get("time")), default=0)
     remedies = {"truncation": "raise --max-bond or --tol"}
     return {
         cause: f"even the earliest time, {first:g}, is too late for the engine, so no data set "
