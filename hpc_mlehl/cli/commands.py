@@ -63,7 +63,7 @@ def run(team: Team, arguments: list[str]) -> int:
     """Carry out one command line on the master, and return its exit code."""
     display.prepare_streams()
     try:
-        with display.logged_warnings():
+        with display.logged_messages():
             team.room.warn_if_crowded()
             typer.main.get_command(app).main(arguments, prog_name="mlehl", obj=team)
     except SystemExit as ending:

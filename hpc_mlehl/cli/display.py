@@ -13,6 +13,9 @@ from typing import Any, TextIO
 from hpc_mlehl.cli.experiment_lines import experiment_lines
 from hpc_mlehl.methods.costs import Forecast, Plan
 from hpc_mlehl.runs.history import Observer
+from hpc_mlehl.runs.views.quenches.words import is_by_windows
+
+_PACKAGE = __name__.partition(".")[0]
 
 
 def prepare_streams() -> None:
@@ -29,25 +32,33 @@ def say(text: str, stream: TextIO | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-class _Warnings(logging.Handler):
+class _Messages(logging.Handler):
     """Says each warning once, though it is logged when found and listed in the result too."""
 
     def __init__(self) -> None:
-        super().__init__(logging.WARNING)
+        super().__init__(logging.INFO)
         self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (text := record.getMessage()) not in self._said:
+        text = record.getMessage()
+        if record.levelno < logging.WARNING:
+            if record.name.partition(".")[0] == _PACKAGE:  # the libraries' news is not for users
+                say(text)
+        elif text not in self._said:
             self._said.add(text)
             say(f"warning: {text}", sys.stderr)
 
 
 @contextmanager
-def logged_warnings() -> Iterator[None]:
-    logging.root.addHandler(handler := _Warnings())
+def logged_messages() -> Iterator[None]:
+    logger = logging.getLogger(_PACKAGE)
+    level = logger.level
+    logging.root.addHandler(handler := _Messages())
+    logger.setLevel(logging.INFO)
     try:
         yield
     finally:
+        logger.setLevel(level)
         logging.root.removeHandler(handler)
 
 
@@ -85,9 +96,13 @@ def _line(row: dict[str, float]) -> str:
     # An engine that takes the whole system at once, or exactly, has no cut-off or no bond.
     reach = f"  cut-off {row['cutoff']:2.0f}" if row["cutoff_error"] > 0 else ""
     reach += f"  bond {row['largest_bond']:3.0f}" if row["largest_bond"] else ""
-    if "order" in row:
+    is_quench = "latest_time" in row  # whose order is 0 while it is not cut into pieces
+    if "order" in row and (row["order"] or not is_quench):
         reach = f"  order {row['order']:2.0f}"
     stage = f"iteration {row['iteration']:3.0f}"
+    if is_quench:
+        start = f"start {row['start']:4.0f}" if row["start"] else "best start"
+        stage += f"  {start}  to time {row['latest_time']:<5.4g}"
     if "segments" in row:
         stage = "round {round}, segment {segments_done} of {segments}".format(**row)
     entropy = row["relative_entropy"]
@@ -149,6 +164,8 @@ def _pieces(summary: dict[str, Any]) -> str:
     if not (clusters := summary.get("clusters")):
         if summary["patches"] <= 1:
             return _count(summary["sites"], "site")
+        if is_by_windows(summary):
+            return "{patches} windows of up to {patch_size} sites, order {cutoff}".format(**summary)
         return "{patches} patches of {patch_size} sites, cut-off {cutoff}".format(**summary)
     text = "{count} clusters of up to {largest} sites, order {order}".format(**clusters)
     if so_far := clusters.get("under_way"):

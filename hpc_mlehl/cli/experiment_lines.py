@@ -3,6 +3,10 @@
 from typing import Any
 
 from hpc_mlehl.runs.views.listing import Listing
+from hpc_mlehl.runs.views.quenches import words
+from hpc_mlehl.runs.views.text import counted
+
+_MOST_SETS, _WORST_SETS = 8, 5  # all of so many data sets have a line, or else the worst
 
 
 def experiment_lines(summary: dict[str, Any]) -> list[str]:
@@ -15,14 +19,39 @@ def experiment_lines(summary: dict[str, Any]) -> list[str]:
     if pairs := summary["correlations"]:
         each = (f"{' and '.join(pair['between'])} {pair['value']:+.2f}" for pair in pairs)
         lines.append(f"correlations: {', '.join(each)}")
-    return lines + list(map(_data_set_line, summary["data_sets"]))
+    lines += _data_set_lines(summary)
+    if misfit := words.misfit_lines(summary):
+        lines += [misfit[0], *(f"  {line}" for line in misfit[1:])]
+    return lines + [stage for stage in [words.unfinished_stage(summary)] if stage]
+
+
+def _data_set_lines(summary: dict[str, Any]) -> list[str]:
+    sets = summary["data_sets"]
+    if len(sets) <= _MOST_SETS:
+        return list(map(_data_set_line, sets))
+    heading = [counted(len(sets), "data set"), words.scope_of(summary)]
+    if unused := sum("unused" in about for about in sets):
+        heading.append(f"{unused:,} unused")
+    worst = sorted((about for about in sets if "worst" in about), key=_badness)[:_WORST_SETS]
+    ending = "; summary.json has all, and the worst fitted are" if worst else ""
+    return [", ".join(filter(None, heading)) + ending, *(f"  {_data_set_line(a)}" for a in worst)]
+
+
+def _badness(about: dict[str, Any]) -> tuple[float, float]:
+    """The least is the worst. A p-value may round to 0, and exact means have none."""
+    if test := about.get("goodness_of_fit"):
+        return test["p_value"], -test["deviance"] / test["degrees_of_freedom"]
+    return 1.0, -abs(about["worst"]["measured"] - about["worst"]["fitted"])
 
 
 def _data_set_line(about: dict[str, Any]) -> str:
     state = f"{about['state']} state" if about["beta"] is None else f"beta {about['beta']:.4g}"
     if "time" in about:
         state = f"time {about['time']:g}"
-    parts = [f"{about['name']}: {state}", f"{about['measured']:,} means"]
+    parts = [] if about["name"].endswith(f", {state}") else [state]  # as one from a column does
+    parts.append(f"{about['measured']:,} means")
+    if "unused" in about:
+        parts.append("unused: too late for the engine")
     if test := about.get("goodness_of_fit"):
         parts.append(f"deviance {test['deviance']:.1f} on {test['degrees_of_freedom']:.0f}")
         parts.append(f"p = {test['p_value']:.2g}")
@@ -30,4 +59,4 @@ def _data_set_line(about: dict[str, Any]) -> str:
         parts.append(
             "worst {operator}: measured {measured:.4g}, fitted {fitted:.4g}".format(**worst)
         )
-    return ", ".join(parts)
+    return f"{about['name']}: {', '.join(parts)}"

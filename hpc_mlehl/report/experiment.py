@@ -8,15 +8,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.experiments.description import Control
+from hpc_mlehl.experiments.description import DataEntry
 from hpc_mlehl.report.correlations import CorrelationTable
-from hpc_mlehl.runs.estimate import DataSetResult
+from hpc_mlehl.runs.estimate import DataSetResult, worst_fitted_sets
 from hpc_mlehl.runs.views import sheet
+from hpc_mlehl.runs.views.conditions import conditions
 from hpc_mlehl.runs.views.listing import IndexedFamily, Listing
-from hpc_mlehl.runs.views.means import worst_fitted_sets
 from hpc_mlehl.runs.views.panels import parameter_series
+from hpc_mlehl.runs.views.quenches.curves import QuenchOutline
 
-_MOST_LISTED_SETS, _MOST_CONTROLS = 40, 4
+_MOST_LISTED_SETS = 40
+_MOST_DRAWN_BESIDE_CURVES = 3  # data sets
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class ExperimentOutline:
     parameters: Listing
     covariance: Floats | None
     data_sets: list[DataSetResult]
-    controls: list[dict[str, Control]]  # of each data set
+    entries: list[DataEntry]  # of each data set
+    quenches: QuenchOutline | None
 
     @cached_property
     def correlations(self) -> CorrelationTable | None:
@@ -52,15 +55,12 @@ class ExperimentOutline:
     @cached_property
     def drawn_sets(self) -> dict[str, int]:
         """By the names of their figures."""
-        worst = worst_fitted_sets(self.data_sets, sheet.MOST_DRAWN_SETS)
+        most = _MOST_DRAWN_BESIDE_CURVES if self.quenches else sheet.MOST_DRAWN_SETS
+        worst = worst_fitted_sets(self.data_sets, most)
         return {f"data_set_{k + 1}": k for k in worst if self.data_sets[k].fitted is not None}
 
-    def controls_in_words(self, number: int) -> list[str]:
-        each = [
-            f"{name} by site" if isinstance(value, list) else f"{name} = {value:.4g}"
-            for name, value in self.controls[number].items()
-        ]
-        return each[:_MOST_CONTROLS] + ["…"] * (len(each) > _MOST_CONTROLS)
+    def conditions(self, number: int) -> str:
+        return conditions(self.entries[number], self.data_sets[number].beta)
 
     def about(self, family: IndexedFamily) -> FamilyFigures:
         parameters, rows = self.parameters, family.rows
@@ -77,5 +77,9 @@ class ExperimentOutline:
     def figures(self) -> Iterator[tuple[str, Figure]]:
         if series := parameter_series(self.parameters):
             yield "parameters", sheet.stacked([sheet.of_series(self.parameters, series)])
+        if self.quenches:
+            yield "curves", sheet.stacked(sheet.of_curves(self.quenches))
+            if misfit := sheet.of_misfit(self.quenches):
+                yield "misfit", sheet.stacked(misfit)
         for name, number in self.drawn_sets.items():
             yield name, sheet.stacked([sheet.of_data_set(self.data_sets[number])])

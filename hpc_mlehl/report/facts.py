@@ -2,6 +2,9 @@
 
 from typing import Any
 
+from hpc_mlehl.experiments.description import QUENCH
+from hpc_mlehl.runs.views.quenches import words
+
 _FLIPS = {"flip_0_to_1": "0 read as 1", "flip_1_to_0": "1 read as 0"}
 
 
@@ -13,9 +16,13 @@ def facts(summary: dict[str, Any], terms: int, measured: int) -> dict[str, str]:
     if "data_sets" in summary:  # each has a β of its own, in its row
         beta, measured = "", sum(line["measured"] for line in summary["data_sets"])
     engines = f"engine{'s' * (',' in summary['engine'])} {summary['engine']}"
+    state = summary["state"] + " state" * (QUENCH not in summary["state"])
     entries = {
         "System": f"{summary['sites']:,} sites, {terms:,} terms, {measured:,} measured operators",
-        "Fit": f"{summary['state']} state, method {summary['method']}, {engines}",
+        "Fit": f"{state}, method {summary['method']}, {engines}",
+        "Quenches": words.scope_of(summary),
+        "Windows": words.is_by_windows(summary)
+        and "{patches:,} of up to {patch_size} sites, order {cutoff}".format(**summary),
         "Segments": _segments(summary.get("segments"), "data_sets" in summary),
         "Clusters": (clusters := summary.get("clusters"))
         and f"{clusters['count']:,} up to order {clusters['order']}, the largest of "
@@ -71,9 +78,9 @@ def _readout_rates(readout: dict[str, Any] | None) -> str:
     if readout is None or not misreads(readout):
         return ""
     parts = []
-    for name, words in _FLIPS.items():
+    for name, flip in _FLIPS.items():
         low, mean, high = readout[name]
-        parts.append(f"{words}: {mean:.2%}" + (f" ({low:.2%} to {high:.2%})" if low < high else ""))
+        parts.append(f"{flip}: {mean:.2%}" + (f" ({low:.2%} to {high:.2%})" if low < high else ""))
     shots = readout.get("calibration_shots")
     parts.append(f"calibrated with {shots:,.0f} shots or more" if shots else "taken as exact")
     return "; ".join(parts)

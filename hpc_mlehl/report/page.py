@@ -23,7 +23,7 @@ from hpc_mlehl.report.source import reader_of
 from hpc_mlehl.report.verdicts import tested
 from hpc_mlehl.runs.run import Run
 from hpc_mlehl.runs.views.drawing import MOST_MARKERS, MOST_PANELS
-from hpc_mlehl.runs.views.text import conditions
+from hpc_mlehl.runs.views.quenches import words
 from hpc_mlehl.storage.atomic import make_folder, replacing
 
 _TEMPLATES = Environment(
@@ -44,9 +44,10 @@ _TEMPLATES.globals |= {
     "MOST_MARKERS": MOST_MARKERS,
     "MOST_PANELS": MOST_PANELS,
     "MOST_RASTERS": MOST_RASTERS,
-    "conditions": conditions,
     "left_out_bonds": maps.left_out_bonds,
+    "misfit_lines": words.misfit_lines,
     "misreads": misreads,
+    "unfinished_stage": words.unfinished_stage,
 }
 
 

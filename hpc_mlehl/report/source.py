@@ -67,8 +67,8 @@ def _whole(record: RunRecord) -> tuple[Grouping, RunPiece]:
 def _experiment(run: ExperimentRun) -> ExperimentOutline:
     record, found = run.record, run.record.estimates
     parameters = Listing(found.names, found.values, found.stderr, found.held, record.summary)
-    controls = [entry.controls for entry in record.description.data]
-    return ExperimentOutline(parameters, found.covariance, run.result().data_sets, controls)
+    data_sets, entries = run.result().data_sets, record.description.data
+    return ExperimentOutline(parameters, found.covariance, data_sets, entries, run.quenches())
 
 
 def _segment(

@@ -78,6 +78,10 @@ class DataSetResult:
         an unfinished run has neither fitted means nor residuals.
     p_value : float or None
         Of its own line in the fit test.
+    initial, time : str, float or None
+        Of a quench.
+    unused : bool
+        Whether its time was too late for the engine. It then has no fitted means either.
     """
 
     name: str
@@ -91,6 +95,20 @@ class DataSetResult:
     measured_stderr: Floats | None = field(repr=False)
     fitted: Floats | None = field(repr=False)
     residuals: Floats | None = field(repr=False)
+    initial: str | None = field(default=None, repr=False)
+    time: float | None = field(default=None, repr=False)
+    unused: bool = field(default=False, repr=False)
+
+
+def worst_fitted_sets(data_sets: list[DataSetResult], most: int) -> list[int]:
+    """The numbers of up to so many, rising."""
+
+    def badness(number: int) -> tuple[float, float]:
+        own = data_sets[number]
+        largest = 0.0 if own.residuals is None else float(abs(own.residuals).max())
+        return 1.0 if own.p_value is None else own.p_value, -largest
+
+    return sorted(sorted(range(len(data_sets)), key=badness)[:most])
 
 
 @dataclass(frozen=True)

@@ -11,27 +11,30 @@ from hpc_mlehl.arrays import Floats, Ints
 from hpc_mlehl.experiments.experiment import Experiment
 from hpc_mlehl.experiments.tables import Written
 from hpc_mlehl.interruption import watched_by
-from hpc_mlehl.measurements import noise
 from hpc_mlehl.measurements.data import Terms
 from hpc_mlehl.methods.gauss_newton.conclusion import values_at
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.methods.gauss_newton.learner import GaussNewtonLearner
 from hpc_mlehl.methods.gauss_newton.prediction import predicted
 from hpc_mlehl.methods.gauss_newton.state import GaussNewtonState
+from hpc_mlehl.methods.gauss_newton.trajectory import trajectories
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.registry import method_for
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.model.statistics.findings import Findings
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.runs.estimate import DataSetResult, Estimate, Fitted
+from hpc_mlehl.runs.estimate import Estimate, Fitted
 from hpc_mlehl.runs.experiment_sources import prepared_experiment
-from hpc_mlehl.runs.experiment_summary import about_experiment
+from hpc_mlehl.runs.experiment_summary import about_experiment, catalogue_of, data_set_results
 from hpc_mlehl.runs.history import History, Observer
 from hpc_mlehl.runs.loop import LearnerLoop
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.settings import ExperimentSettings, Settings
 from hpc_mlehl.runs.summary import about_input, statistical_error, summarise
 from hpc_mlehl.runs.truth import aligned_truth, distance
+from hpc_mlehl.runs.views.quenches import words
+from hpc_mlehl.runs.views.quenches.curves import QuenchOutline
+from hpc_mlehl.runs.views.text import counted
 from hpc_mlehl.runs.whole import WholeRun
 from hpc_mlehl.storage.experiment_record import COVARIANCE, PARAMETERS, ExperimentRecord
 from hpc_mlehl.storage.folder import RunFolder
@@ -59,7 +62,15 @@ class ExperimentRun(WholeRun):
             _sites=record.sites.sites,
             _predictor=self._predicted,
             _load_parameters=self._fitted,
+            _load_quenches=self.quenches,
         )
+
+    def quenches(self) -> QuenchOutline | None:
+        record, entries = self.record, self.record.description.data
+        if all(entry.time is None for entry in entries):
+            return None
+        tracer = partial(trajectories, self._experiment(), record.state.best)
+        return QuenchOutline(catalogue_of(record, record.summary["data_sets"]), entries, tracer)
 
     def carried_on(
         self, team: Team, folder: RunFolder, state: AnyState, settings: Settings, observer: Observer
@@ -86,23 +97,7 @@ class ExperimentRun(WholeRun):
         record, found = self.record, self.record.estimates
         errors = [None] * len(found.names) if found.stderr is None else found.stderr.tolist()
         each = map(Estimate, found.values.tolist(), errors)
-        lines, data_sets = record.summary["data_sets"], []
-        for line, own, data in zip(lines, found.data_sets, record.data_sets, strict=True):
-            data_sets.append(
-                DataSetResult(
-                    name=line["name"],
-                    state=line["state"],
-                    beta=line["beta"],
-                    p_value=line.get("goodness_of_fit", {}).get("p_value"),
-                    coefficients=own.coefficients,
-                    stderr=own.stderr,
-                    operators=data.labels,
-                    measured=data.means,
-                    measured_stderr=noise.standard_errors(data) if noise.is_noisy(data) else None,
-                    fitted=own.fitted,
-                    residuals=own.residuals,
-                )
-            )
+        data_sets = data_set_results(record, record.summary["data_sets"])
         return Fitted(
             dict(zip(found.names, each, strict=True)), lambda: found.covariance, data_sets
         )
@@ -124,7 +119,10 @@ def start_experiment(
         fit = JointFit(team, experiment, data_sets, settings, settings.segment_size)
     for note in experiment.notes:
         logging.getLogger(__name__).warning(note)
-    state, lattice = GaussNewtonLearner(fit).begin(), experiment.sites.lattice
+    learner = GaussNewtonLearner(fit)
+    if fit.has_quenches:
+        logging.getLogger(__name__).info(_opening(learner))
+    state, lattice = learner.begin(), experiment.sites.lattice
     estimates = values_at(fit, state.best)
     record = ExperimentRecord(
         settings=settings.stored(),
@@ -146,6 +144,19 @@ def start_experiment(
     )
     with folder.claimed(new=True) if folder else nullcontext():
         return _ExperimentLoop(team, settings, fit, record, folder, observer).finished()
+
+
+def _opening(learner: GaussNewtonLearner) -> str:
+    """How the quenches were understood, before the first iteration takes its time."""
+    experiment, horizons = learner.fit.experiment, learner.stages.horizons
+    entries, sites = experiment.description.data, len(experiment.sites.sites)
+    scope = words.scope([(own.initial, own.time or 0) for own in entries if own.initial])
+    stages = f", in stages up to the times {', '.join(f'{time:g}' for time in horizons)}"
+    return (
+        f"quench of {counted(sites, 'site')}: {scope}\n"
+        f"fitting {counted(len(experiment.parameters), 'parameter')} to "
+        f"{counted(len(entries), 'data set')}{stages * (len(horizons) > 1)}"
+    )
 
 
 class _ExperimentLoop(LearnerLoop):
@@ -178,8 +189,25 @@ class _ExperimentLoop(LearnerLoop):
         return seconds_to_save / _SAVING_SHARE
 
     def row_of(self, advanced: GaussNewtonState) -> dict[str, float]:
-        cutoff = self.learner.layout(self.state.accuracies)["cutoff"]
-        return super().row_of(advanced) | {"cutoff": cutoff}
+        layout = self.learner.layout(self.state.accuracies)
+        row = super().row_of(advanced) | {"cutoff": layout["cutoff"]}
+        if not (stage := self._stage()):
+            return row
+        has_order = "clusters" in layout or words.is_by_windows(layout)
+        row |= {"order": layout["cutoff"] * has_order}
+        return row | {name: stage[name] for name in ("start", "latest_time")}
+
+    def _stage(self) -> dict[str, float]:
+        """Of a fit of quenches. The `start` counts from 1, and is 0 once the best is chosen."""
+        state, horizons = self.state, self.learner.stages.horizons
+        if not self.learner.fit.has_quenches:
+            return {}
+        return {
+            "number": state.stage + 1,
+            "count": len(horizons) - state.dropped_stages,
+            "latest_time": horizons[state.stage],
+            "start": 0 if state.has_chosen else state.attempts + 1,
+        }
 
     def conclude(self, ended: GaussNewtonState, rows: History) -> None:
         estimates, self._findings = self.learner.concluded(ended)
@@ -212,7 +240,11 @@ class _ExperimentLoop(LearnerLoop):
                 self._folder.save(self._record)
 
     def _summary(self, record: ExperimentRecord) -> dict[str, Any]:
-        entries = self.learner.describe(self.state) | about_experiment(record, self._findings)
+        entries = self.learner.describe(self.state)
+        latest_used = entries.get("late", {}).get("latest_used", math.inf)
+        entries |= about_experiment(record, self._findings, latest_used)
+        if stage := self._stage():
+            entries["stage"] = stage
         entries |= about_input(self.settings.sites, record.data) | statistical_error(record)
         if record.truth is not None:
             entries["delta_mu"] = self.delta_mu(self.state.best)

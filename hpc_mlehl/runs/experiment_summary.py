@@ -6,16 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from hpc_mlehl.measurements import noise
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.methods.gauss_newton.estimates import DataSetEstimates, Estimates
 from hpc_mlehl.model.statistics.findings import LISTED, Findings
+from hpc_mlehl.runs.estimate import DataSetResult
+from hpc_mlehl.runs.views.quenches.catalogue import Catalogue
+from hpc_mlehl.runs.views.quenches.fading import apparent_decay
+from hpc_mlehl.runs.views.quenches.misfit import MisfitPlaces
+from hpc_mlehl.runs.views.text import counted
 from hpc_mlehl.storage.experiment_record import ExperimentRecord
 
 _MOST_LISTED = 24  # parameters; parameters.csv has all
 _MOST_CORRELATIONS, _LEAST_CORRELATION = 6, 0.1
 
 
-def about_experiment(record: ExperimentRecord, findings: Findings | None) -> dict[str, Any]:
+def about_experiment(
+    record: ExperimentRecord, findings: Findings | None, latest_used: float
+) -> dict[str, Any]:
+    """Quenches after the time `latest_used` were too late for the engine."""
     found, entries = record.estimates, dict(findings.summary) if findings else {}
     tests = entries.pop("tests", [{}] * len(record.data_sets))
     lines = [
@@ -24,6 +33,7 @@ def about_experiment(record: ExperimentRecord, findings: Findings | None) -> dic
             "state": entry.state,
             "beta": None if entry.beta is None else own.beta,
             **({} if entry.time is None else {"initial": entry.initial, "time": entry.time}),
+            **({"unused": True} if (entry.time or 0) > latest_used else {}),
             "measured": len(data),
             **test,
             **_farthest(data, own),
@@ -37,7 +47,7 @@ def about_experiment(record: ExperimentRecord, findings: Findings | None) -> dic
         line["name"] += f" ({number})" * (names[line["name"]] > 1)
     if "goodness_of_fit" in entries:
         entries["goodness_of_fit"] = entries["goodness_of_fit"] | {"worst_fitted": _worst(lines)}
-    count = _count_to_list(found)
+    count, places = _count_to_list(found), _misfit_places(record, lines)
     return entries | {
         "beta": lines[0]["beta"],
         "state": " and ".join(dict.fromkeys(line["state"] for line in lines)),
@@ -46,12 +56,65 @@ def about_experiment(record: ExperimentRecord, findings: Findings | None) -> dic
         "correlations": _correlations(found, count),
         "data_sets": lines,
         **({} if found.widening is None else {"widening": found.widening}),
+        **places,
         "warnings": [
             *record.notes,
             *(findings.warnings if findings else []),
             *_misfits(found, lines),
+            *_decay_advice(places.get("apparent_decay")),
         ],
     }
+
+
+def data_set_results(record: ExperimentRecord, lines: list[dict[str, Any]]) -> list[DataSetResult]:
+    """`lines` are the summary's `data_sets`."""
+    return [
+        DataSetResult(
+            name=line["name"],
+            state=line["state"],
+            beta=line["beta"],
+            p_value=line.get("goodness_of_fit", {}).get("p_value"),
+            coefficients=own.coefficients,
+            stderr=own.stderr,
+            operators=data.labels,
+            measured=data.means,
+            measured_stderr=noise.standard_errors(data) if noise.is_noisy(data) else None,
+            fitted=own.fitted,
+            residuals=own.residuals,
+            initial=line.get("initial"),
+            time=line.get("time"),
+            unused="unused" in line,
+        )
+        for line, own, data in zip(lines, record.estimates.data_sets, record.data_sets, strict=True)
+    ]
+
+
+def catalogue_of(record: ExperimentRecord, lines: list[dict[str, Any]]) -> Catalogue:
+    measured = [data.operators for data in record.data_sets]
+    return Catalogue.of(data_set_results(record, lines), measured, record.sites.lattice)
+
+
+def _misfit_places(record: ExperimentRecord, lines: list[dict[str, Any]]) -> dict[str, Any]:
+    """The summary's entries, if a fit with quenches has failed its test or missed exact means."""
+    is_bad = record.estimates.widening is not None or any("contradiction" in own for own in lines)
+    if not is_bad or not any("time" in line for line in lines):
+        return {}
+    catalogue = catalogue_of(record, lines)
+    if (places := MisfitPlaces.of(catalogue)) is None:
+        return {}
+    has_decay = any(entry.decay for entry in record.description.data)
+    rate = None if has_decay else apparent_decay(catalogue)
+    return {"misfit_places": places.for_summary(), **({"apparent_decay": rate} if rate else {})}
+
+
+def _decay_advice(rate: float | None) -> list[str]:
+    if rate is None:
+        return []
+    return [
+        "the measured means fall short of the fitted ones at later times, as if each site lost its "
+        f"contrast at a rate of about {rate:.2g}; fit such a decay with --decay gamma, or with "
+        'decay = "gamma" at the top of the experiment file'
+    ]
 
 
 def _farthest(data: Measurements, found: DataSetEstimates) -> dict[str, Any]:
@@ -110,14 +173,19 @@ def _misfits(found: Estimates, lines: list[dict[str, Any]]) -> list[str]:
             f"misfit they are {found.widening:.3g} times as large, as widened_stderr in "
             "parameters.csv has them; a wrong model can be off by more still"
         )
-    for line in lines:
-        if missed := line.get("contradiction"):
-            worst = ", ".join(
-                f"{w['operator']} ({w['residual']:+.2g})" for w in missed["worst_fitted"][:3]
-            )
-            warnings.append(
-                f"the closest fit misses the exact means of {line['name']} by "
-                f"{missed['misfit']:.1e}, so a term may be missing or a formula wrong; "
-                f"worst fitted are {worst}"
-            )
+    missed = [line for line in lines if line.get("contradiction")]
+    warnings += [_missed(line) for line in missed if "time" not in line]
+    if quenches := [line for line in missed if "time" in line]:  # which may be hundreds
+        worst = max(quenches, key=lambda line: line["contradiction"]["misfit"])
+        warnings.append(_missed(worst, others=len(quenches) - 1))
     return warnings
+
+
+def _missed(line: dict[str, Any], others: int = 0) -> str:
+    missed = line["contradiction"]
+    worst = ", ".join(f"{w['operator']} ({w['residual']:+.2g})" for w in missed["worst_fitted"][:3])
+    rest = f", and those of {counted(others, 'more data set')} by less" * bool(others)
+    return (
+        f"the closest fit misses the exact means of {line['name']} by {missed['misfit']:.1e}"
+        f"{rest}, so a term may be missing or a formula wrong; worst fitted are {worst}"
+    )

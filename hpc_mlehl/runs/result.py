@@ -27,6 +27,9 @@ from hpc_mlehl.storage.record import Checkpoint, RunRecord
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from hpc_mlehl.runs.views.quenches.curves import QuenchOutline
+    from hpc_mlehl.runs.views.sheet import Drawing
+
 View = Literal["terms", "parameters", "means"]
 
 _MOST_SPARSE_SITES, _MOST_DIAGONALISED_SITES = 24, 12
@@ -85,6 +88,7 @@ class Result:
     _predictor: Predictor | None = field(repr=False)  # see `Method.predictor`
     _load_parameters: Callable[[], Fitted] | None = field(default=None, repr=False)
     _record: RunRecord | None = field(default=None, repr=False)  # of a plain fit, if it is whole
+    _load_quenches: "Callable[[], QuenchOutline | None] | None" = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -258,7 +262,8 @@ class Result:
             experiment are those under its first data set's controls. Parameters have parameter,
             value, stderr and held, and widened_stderr if an experiment's fit test has failed. Means
             have data_set, operator, measured, stderr, fitted and residual, the last in standard
-            deviations unless the data are exact. Without an experiment they cost a `predict`.
+            deviations unless the data are exact; with quenches, also initial and time. Without an
+            experiment they cost a `predict`.
 
         Returns
         -------
@@ -280,7 +285,9 @@ class Result:
         what : {"terms", "parameters", "means"}, optional
             The families of terms or of parameters with their error bars, or the measured and fitted
             means as in `to_dataframe`. By default the terms, or an experiment's parameters and
-            means. It draws up to 12 families, and the 6 data sets that are fitted worst.
+            means. It draws up to 12 families, and the 6 data sets that are fitted worst. Of
+            quenches it draws a few means against time, and where the misfit lies; only "means" adds
+            their data sets.
 
         Returns
         -------
@@ -291,14 +298,18 @@ class Result:
         if what is not None:
             _require_view(what)
         if what == "means":
-            drawings = sheet.of_means(self._means)
+            drawings = self._quench_drawings() + sheet.of_means(self._means)
         elif what == "terms" or self._load_parameters is None:
             drawings = sheet.of_terms(self._listed_terms, self._terms.operators)
             if len(lines := self.summary.get("data_sets", ())) > 1:
-                drawings.insert(0, sheet.of_lines([f"Under the controls of {lines[0]['name']}:"]))
+                when = ", when it was measured" * ("time" in lines[0])
+                heading = f"Under the controls of {lines[0]['name']}{when}:"
+                drawings.insert(0, sheet.of_lines([heading]))
         else:
             drawings = sheet.of_parameters(self._listed_parameters)
-            drawings += [] if what else sheet.of_means(self._means)
+            if what is None:
+                drawings += self._quench_drawings()
+                drawings += sheet.of_means([own for own in self._means if own.time is None])
         if not self.converged or not drawings:
             drawings.insert(0, sheet.of_lines([f"{self.status}: {self.summary['reason']}"]))
         return sheet.stacked(drawings)
@@ -396,6 +407,12 @@ class Result:
             residuals=residuals,
         )
         return [own]
+
+    def _quench_drawings(self) -> "list[Drawing]":
+        from hpc_mlehl.runs.views import sheet
+
+        quenches = self._load_quenches() if self._load_quenches else None
+        return [] if quenches is None else sheet.of_curves(quenches) + sheet.of_misfit(quenches)
 
     def _pauli_sum(self, sites: Sequence[int] | None) -> PauliSum:
         hamiltonian = PauliSum.of(self._terms.operators, self.coefficients)

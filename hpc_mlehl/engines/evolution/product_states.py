@@ -13,5 +13,10 @@ def repeated(letters: str, sites: int) -> Ints:
     return np.resize([LETTERS.index(letter) for letter in letters], sites)
 
 
+def shortest(letters: str) -> str:
+    """The shortest pattern that repeats to the same state."""
+    return letters[: (2 * letters).find(letters, 1)]
+
+
 def spelled(state: Ints) -> str:
     return "".join(LETTERS[number] for number in state.tolist())

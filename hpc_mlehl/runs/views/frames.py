@@ -34,8 +34,13 @@ def mean_columns(data_sets: list[DataSetResult]) -> dict[str, Any]:
     def joined(name: str) -> Floats:
         return np.concatenate([_or_nan(getattr(d, name), len(d.operators)) for d in data_sets])
 
+    def repeated(name: str) -> list[Any]:
+        return [getattr(own, name) for own in data_sets for _ in own.operators]
+
+    of_quenches = ("initial", "time") if any(own.initial for own in data_sets) else ()
     return {
-        "data_set": [own.name for own in data_sets for _ in own.operators],
+        "data_set": repeated("name"),
+        **{name: repeated(name) for name in of_quenches},
         "operator": [label for own in data_sets for label in own.operators],
         "measured": joined("measured"),
         "stderr": joined("measured_stderr"),

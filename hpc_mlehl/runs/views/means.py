@@ -18,17 +18,6 @@ _BAND = 2.0  # standard deviations
 _DENSITY = LinearSegmentedColormap.from_list("density", ["#8fc3e4", "#00314d"])
 
 
-def worst_fitted_sets(data_sets: list[DataSetResult], most: int) -> list[int]:
-    """The numbers of up to so many, rising."""
-
-    def badness(number: int) -> tuple[float, float]:
-        own = data_sets[number]
-        largest = 0.0 if own.residuals is None else float(abs(own.residuals).max())
-        return 1.0 if own.p_value is None else own.p_value, -largest
-
-    return sorted(sorted(range(len(data_sets)), key=badness)[:most])
-
-
 def draw_means(figure: FigureBase, data: DataSetResult) -> None:
     """Operator by operator if they are few, and else against the fitted mean."""
     assert data.fitted is not None

@@ -8,11 +8,11 @@ from functools import partial
 from matplotlib.figure import Figure, FigureBase
 
 from hpc_mlehl.operators.table import Operators
-from hpc_mlehl.runs.estimate import DataSetResult
+from hpc_mlehl.runs.estimate import DataSetResult, worst_fitted_sets
 from hpc_mlehl.runs.views.drawing import WIDTH
 from hpc_mlehl.runs.views.families import shortened
 from hpc_mlehl.runs.views.listing import Listing
-from hpc_mlehl.runs.views.means import MEANS_HEIGHT, draw_means, worst_fitted_sets
+from hpc_mlehl.runs.views.means import MEANS_HEIGHT, draw_means
 from hpc_mlehl.runs.views.panels import (
     PanelRows,
     draw_panels,
@@ -20,6 +20,8 @@ from hpc_mlehl.runs.views.panels import (
     parameter_series,
     term_series,
 )
+from hpc_mlehl.runs.views.quenches import drawings as quench_drawings
+from hpc_mlehl.runs.views.quenches.curves import QuenchOutline
 
 MOST_DRAWN_SETS = 6
 _MOST_LINES, _LONGEST_LINE = 12, 110
@@ -88,6 +90,22 @@ def of_means(data_sets: list[DataSetResult]) -> list[Drawing]:
     fitted = [own for own in data_sets if own.fitted is not None]
     shown = [of_data_set(fitted[k]) for k in worst_fitted_sets(fitted, MOST_DRAWN_SETS)]
     return _part_of(len(shown), len(fitted), "worst-fitted data sets") + shown
+
+
+def of_curves(quenches: QuenchOutline) -> list[Drawing]:
+    shown = [
+        Drawing(quench_drawings.group_height(own), partial(quench_drawings.draw_group, group=own))
+        for own in quenches.groups
+    ]
+    which = "first" if quenches.misfit is None else "worst-fitted"
+    return _part_of(len(shown), len(quenches.series), f"{which} series in time") + shown
+
+
+def of_misfit(quenches: QuenchOutline) -> list[Drawing]:
+    if (misfit := quenches.misfit) is None:
+        return []
+    draw = partial(quench_drawings.draw_misfit, misfit=misfit)
+    return [Drawing(quench_drawings.MISFIT_HEIGHT, draw)]
 
 
 def _part_of(shown: int, count: int, what: str) -> list[Drawing]:

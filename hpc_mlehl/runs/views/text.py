@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 from html import escape
-from typing import Any
 
 from hpc_mlehl.runs.views.listing import Listing
+from hpc_mlehl.runs.views.quenches import words
 
 _MOST_LINES, _MOST_ROWS, _MOST_WARNINGS = 8, 12, 5
 
@@ -26,7 +26,10 @@ def as_html(status: str, listing: Listing) -> str:
     columns = {heading: cells for heading, cells in columns.items() if any(cells)}
     body = "".join(_row("td", cells) for cells in zip(*columns.values(), strict=True))
     warnings = listing.summary["warnings"]
-    notes = _rest(listing, len(rows)) + [f"Warning: {own}" for own in warnings[:_MOST_WARNINGS]]
+    notes = _rest(listing, len(rows))
+    if misfit := words.misfit_lines(listing.summary):
+        notes.append(f"Misfit: {misfit[0]} {'; '.join(misfit[1:])}")
+    notes += [f"Warning: {own}" for own in warnings[:_MOST_WARNINGS]]
     if len(warnings) > _MOST_WARNINGS:
         notes.append(f"and {len(warnings) - _MOST_WARNINGS} more in .warnings")
     return (
@@ -36,12 +39,7 @@ def as_html(status: str, listing: Listing) -> str:
     )
 
 
-def conditions(line: dict[str, Any]) -> str:
-    """Of one of the summary's `data_sets`."""
-    return f"{line['state']} state" if line["beta"] is None else f"β = {line['beta']:.4g}"
-
-
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
@@ -51,13 +49,17 @@ def _noun(listing: Listing) -> str:
 
 def _headline(status: str, listing: Listing) -> str:
     summary = listing.summary
-    parts = [status, _counted(len(listing), _noun(listing))]
+    parts = [status, counted(len(listing), _noun(listing))]
     if "data_sets" in summary:
-        parts.append(_counted(len(summary["data_sets"]), "data set"))
+        parts.append(counted(len(summary["data_sets"]), "data set"))
+        if unused := sum("unused" in line for line in summary["data_sets"]):
+            parts[-1] += f" ({unused:,} unused)"
+    if scope := words.scope_of(summary):
+        parts.append(scope)
     if test := summary.get("goodness_of_fit"):
         parts.append(f"fit test p = {test['p_value']:.2g}")
     if summary["warnings"]:
-        parts.append(_counted(len(summary["warnings"]), "warning"))
+        parts.append(counted(len(summary["warnings"]), "warning"))
     return ", ".join(parts)
 
 
