@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any
 
 from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.experiments.description import QUENCH
 from hpc_mlehl.experiments.experiment import Experiment
 from hpc_mlehl.experiments.tables import Written
 from hpc_mlehl.interruption import watched_by
 from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.methods.gauss_newton.branch import options_for
 from hpc_mlehl.methods.gauss_newton.conclusion import values_at
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.methods.gauss_newton.learner import GaussNewtonLearner
@@ -28,6 +30,7 @@ from hpc_mlehl.runs.experiment_sources import prepared_experiment
 from hpc_mlehl.runs.experiment_summary import about_experiment, catalogue_of, data_set_results
 from hpc_mlehl.runs.history import History, Observer
 from hpc_mlehl.runs.loop import LearnerLoop
+from hpc_mlehl.runs.occasion import Occasion
 from hpc_mlehl.runs.result import Result
 from hpc_mlehl.runs.settings import ExperimentSettings, Settings
 from hpc_mlehl.runs.summary import about_input, statistical_error, summarise
@@ -60,9 +63,10 @@ class ExperimentRun(WholeRun):
             _method=method_for(record.description.data[0].state, "newton", "auto"),
             _load_terms=partial(Terms, terms.labels, terms.operators),
             _sites=record.sites.sites,
-            _predictor=self._predicted,
+            _predictor=None,
             _load_parameters=self._fitted,
             _load_quenches=self.quenches,
+            _of_experiment=self._predicted,
         )
 
     def quenches(self) -> QuenchOutline | None:
@@ -88,10 +92,16 @@ class ExperimentRun(WholeRun):
         record = self.record
         return Experiment.of(record.description, record.sites, record.ansatz)
 
-    def _predicted(self, labels: list[str], tol: float) -> Floats:
-        record, options = self.record, FitOptions.checked({"tol": tol})
-        found = record.estimates.data_sets[0]
-        return predicted(self._experiment(), found, record.data, labels, options)
+    def _predicted(self, labels: list[str], tol: float, occasion: Occasion) -> Floats:
+        record, number = self.record, occasion.number_among(self.record.description.data)
+        entry = record.description.data[number]
+        if entry.state == QUENCH or occasion.asks_for_a_quench:
+            from hpc_mlehl.runs.dynamics import after_an_experiment  # few runs need it
+
+            return after_an_experiment(record, entry, labels, tol, occasion)
+        options = options_for(FitOptions.checked({"tol": tol}), entry.state)
+        found, data = record.estimates.data_sets[number], record.data_sets[number]
+        return predicted(self._experiment(), found, data, labels, options)
 
     def _fitted(self) -> Fitted:
         record, found = self.record, self.record.estimates

@@ -1,11 +1,12 @@
 """The outcome of a run, and the learned Hamiltonian in the forms of other libraries."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from hpc_mlehl.arrays import Floats, Ints
@@ -19,6 +20,7 @@ from hpc_mlehl.methods.method import PREDICTION_TOL, Method, Predictor
 from hpc_mlehl.methods.registry import method_for
 from hpc_mlehl.operators.sparse import PauliSum
 from hpc_mlehl.runs.estimate import DataSetResult, Estimate, Fitted
+from hpc_mlehl.runs.occasion import Occasion
 from hpc_mlehl.runs.views import frames
 from hpc_mlehl.runs.views.listing import Listing
 from hpc_mlehl.runs.views.text import as_html, as_text
@@ -89,6 +91,9 @@ class Result:
     _load_parameters: Callable[[], Fitted] | None = field(default=None, repr=False)
     _record: RunRecord | None = field(default=None, repr=False)  # of a plain fit, if it is whole
     _load_quenches: "Callable[[], QuenchOutline | None] | None" = field(default=None, repr=False)
+    _of_experiment: Callable[[list[str], float, Occasion], Floats] | None = field(
+        default=None, repr=False
+    )  # its predictions
 
     @classmethod
     def of(
@@ -231,23 +236,55 @@ class Result:
         """All that the run warned of, as in `summary.json`."""
         return list(self.summary["warnings"])
 
-    def predict(self, operators: Sequence[str], tol: float = PREDICTION_TOL) -> Floats:
-        """The means of any operators in the learned state.
+    def predict(
+        self,
+        operators: Sequence[str],
+        tol: float = PREDICTION_TOL,
+        *,
+        initial: str | None = None,
+        time: ArrayLike | None = None,
+        data_set: int | str | None = None,
+        controls: Mapping[str, Any] | None = None,
+    ) -> Floats:
+        """The means of any operators in the learned state, or after a quench under the learned H.
+
+        They are those that a perfect readout would find. A data set's decay is applied.
 
         Parameters
         ----------
         operators : sequence of str
-            Written as in a table of means, such as ``"X0 X3"``, on the Hamiltonian's sites. After
-            a fit by clusters, only those that a cluster holds.
+            Written as in a table of means, such as ``"X0 X3"``, on the Hamiltonian's sites. In a
+            Gibbs state that was fitted by clusters, only those that a cluster holds.
         tol : float
-            The wanted error of each Pauli string's mean. After a fit by clusters, the accuracy is
-            that of the fit instead.
+            The wanted error of each Pauli string's mean. In a Gibbs state that was fitted by
+            clusters, the accuracy is that of the fit instead. A warning is logged for a quench
+            that its engine cannot follow so closely.
+        initial : str, optional
+            The product state of a quench, in the letters of `learn`, repeated along `sites`. By
+            default the data set's.
+        time : float or array_like of shape (times,), optional
+            Since the quench, in the inverse of the unit of `coefficients`. By default the data
+            set's. The state is evolved once for all times.
+        data_set : int or str, optional
+            The place in `data_sets`, or the name, of the one whose state, controls and decay are
+            meant. By default the first; with `initial`, `time` or `controls`, the first quench if
+            there is one.
+        controls : mapping, optional
+            For a quench: values or ramps, as in an experiment, in place of the data set's.
 
         Returns
         -------
-        ndarray of shape (len(operators),)
+        ndarray of shape (len(operators),), or (times, len(operators)) for a sequence of times
         """
         labels = Table.of_arrays("the operators to predict", operators, {}).columns["operator"]
+        occasion = Occasion(initial, time, data_set, controls)
+        if self._of_experiment is not None:
+            return self._of_experiment(labels, tol, occasion)
+        if not occasion.is_default:
+            from hpc_mlehl.runs.dynamics import after_a_plain_fit  # few runs need it
+
+            learned = self._terms, self._sites, self.coefficients
+            return after_a_plain_fit(*learned, labels, tol, occasion)
         if self._predictor is not None:
             return self._predictor(labels, tol)
         return self._method.predict(self._terms, self.coefficients, self.summary, labels, tol)
