@@ -71,6 +71,11 @@ class Readout:
         rates = np.where(bits, self.flip_1_to_0, self.flip_0_to_1)
         return np.asarray(bits ^ (rng.random(bits.shape) < rates))
 
+    def after(self, first: "Readout") -> "Readout":
+        """For bits that have been flipped by the `first`, on the same sites, already."""
+        up = self.flip_0_to_1 + self.contrast * first.flip_0_to_1
+        return Readout(self.sites, up, self.flip_1_to_0 + self.contrast * first.flip_1_to_0)
+
     def calibrated(self, rng: np.random.Generator) -> "Readout":
         """What a calibration with its `shots` might find."""
         if self.shots is None:

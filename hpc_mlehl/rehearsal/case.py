@@ -33,10 +33,10 @@ class Case:
         self._writers: dict[str, Writer] = {}
         originals = [Path(str(source.file)) for source in script.written.sources]
         self.data_files = [
-            self._claimed(_suited(original, ".npz" if own.options.unitaries else ".csv"))
-            for original, own in zip(originals, each, strict=True)
+            self._claimed(_suited(part, ".npz" if own.options.unitaries else ".csv"))
+            for part, own in zip(_parts(originals, script.tables), each, strict=True)
         ]
-        text = tomli_w.dumps(self._document(read_config(path).options, script.implied, each))
+        text = tomli_w.dumps(self._document(read_config(path).options, script, each))
         self._experiment: Writer = partial(_write_bytes, text.encode())
         named = set(map(os.path.realpath, originals))
         for name in (EXPERIMENT, TRUTH, PARAMETERS, *self.data_files, *self._writers):
@@ -52,20 +52,26 @@ class Case:
             write(self._out / name)
 
     def _document(
-        self, options: dict[str, Any], implied: dict[str, Any], each: Sequence[Measuring]
+        self, options: dict[str, Any], script: Script, each: Sequence[Measuring]
     ) -> dict[str, Any]:
         document = {name: own for name, own in options.items() if name not in _LEFT_BEHIND}
-        tables = document.pop("data")
+        tables, implied = document.pop("data"), script.implied
         document |= implied
         if "ansatz" in implied:
             document["ansatz"] = name = self._claimed(Path("ansatz.csv"))
             self._writers[name] = partial(write_table, columns={"operator": implied["ansatz"]})
         data = []
         tables = tables if isinstance(tables, list) else [tables]
-        for table, name, measuring in zip(tables, self.data_files, each, strict=True):
+        for number, (name, measuring) in enumerate(zip(self.data_files, each, strict=True)):
+            table, entry = tables[script.tables[number]], script.written.description.data[number]
             own = keyed("[[data]]", table) if isinstance(table, Mapping) else {}
             own = {key: value for key, value in own.items() if key not in _LEFT_BEHIND}
             own |= {"file": name} | ({"label_order": "qiskit"} if measuring.qiskit_labels else {})
+            # What the columns of a file have told.
+            told = {"initial": entry.initial, "time": entry.time}
+            own |= {k: v for k, v in told.items() if v is not None and k not in document | own}
+            if script.tables.count(script.tables[number]) > 1:
+                own["name"] = entry.name
             data.append(self._with_copies(own))
         return self._with_copies(document) | {"data": data}
 
@@ -84,6 +90,16 @@ class Case:
         name = next(name for name in names if name.casefold() not in self._taken)
         self._taken.add(name.casefold())
         return name
+
+
+def _parts(files: Sequence[Path], tables: Sequence[int]) -> list[Path]:
+    """The data sets that share a file get one each, numbered from 1."""
+    return [
+        file.with_name(f"{file.stem}-{k + 1 - tables.index(table)}{file.suffix}")
+        if tables.count(table) > 1
+        else file
+        for k, (file, table) in enumerate(zip(files, tables, strict=True))
+    ]
 
 
 def _suited(path: Path, suffix: str) -> Path:

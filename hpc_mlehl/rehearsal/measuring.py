@@ -108,16 +108,18 @@ class Measuring:
         return _strings_of(observed(shots, experiment, breadth, None).operators)
 
     def _readout(self, flips: Floats | None, sites: Ints) -> Readout | None:
+        """Beside rates that are given, `flips` can only be those of a decay."""
+        fitted = None
         if flips is not None:
             own, rates = self._script.experiment.sites.sites, np.zeros((2, len(self._script.sites)))
             rates[:, np.searchsorted(self._script.sites, own)] = flips
-            return Readout(self._script.sites, *rates).on(sites)
+            fitted = Readout(self._script.sites, *rates).on(sites)
         if not self._source.readout:
-            return None
+            return fitted
         readout, notes = read_readout(self._source.readout, sites)
         for note in notes:
             logging.getLogger(__name__).warning(note)
-        return readout.on(sites)
+        return readout.on(sites) if fitted is None else readout.on(sites).after(fitted)
 
 
 def _strings_of(operators: Operators) -> Terms:

@@ -1,17 +1,22 @@
 """The options of `mlehl simulate` beside an experiment file."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from hpc_mlehl.engines.ground.registry import PURE_ENGINES
 from hpc_mlehl.engines.thermal import thermal_engine_names
 from hpc_mlehl.errors import InputError
-from hpc_mlehl.experiments.description import parameter_name
+from hpc_mlehl.experiments.description import QUENCH, parameter_name
+from hpc_mlehl.methods.quench.state import STATE_VECTOR
 from hpc_mlehl.options.checking import flag
 from hpc_mlehl.simulation.options import SimulateOptions
 
 _SAID_BY_THE_FILE = ("beta", "state", "lattice", "readout")
 _OF_OTHER_MODELS = ("model", "coefficients", "ring", "level", "energy_fraction")
-_ENGINES = {"gibbs": thermal_engine_names, "ground": PURE_ENGINES.keys}
+_ENGINES: dict[str, Callable[[], Iterable[str]]] = {
+    "gibbs": thermal_engine_names,
+    "ground": PURE_ENGINES.keys,
+    QUENCH: lambda: [STATE_VECTOR],
+}
 
 
 class RehearsalOptions(SimulateOptions):
@@ -37,7 +42,9 @@ class RehearsalOptions(SimulateOptions):
         """Refuse a kind of state that cannot be simulated, and an --engine that none takes."""
         kinds = sorted(set(states))
         if others := [kind for kind in kinds if kind not in _ENGINES]:
-            raise InputError(f"state = '{others[0]}' cannot be simulated; use gibbs or ground")
+            raise InputError(
+                f"state = '{others[0]}' cannot be simulated; use {' or '.join(_ENGINES)}"
+            )
         if all(self.for_state(kind).engine != self.engine for kind in kinds):
             raise InputError(
                 f"--engine {self.engine} does not do {' or '.join(kinds)} states; leave it out"

@@ -1,7 +1,7 @@
 """Reads an experiment whose data need not exist yet."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,10 @@ from hpc_mlehl.experiments.tables import Written, is_experiment_file
 from hpc_mlehl.measurements import ansatz as ansatze
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.rehearsal.options import RehearsalOptions
+from hpc_mlehl.runs.data_sets import awaits_its_columns, data_sets_by_table
 from hpc_mlehl.runs.experiment_sources import experiment_of
 from hpc_mlehl.runs.request import requested
 from hpc_mlehl.runs.settings import Settings
-from hpc_mlehl.runs.sources import read_source
 
 _DEFAULT_ANSATZ = "2-local"
 
@@ -27,7 +27,8 @@ _DEFAULT_ANSATZ = "2-local"
 class Script:
     """The experiment, with all that its file and its present data tell beside."""
 
-    written: Written
+    written: Written  # with an entry for each data set
+    tables: list[int]  # the [[data]] that each comes from
     settings: Settings
     experiment: Experiment
     present: list[Measurements | None]  # each data set's file, if it exists and has a say
@@ -44,7 +45,6 @@ def read_script(path: Path, options: RehearsalOptions) -> Script:
         )
     written, settings = requested(path, {})
     assert isinstance(written, Written)
-    options.require_states(entry.state for entry in written.description.data)
     if settings.sites is not None:
         raise InputError(
             f"{path} fits some sites of a larger system, whose state depends on the others too; "
@@ -60,12 +60,8 @@ def read_script(path: Path, options: RehearsalOptions) -> Script:
     width = ansatze.locality(settings.ansatz or _DEFAULT_ANSATZ)
     unlisted = bool(width) and not written.description.terms
     needed = unlisted or not placed or not (options.measure or options.bases or options.unitaries)
-    present = [
-        read_source(own.file, own.bit_order, own.label_order)
-        if needed and os.path.exists(str(own.file))  # noqa: PTH110
-        else None
-        for own in written.sources
-    ]
+    written, tables, present = _with_present_files(written, needed)
+    options.require_states(entry.state for entry in written.description.data)
     wholes = [whole for whole in present if whole is not None]
     if not placed and not wholes:
         raise InputError(
@@ -85,4 +81,27 @@ def read_script(path: Path, options: RehearsalOptions) -> Script:
         sites = np.unique(np.concatenate([sites, *shots]))
         if written.description.terms and sites[-1] + 1 == len(sites) > 1:
             implied["lattice"] = f"chain:{len(sites)}"
-    return Script(written, settings, experiment, present, sites, implied)
+    return Script(written, tables, settings, experiment, present, sites, implied)
+
+
+def _with_present_files(
+    written: Written, needed: bool
+) -> tuple[Written, list[int], list[Measurements | None]]:
+    """As in a `Script`. A file whose means are not `needed` may still tell the times and starts."""
+    pairs = list(zip(written.description.data, written.sources, strict=True))
+    chosen = [
+        number
+        for number, (entry, source) in enumerate(pairs)
+        if (needed or awaits_its_columns(entry, source)) and os.path.exists(str(source.file))  # noqa: PTH110
+    ]
+    read = dict(zip(chosen, data_sets_by_table(written, chosen), strict=True))
+    entries, tables, present = [], [], []
+    for number, (entry, _) in enumerate(pairs):
+        found = [(own, whole if needed else None) for own, _, whole in read.get(number, ())]
+        for own, whole in found or [(entry, None)]:
+            entries.append(own)
+            tables.append(number)
+            present.append(whole)
+    description = written.description.model_copy(update={"data": entries})
+    sources = tuple(written.sources[number] for number in tables)
+    return replace(written, description=description, sources=sources), tables, present

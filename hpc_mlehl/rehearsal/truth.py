@@ -10,7 +10,8 @@ import numpy as np
 from hpc_mlehl.arrays import Floats, Mask, Tensor
 from hpc_mlehl.errors import InputError, first_few
 from hpc_mlehl.experiments.experiment import Conditions, Experiment
-from hpc_mlehl.model.parameters import Parametrisation, PartlyHeld
+from hpc_mlehl.methods.quench.known import at_values
+from hpc_mlehl.model.parameters import Parametrisation
 from hpc_mlehl.operators.text import shown
 
 _MOST_NAMED = 20
@@ -21,15 +22,14 @@ _LARGEST = 1e100
 class TrueConditions:
     coefficients: Floats  # of the terms in H
     beta: float  # 1 for a state without a temperature
-    flips: Floats | None  # (0 read as 1 or 1 read as 0, site)
+    flips: Floats | None  # (0 read as 1 or 1 read as 0, site), with any decay
 
     @classmethod
     def of(cls, conditions: Conditions, values: Floats) -> "TrueConditions":
         """`values` are those of all parameters, also of the held ones."""
 
         def within(name: str, own: Parametrisation, low: float, high: float) -> Floats:
-            assert isinstance(own, PartlyHeld)
-            found = own.whole.coefficients(values)
+            found = at_values(own, values)
             if len(outside := found[~((low <= found) & (found < high))]):
                 raise InputError(
                     f"with these parameters {name} is {outside[0]:g}, but should lie from {low:g} "
@@ -37,11 +37,14 @@ class TrueConditions:
                 )
             return found
 
-        flips = conditions.flips
+        flips, evolution = conditions.flips, conditions.evolution
+        if evolution and evolution.decay:
+            within("the decay", evolution.decay, 0, _LARGEST)
+        rate = "a readout rate" + ", with the decay," * bool(evolution and evolution.decay)
         return cls(
             within("a coefficient", conditions.coefficients, -_LARGEST, _LARGEST),
             float(within("beta", conditions.beta, 0, _LARGEST)[0]),
-            None if flips is None else within("a readout rate", flips, 0, 0.5).reshape(2, -1),
+            None if flips is None else within(rate, flips, 0, 0.5).reshape(2, -1),
         )
 
 

@@ -1,6 +1,7 @@
 """Reads an experiment's data sets. A table with the columns of a quench becomes several."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from hpc_mlehl.errors import InputError
@@ -24,18 +25,11 @@ def read_data_sets(
 
     A `series` is the content of the only file, if that has been read already.
     """
-    parsed: ParsedLabels = {}
     entries, sources, wholes = list[DataEntry](), [], list[Measurements]()
     written_places = []
-    for entry, source in zip(written.description.data, written.sources, strict=True):
-        content = series or _content(entry, source, parsed)
-        count = len(entries) + (len(content.moments) if isinstance(content, TimeSeries) else 1)
-        if count > MAX_DATA_SETS:
-            raise InputError(
-                f"{source.place} brings the fit to {count:,} data sets, past the limit of "
-                f"{MAX_DATA_SETS}; keep fewer initial states or times"
-            )
-        for own, place, whole in _data_sets(entry, source.place, content):
+    each = data_sets_by_table(written, range(len(written.sources)), series)
+    for source, data_sets in zip(written.sources, each, strict=True):
+        for own, place, whole in data_sets:
             entries.append(own)
             sources.append(DataSource(whole, source.readout, place=place))
             wholes.append(whole)
@@ -46,12 +40,31 @@ def read_data_sets(
     return replace(written, description=description, sources=tuple(sources)), wholes
 
 
+def data_sets_by_table(
+    written: Written, numbers: Iterable[int], series: TimeSeries | None = None
+) -> Iterator[list[tuple[DataEntry, str, Measurements]]]:
+    """Reads the files of these [[data]]. Any other counts as one data set."""
+    parsed: ParsedLabels = {}
+    count = len(written.sources)
+    for number in numbers:
+        entry, source = written.description.data[number], written.sources[number]
+        content = series or _content(entry, source, parsed)
+        count += len(content.moments) - 1 if isinstance(content, TimeSeries) else 0
+        if count > MAX_DATA_SETS:
+            raise InputError(
+                f"{source.place} brings the fit to {count:,} data sets, past the limit of "
+                f"{MAX_DATA_SETS}; keep fewer initial states or times"
+            )
+        yield _data_sets(entry, source.place, content)
+
+
 def awaits_columns(written: Written) -> bool:
     """Whether only the files can tell how many data sets there are, and of which states."""
-    return any(
-        source.may_be_quench or (entry.state == QUENCH and None in (entry.initial, entry.time))
-        for entry, source in zip(written.description.data, written.sources, strict=True)
-    )
+    return any(map(awaits_its_columns, written.description.data, written.sources))
+
+
+def awaits_its_columns(entry: DataEntry, source: DataSource) -> bool:
+    return source.may_be_quench or (entry.state == QUENCH and None in (entry.initial, entry.time))
 
 
 def require_dividing_starts(written: Written, sites: int) -> None:

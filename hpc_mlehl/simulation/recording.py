@@ -19,10 +19,12 @@ from hpc_mlehl.methods.patches.evaluation.cutting import choose_geometry
 from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.pauli import PAULI
 from hpc_mlehl.operators.projectors import spectral_features
+from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.simulation import shot_files
 from hpc_mlehl.simulation.blocks import cut
 from hpc_mlehl.simulation.drawing import draw
+from hpc_mlehl.simulation.options import SimulateOptions
 from hpc_mlehl.simulation.state import MeasuredState
 from hpc_mlehl.simulation.subject import Subject
 from hpc_mlehl.storage.tables import write_table
@@ -39,6 +41,13 @@ def record(team: Team, state: MeasuredState, rng: Generator) -> tuple[Writer, fl
         return _raw_shots(team, state, rng)
     columns, error = _counted(state, rng) if state.options.shots else _averaged(state, rng)
     return partial(write_table, columns=columns), error
+
+
+def features_of(options: SimulateOptions, measured: Operators) -> Operators:
+    """Those whose means `record` asks of the state, unless it draws raw shots."""
+    if not options.shots:
+        return measured
+    return spectral_features(measured, *spectra.eigenvalues(measured))[0]
 
 
 def _averaged(state: MeasuredState, rng: Generator) -> tuple[Columns, float]:

@@ -81,6 +81,10 @@ def cut_off(team: Team, options: SimulateOptions, whole: Couplings) -> Shortened
     return Shortened(_kept(whole, spans, span), wanted, error)
 
 
+def uncut_subject(whole: Couplings) -> Subject:
+    return _kept(whole, np.zeros(len(whole.strings), np.int64), 0)
+
+
 def _on_neighbours(whole: Couplings) -> Mask:
     """Which strings act on no more than one site or one edge."""
     letters, sites = whole.strings.letters_and_sites()
