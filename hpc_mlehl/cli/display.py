@@ -174,7 +174,7 @@ def _pieces(summary: dict[str, Any]) -> str:
 
 
 def plan(plan: Plan) -> str:
-    tiled = plan.pieces == "tiles"
+    tiled, batched = plan.pieces == "tiles", plan.pieces == "batches"
 
     def layout(forecast: Forecast) -> str:
         pieces = (
@@ -187,6 +187,11 @@ def plan(plan: Plan) -> str:
                 f"tiles     {forecast.patches}, with clusters of up to {forecast.patch_size} sites"
             )
             most = _count(forecast.most_patches, "tile")
+        if batched:
+            pieces = (
+                f"batches   {forecast.patches} at once, on up to {forecast.patch_size} sites each"
+            )
+            most = _count(forecast.most_patches, "batch", "es")
         if forecast.segment_size:
             crew = _count(forecast.crew or 1, "rank")
             cut = f"{forecast.segments} of {forecast.segment_size} sites, {crew} on each"
@@ -199,13 +204,14 @@ def plan(plan: Plan) -> str:
             f"{forecast.seconds * plan.ranks / 3600:.2g} core-hours"
         )
 
+    has_orders = tiled or (batched and "tebd" not in plan.engine)
     lines = [
         f"{plan.sites} sites, {plan.operators} operators, engine {plan.engine}",
         f"measured on {plan.sample_sites} sites: {plan.sample_status} after "
         f"{_count(plan.iterations, 'iteration') if plan.iterations else 'the first estimate'}"
         + (
-            f", {'order' if tiled else 'cut-off'} {plan.cutoff}"
-            if plan.as_given.patches > 1 or tiled
+            f", {'order' if has_orders else 'cut-off'} {plan.cutoff}"
+            if (plan.cutoff if batched else plan.as_given.patches > 1 or tiled)
             else ""
         ),
         f"on {_count(plan.ranks, 'rank')}:\n{layout(plan.as_given)}",
@@ -220,6 +226,8 @@ def plan(plan: Plan) -> str:
             else f"--patch-size {better.patch_size}"
         )
         lines.append(f"better: {option}\n{layout(better)}")
+    elif plan.useful_ranks:
+        lines.append(f"more than {_count(plan.useful_ranks, 'rank')} would save little time")
     elif not (tiled or plan.as_given.segment_size):
         lines.append(f"this patch size suits {_count(plan.ranks, 'rank')}")
     if plan.sample_status != "converged":

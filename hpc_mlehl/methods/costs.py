@@ -40,7 +40,7 @@ class Plan:
     operators: int
     ranks: int
     engine: str
-    pieces: str  # what a forecast counts as `patches`: "patches" or "tiles"
+    pieces: str  # what a forecast counts as `patches`: "patches", "tiles" or "batches"
     cutoff: int
     sample_sites: int
     sample_status: str
@@ -49,6 +49,7 @@ class Plan:
     suggested: Forecast
     master_bytes: float
     worker_bytes: float
+    useful_ranks: int | None = None  # for quenches: more would save less than a tenth of the time
 
 
 class Costs(Protocol):

@@ -117,6 +117,14 @@ class ForwardModel(ABC, Generic[A]):
         """A θ that the data suggest as a start in place of this one; NaN where they do not."""
         return None
 
+    def work(self, accuracy: A) -> Floats:
+        """For `plan`: the cost of each part of the system that ranks can evaluate side by side."""
+        return np.ones(1)
+
+    def nearest_to(self, accuracy: A) -> A:
+        """For `plan`: what it can do of an accuracy that has suited a part of the system."""
+        return accuracy
+
     def layout(self, accuracy: A) -> dict[str, Any]:
         """The summary's entries on how the system is cut, if it is."""
         return {}

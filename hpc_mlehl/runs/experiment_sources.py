@@ -59,6 +59,13 @@ def prepared_experiment(
     written: Written, settings: Settings
 ) -> tuple[Experiment, list[Measurements]]:
     """The experiment's `notes` gather every warning about the input."""
+    return read_experiment(written, settings)[1:]
+
+
+def read_experiment(
+    written: Written, settings: Settings
+) -> tuple[Written, Experiment, list[Measurements]]:
+    """Also with the data in place of their files, to be prepared again under other settings."""
     outline = _outline(written, settings)
     if is_settled := not awaits_columns(written):
         _require_options_used(written.description, settings)
@@ -79,7 +86,7 @@ def prepared_experiment(
     if written.unmeasured:
         _require_hope(written.unmeasured, experiment, data_sets[0], settings)
     notes = [*experiment.notes, *(note for data in (*wholes, *data_sets) for note in data.notes)]
-    return replace(experiment, notes=tuple(dict.fromkeys(notes))), data_sets
+    return written, replace(experiment, notes=tuple(dict.fromkeys(notes))), data_sets
 
 
 def experiment_of(

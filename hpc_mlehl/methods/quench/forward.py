@@ -98,6 +98,19 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
         assert sums is not None
         return sums.slopes(theta, sweeps, directions, self.roughness)
 
+    def work(self, accuracy: QuenchAccuracy) -> Floats:
+        if accuracy.way == "tebd":
+            layout = self.layout(accuracy)
+            return np.full(layout["patches"], float(layout["patch_size"]))
+        ladder = self._ladder
+        return (ladder.whole if accuracy.way == "whole" else ladder.sums(accuracy.order)).tile_costs
+
+    def nearest_to(self, accuracy: QuenchAccuracy) -> QuenchAccuracy:
+        order = accuracy.order
+        while accuracy.way == "pieces" and order > FIRST_ORDER and not self._ladder.has(order):
+            order -= 1
+        return replace(accuracy, order=order)
+
     def layout(self, accuracy: QuenchAccuracy) -> dict[str, Any]:
         if accuracy.way != "tebd":
             return self._ladder.layout(accuracy)

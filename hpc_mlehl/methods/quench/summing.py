@@ -51,6 +51,10 @@ class PieceSums:
         is_whole = pieces.sizes.min() == system.sites
         self._factors = np.full_like(system.factors, -1) if is_whole else system.factors
 
+    @property
+    def tile_costs(self) -> Floats:
+        return np.array([cost for _, cost in self._tiles])
+
     def means(self, variants: Sequence[tuple[Floats, Sequence[Sweeps]]]) -> Floats:
         """(variant, order, data set, wanted string), each for a θ and the sweeps of each drive."""
         return self._all_means(variants)[..., self._system.wanted]
