@@ -26,7 +26,7 @@ from hpc_mlehl.operators import spectra
 from hpc_mlehl.operators.neighbourhoods import bisected
 from hpc_mlehl.operators.text import named_sites
 from hpc_mlehl.parallel.team import Team
-from hpc_mlehl.parallel.timed_team import TimedTeam
+from hpc_mlehl.parallel.timed_team import TimedMap, TimedTeam
 from hpc_mlehl.runs.experiment_sources import prepared_experiment, read_experiment
 from hpc_mlehl.runs.quench_plan import QuenchCosts, vector_bytes
 from hpc_mlehl.runs.settings import Settings
@@ -50,8 +50,9 @@ def experiment_plan(team: Team, written: Written, settings: Settings, ranks: int
             data_sets = _without_the_cut(team, experiment, data_sets, settings)
     alone = TimedTeam(team.stop_wanted)
     alone.deadline, scale = TRIAL_SECONDS, sites / len(sample)
-    # A quench is tried from further starts even if it fits well. A sample's rough means never do.
-    scouts, is_rough = whole.has_quenches and scale == 1, whole.has_quenches and scale > 1
+    # A quench is tried from further starts even if it fits well. Rough means from pieces never do.
+    is_rough = whole.has_quenches and scale > 1
+    scouts = whole.has_quenches and (not is_rough or (whole.noisy and _is_one_vector(whole)))
     learner = GaussNewtonLearner(JointFit(alone, experiment, data_sets, settings), scouts)
     state = alone.perform(lambda _: _tried(learner, scale))
     spent, elapsed = alone.stopwatch.seconds(), alone.stopwatch.elapsed()
@@ -63,18 +64,18 @@ def experiment_plan(team: Team, written: Written, settings: Settings, ranks: int
     status = "converged" if is_rough and state.cause == "misfit" else state.status
     about = {"status": status, "iterations": max(state.iteration - 1, 0)}
     trial = Trial.of(layout | about | {"largest_bond": state.best_report.largest_bond})
-    pieces, base_bytes, useful = (
-        "tiles" if "clusters" in layout else "patches",
-        trial.base_bytes,
-        None,
-    )
+    pieces = "tiles" if "clusters" in layout else "patches"
+    shared = {part: scale * spent.get(part, 0.0) for part in _SHARED_PARTS}
+    base_bytes, useful = trial.base_bytes, None
     if isinstance(accuracy := accuracies[-1], QuenchAccuracy):
-        serial = earlier + scale * (elapsed - sum(own.seconds for own in alone.maps))
+        mapped = scale * sum(own.seconds for own in alone.maps)
+        others = _of_other_states(whole, accuracies, max(sum(shared.values()) - mapped, 0.0))
+        serial = earlier + scale * elapsed - mapped - others.seconds
         costs = QuenchCosts.of(whole, learner.fit, accuracy, alone.maps, serial)
+        costs = replace(costs, maps=[*costs.maps, others])
         forecast, pieces, useful = costs.forecast(layout, ranks), "batches", costs.useful_ranks
         base_bytes += vector_bytes(whole, accuracy)
     else:
-        shared = {part: scale * spent.get(part, 0.0) for part in _SHARED_PARTS}
         forecast = _forecast(whole, layout, ranks, earlier + scale * elapsed, shared)
     operators = sum(len(branch.data) + len(experiment.terms) for branch in whole.branches)
     slopes = scale * sum(own.nnz for own in learner.stepper(state).slopes)
@@ -116,6 +117,13 @@ def _forecast(
         redundancy=pieces * layout["patch_size"] / layout["sites"],
         seconds=seconds - shared * (1 - share),
     )
+
+
+def _of_other_states(whole: JointFit, accuracies: list[Any], seconds: float) -> TimedMap:
+    """Beside quenches. Their patches are shared out as jobs, which a trial does not time singly."""
+    each = zip(whole.trunks[:-1], accuracies[:-1], strict=True)
+    patches = max((trunk.model.layout(own).get("patches", 1) for trunk, own in each), default=1)
+    return TimedMap("engine", np.ones(patches), seconds)
 
 
 def _first_engines(whole: JointFit) -> set[str]:

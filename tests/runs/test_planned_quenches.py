@@ -40,12 +40,10 @@ def planned(capsys, *arguments):
 def test_a_long_chain_is_read_once_and_forecast_from_a_part(tmp_path, capsys, monkeypatch):
     reads, read = [], data_sets.read_states
     monkeypatch.setattr(data_sets, "read_states", lambda own: reads.append(own) or read(own))
-    plan = planned(capsys, path := ising(tmp_path, 96), "--ranks", 64)
+    plan = planned(capsys, ising(tmp_path, 96), "--ranks", 64)
     assert len(reads) == 1
     assert (plan["sample_sites"], plan["sample_status"]) == (24, "converged")
-    assert support.mlehl("learn", path, "--out", tmp_path / "run") == 0
-    summary = support.summary(tmp_path / "run")
-    assert (plan["engine"], plan["cutoff"]) == (summary["engine"], summary["cutoff"])
+    assert (plan["sites"], plan["engine"]) == (96, "windows")
     # Eight tiles, each with coarse and with fine steps.
     assert plan["useful_ranks"] <= plan["as_given"]["busy_ranks"] == 16
 

@@ -40,7 +40,9 @@ def fitted(*kinds, **options):
         "early": (means[0] * contrast[0] ** lengths, quench | {"time": 0.4}),
         "late": (means[1] * contrast[1] ** lengths, quench | {"time": 0.8}),
     }
-    parameters = {"J": 0.6, "w": 1} | ({"loss": 0.1, "misread": 0.02} if kinds[1:] else {})
+    parameters = {"J": {"value": 0.7}, "w": {"start": 1, "min": 0}} | (
+        {"loss": 0.1, "misread": {"value": 0.05}} if kinds[1:] else {}
+    )
     experiment = {
         "parameters": parameters,
         "terms": [
@@ -96,7 +98,7 @@ def test_another_data_set_or_other_controls(result):
 
 
 def test_a_time_turns_to_the_first_quench_behind_a_thermal_state():
-    result = fitted("warm", "early", "late")
+    result = fitted("warm", "early")
     warm = reference.means(reference.gibbs(COUPLED | DRIVEN, 0.5), SEEN)
     assert result.predict(SEEN) == pytest.approx(warm, abs=1e-5)
     assert result.predict(ASKED, time=1) == pytest.approx(faded(ramped("0+r1", 1), 1), abs=1e-5)

@@ -108,6 +108,16 @@ def test_raw_shots_have_the_chances_of_whole_bitstrings(simulate, monkeypatch):
         )
 
 
+def test_shots_along_any_axes(simulate):
+    case = simulate(document({"initial": "0+r", "time": 1}), "--unitaries", 2, "--shots", 50_000)
+    with np.load(case / "0.npz") as arrays:
+        for unitaries, bits in zip(arrays["unitaries"], arrays["bits"], strict=True):
+            turn = reduce(np.kron, unitaries)
+            chances = (turn @ state("0+r", 1) @ turn.conj().T).diagonal().real
+            seen = np.bincount(bits @ [4, 2, 1], minlength=8) / len(bits)
+            assert seen == pytest.approx(chances, abs=0.01)
+
+
 def test_a_start_is_evolved_once_and_its_vectors_are_within_tol(simulate, monkeypatch):
     found, original = [], evolved_vectors.evolved_states
     monkeypatch.setattr(
@@ -120,7 +130,7 @@ def test_a_start_is_evolved_once_and_its_vectors_are_within_tol(simulate, monkey
     assert abs(np.outer(ket, ket.conj()) - state("0+r", 30)).max() < 1e-7
 
 
-@pytest.mark.parametrize("form", [["--counts"], ["--raw"], ["--unitaries", 40]])
+@pytest.mark.parametrize("form", [["--counts"], ["--bases", "X,Y,Z"]])
 def test_learn_gives_the_parameters_back(simulate, form):
     data = [{"initial": "0+r", "time": t, "controls": {"g": RAMP}} for t in (0.4, 1.2)]
     experiment = document(
@@ -128,7 +138,7 @@ def test_learn_gives_the_parameters_back(simulate, form):
     )
     truth = {"J": 0.5, "h": -0.2, "w": 1.1, "loss": 0.15}
     given = [word for pair in truth.items() for word in ("--parameter", "{}={}".format(*pair))]
-    case = simulate(experiment, *form, "--shots", 1000 if len(form) > 1 else 20_000, *given)
+    case = simulate(experiment, *form, "--shots", 20_000, *given)
     result = learn(case / "experiment.toml")
     assert result.converged
     for name, value in truth.items():
