@@ -1,7 +1,7 @@
 """What every fit carries from one iteration to the next. Each method adds its own to it."""
 
 from dataclasses import dataclass, field, replace
-from typing import Generic, Literal, Protocol, TypeVar
+from typing import Generic, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -94,6 +94,10 @@ class FitState(Generic[R]):
     def ended(self) -> bool:
         """Whether the fit has come to a verdict; an interrupted one has not."""
         return self.status not in ("running", "interrupted")
+
+    def unstalled(self) -> Self:
+        """To try again, with another tolerance or a higher cap."""
+        return replace(self, status="running", cause="", progress=Progress())
 
 
 AnyState = FitState[Resolution | None]

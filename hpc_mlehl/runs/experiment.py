@@ -209,13 +209,13 @@ class _ExperimentLoop(LearnerLoop):
 
     def _stage(self) -> dict[str, float]:
         """Of a fit of quenches. The `start` counts from 1, and is 0 once the best is chosen."""
-        state, horizons = self.state, self.learner.stages.horizons
+        state, stages = self.state, self.learner.stages
         if not self.learner.fit.has_quenches:
             return {}
         return {
-            "number": state.stage + 1,
-            "count": len(horizons) - state.dropped_stages,
-            "latest_time": horizons[state.stage],
+            "number": state.stage.number + 1,
+            "count": stages.last(state.stage).number + 1,
+            "latest_time": stages.horizon(state.stage),
             "start": 0 if state.has_chosen else state.attempts + 1,
         }
 

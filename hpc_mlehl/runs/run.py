@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
-from hpc_mlehl.methods.state import AnyState, Progress
+from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.runs.history import Observer
 from hpc_mlehl.runs.result import Result
@@ -84,5 +84,5 @@ def reopened(state: S, summary: dict[str, Any], changes: Continuation) -> S | No
         return going_on if new_tol or (changes.max_iterations or 0) >= state.iteration else None
     larger_cap = (changes.max_cluster or 0) > old_cap
     if state.status == "stalled" and (new_tol or larger_cap) and state.cause != "diverged":
-        return replace(going_on, progress=Progress())
+        return state.unstalled()
     return None

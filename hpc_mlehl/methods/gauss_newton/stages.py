@@ -23,7 +23,7 @@ _NEAR, _NEAR_FOR_ALL = 0.06, 0.3  # in units of the inputs: typically, and at mo
 class Stages:
     def __init__(self, fit: JointFit) -> None:
         self._times = times = np.unique([branch.time for branch in fit.branches if branch.time])
-        self._horizons = horizons = times[:1].tolist() or [0.0]
+        self.horizons = horizons = times[:1].tolist() or [0.0]
         later = max(_LATER, (times[-1] / times[0]) ** (1 / _MOST_STAGES)) if len(times) else 0
         while len(rest := times[times > horizons[-1]]):
             horizons.append(float(rest[rest <= later * horizons[-1]].max(initial=rest[0])))
@@ -33,10 +33,10 @@ class Stages:
         return self._until(self.horizon(stage), self.is_early(stage))
 
     def horizon(self, stage: Stage) -> float:
-        return min(float(self._horizons[stage.number]), stage.latest)
+        return min(float(self.horizons[stage.number]), stage.latest)
 
     def last(self, stage: Stage) -> Stage:
-        return replace(stage, number=bisect_left(self._horizons[:-1], stage.latest))
+        return replace(stage, number=bisect_left(self.horizons[:-1], stage.latest))
 
     def is_early(self, stage: Stage) -> bool:
         return stage != self.last(stage)
@@ -44,7 +44,7 @@ class Stages:
     def shortened(self, stage: Stage) -> Stage:
         """The last stage, if this one is too late. The earliest time is always kept."""
         enough = self._times[self._times <= _EARLIER * self.horizon(stage)]
-        before = self._horizons[max(stage.number - 1, 0)]
+        before = self.horizons[max(stage.number - 1, 0)]
         return self.last(Stage(latest=float(enough.max(initial=before))))
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import inf
-from typing import Any
+from typing import Any, Self
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.checkpointed import checkpointed
@@ -86,3 +86,10 @@ class GaussNewtonState(FitState[None]):
     valleys_tried: int = 0  # the two ends of each count
     has_nudged: bool = False  # in the first stage
     late_error: float = 0.0  # which the engine had with the earliest of the times left out
+
+    def unstalled(self) -> Self:
+        state = super().unstalled()
+        if not self.late_error:
+            return state
+        state = replace(state, stage=Stage(self.stage.number), late_error=0.0, earlier=())
+        return replace(state, trial=self.best, is_fresh=True, has_chosen=False)

@@ -71,5 +71,5 @@ class KnownQuenches:
         target = replace(self._target, observed=strings, measured=np.zeros(len(strings)))
         model = Quenches().model(team, target, FitOptions(state=QUENCH, engine=engine))
         found = evaluated_within(model, self.theta, tol)
-        errors = found.total_error + sum(found.floors.values())
+        errors = found.total_error + found.floors.get("controls", 0.0)
         return found.means.reshape(-1, len(strings)), errors.reshape(-1, len(strings))

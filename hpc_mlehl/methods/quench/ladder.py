@@ -210,7 +210,7 @@ class Ladder:
         return pieces_of(self._supports, order, self._cap)
 
     def _left_out(self, order: int) -> tuple[Floats, Mask]:
-        """(term, 2): 1 if this order, or the one before, lacks it. And the wanted strings lacked."""
+        """The terms that this order and the one before lack, and the wanted strings lacked."""
         system, pieces = self._system, self.sums(order).pieces
         lacking = (pieces.counts(system.observed)[:, 0] != 1) & (system.factors[:, 0] < 0)
         terms = np.zeros((len(system.terms), 2))

@@ -117,6 +117,8 @@ class TebdPatches:
             beyond = line.beyond(line.starts[seen], core)
             is_whole = (places[system.observed.sites[seen]] >= 0).all(axis=1)
             seen, beyond = seen[kept := is_whole & (beyond <= 1)], beyond[kept]
+            if not len(seen):
+                continue
             observed = SiteStrings(
                 system.observed.letters[seen], places[system.observed.sites[seen]]
             )

@@ -11,15 +11,14 @@ def quench_reasons(short: Shortfall) -> dict[str, str]:
     horizon = late.get("latest_used", 0)
     usable = [line["name"] for line in lines if line.get("time", 0) <= horizon]
     first = min((line["time"] for line in lines if line.get("time")), default=0)
-    remedies = {"truncation": "raise --max-bond or --tol"}
+    errors = short.report.errors
+    cause = max((name for name in errors if name != "iteration"), key=errors.__getitem__)
     return {
-        cause: f"even the earliest time, {first:g}, is too late for the engine, so no data set "
-        f"can be used: its {cause} error is {short.error(cause)}. Measure at shorter times, or "
-        + remedies.get(cause, "raise --tol")
-        for cause in ("cutoff", "expansion", "truncation", "tail")
-    } | {
+        "late_at_once": f"even the earliest time, {first:g}, is too late for the engine, so no "
+        f"data set can be used: its {cause} error is {short.error(cause)}. Measure at shorter "
+        f"times, or raise {'--max-bond or ' * (cause == 'truncation')}--tol",
         "late": f"times after {horizon:g} are too late for the engine, which limits the accuracy "
         f"to {late.get('error', 0):.1e}, against --tol {short.report.tol:.2g}. The result is that "
-        f"of the {len(usable)} data sets that could be used: {first_few(usable, _MOST_NAMED)}. "
-        "Leave the others out, or raise --tol"
+        f"of what could be used, {len(usable)} of the {len(lines)} data sets: "
+        f"{first_few(usable, _MOST_NAMED)}. Leave the others out, or raise --tol",
     }
