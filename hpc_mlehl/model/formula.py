@@ -225,6 +225,18 @@ def bound(formula: Formula, meaning: Callable[[Symbol, list[Floats]], Floats | V
     return formula
 
 
+def for_terms(formula: Formula, kept: Ints, renumbered: Callable[[Ints], Ints]) -> Formula:
+    """A `bound` formula for only some of its terms, with other numbers for its parameters."""
+    if isinstance(formula, Applied):
+        arguments = (for_terms(own, kept, renumbered) for own in formula.arguments)
+        return Applied(formula.rule, tuple(arguments))
+    if isinstance(formula, Varied):
+        numbers = formula.numbers
+        return Varied(renumbered(numbers[kept] if numbers.size > 1 else numbers))
+    assert isinstance(formula, np.ndarray)
+    return formula[kept] if formula.size > 1 else formula
+
+
 def evaluated(formula: Formula, parameters: Floats, sloped: bool = False) -> tuple[Floats, Slopes]:
     """Of a formula that is `bound`. Neither values nor slopes need be finite."""
     if isinstance(formula, Varied):

@@ -1,5 +1,6 @@
 """From the parameters p that a fit varies to the coefficients μ(p) of the Hamiltonian's terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -8,7 +9,7 @@ from scipy.sparse import coo_array, csr_array
 
 from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.measurements.data import Ansatz, Terms
-from hpc_mlehl.model.formula import Formula, evaluated
+from hpc_mlehl.model.formula import Formula, evaluated, for_terms
 
 
 class Parametrisation(Protocol):
@@ -77,6 +78,17 @@ class Formulas:
         ]
         rows, numbers, slopes = map(np.concatenate, zip(*entries, strict=True))
         return coo_array((slopes, (rows, numbers)), (self.terms, self.count)).tocsr()
+
+    def take(self, terms: Ints, renumbered: Callable[[Ints], Ints], count: int) -> "Formulas":
+        """For these terms, in `count` parameters with other numbers."""
+        places = np.full(self.terms, -1)
+        places[terms] = np.arange(len(terms))
+        parts = [
+            (places[rows[kept]], for_terms(formula, kept, renumbered))
+            for rows, formula in self.parts
+            if len(kept := np.flatnonzero(places[rows] >= 0))
+        ]
+        return Formulas(tuple(parts), len(terms), count)
 
 
 @dataclass(frozen=True)

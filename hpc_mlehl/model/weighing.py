@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from hpc_mlehl.arrays import Floats, Ints
+from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.measurements import noise
 from hpc_mlehl.measurements.covariance import Covariance
 from hpc_mlehl.measurements.data import Measurements
@@ -36,10 +36,15 @@ class Weighing(ABC):
     target: Floats  # the measured x
     freedom: int  # how many numbers were measured
     shots: float  # over all operators
+    counted: Mask  # the operators of the data that the fit test is of
 
     @abstractmethod
     def deviance(self, means: Floats) -> float:
         """Twice its share of the objective."""
+
+    @abstractmethod
+    def counted_totals(self, means: Floats) -> tuple[float, float]:
+        """The deviance and the shots of what is `counted`."""
 
     @abstractmethod
     def pull(self, means: Floats) -> Floats:
@@ -95,11 +100,15 @@ class ByLikelihood(Weighing):
         self.observed, self.target = data_set.basis.operators, likelihood.target
         if is_soft:
             likelihood, self._contrasts = likelihood.softened(_PSEUDO_SHOTS, _LEAST_CONTRAST)
-        self._likelihood = likelihood
+        self._likelihood, self.counted = likelihood, np.ones(likelihood.operators, bool)
         self.freedom, self.shots = likelihood.freedom, likelihood.mean_shots * likelihood.operators
 
     def deviance(self, means: Floats) -> float:
         return self._likelihood.deviance(means)
+
+    def counted_totals(self, means: Floats) -> tuple[float, float]:
+        shots, excess, _ = self._likelihood.totals(means, self.counted)
+        return 2 * excess, shots
 
     def pull(self, means: Floats) -> Floats:
         return self._likelihood.mean_shots * self._likelihood.likelihood_gradient(means)
@@ -113,12 +122,13 @@ class ByLikelihood(Weighing):
     def tested(
         self, means: Floats, own_errors: Floats, leverages: Floats, absorbed: float
     ) -> tuple[Floats, Evidence]:
-        likelihood, mean = self._likelihood, self.freedom - absorbed
-        plain = plain_residuals(likelihood, means, own_errors)
+        likelihood, own = self._likelihood, self.counted
+        freedom = int(likelihood.freedoms[own].sum())
+        plain, mean = plain_residuals(likelihood, means, own_errors), freedom - absorbed
         residuals = goodness.standardised_residuals(likelihood, plain, 1 - leverages)
-        bias = float(likelihood.excess_deviance(means).sum() / self.freedom)
-        sums = likelihood.freedoms, round(mean), Moments(mean, mean)
-        return residuals, goodness.evidence_of(plain**2, residuals, *sums, True, bias)
+        bias = float(likelihood.excess_deviance(means)[own].sum() / freedom)
+        sums = likelihood.freedoms[own], round(mean), Moments(mean, mean)
+        return residuals, goodness.evidence_of(plain[own] ** 2, residuals[own], *sums, True, bias)
 
 
 @dataclass
@@ -136,6 +146,7 @@ class ByCovariance(Weighing):
         assert shots is not None
         self._shots, self.shots = shots[order], float(shots.sum())
         self.peers, self._whitened = [self], list[Whitening]()
+        self.counted = np.ones(self.freedom, bool)
 
     @cached_property
     def _covariance(self) -> Covariance:
@@ -160,7 +171,7 @@ class ByCovariance(Weighing):
     @cached_property
     def _probed(self) -> Floats:
         """The covariance of some random sums of the whitened means."""
-        probes = goodness.probes(np.ones(self.freedom, bool)) @ self._whitening.rows
+        probes = goodness.probes(self.counted[self._order]) @ self._whitening.rows
         return self._covariance.among(probes)
 
     @cached_property
@@ -172,6 +183,10 @@ class ByCovariance(Weighing):
 
     def deviance(self, means: Floats) -> float:
         return float(np.sum(self._white(means) ** 2))
+
+    def counted_totals(self, means: Floats) -> tuple[float, float]:
+        own = self.counted[self._order]
+        return float(np.sum(self._white(means)[own] ** 2)), float(self._shots[own].sum())
 
     def pull(self, means: Floats) -> Floats:
         return np.asarray(self._white(means) @ self._whitening.rows)
@@ -193,7 +208,7 @@ class ByCovariance(Weighing):
     def tested(
         self, means: Floats, own_errors: Floats, leverages: Floats, absorbed: float
     ) -> tuple[Floats, Evidence]:
-        own, spare = OWN_ERROR_SLACK * own_errors, self.freedom - absorbed
+        own, spare = OWN_ERROR_SLACK * own_errors, int(self.counted.sum()) - absorbed
         mean = max(self._whitening.expected * spare / self.freedom, 1e-9)
         added = float(self._information.diagonal() @ own**2) / self.freedom
         own = own[np.argsort(self._order)] * self.data.operators.norms
@@ -204,7 +219,8 @@ class ByCovariance(Weighing):
             moments = Moments(mean, max(probed.half_variance, mean), probed.skew)
         # With the shift in one factor only, no shot meets a weight that it has set itself.
         white = self._white(means)
-        deviances = np.maximum(white @ (white - self._whitening.shift), [0.0]) / (1 + added)
+        deviance = (white * self.counted[self._order]) @ (white - self._whitening.shift)
+        deviances = np.maximum(deviance, [0.0]) / (1 + added)
         return residuals, goodness.evidence_of(
-            deviances, residuals, 1, round(spare), moments, False
+            deviances, residuals[self.counted], 1, round(spare), moments, False
         )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee
 
-from hpc_mlehl.arrays import Ints, owners_of
+from hpc_mlehl.arrays import Ints, owners_of, take_rows
 from hpc_mlehl.operators import graphs
 from hpc_mlehl.operators.lattice import Lattice, for_dijkstra
 from hpc_mlehl.operators.table import Operators
@@ -44,6 +44,19 @@ def homes(touched: csr_array, graph: Lattice) -> Ints:
         far = closeness(graph, LOCAL_STEPS)[firsts[owners], few.indices] == 0
         found[rows] = np.where(np.bincount(owners, np.ravel(far)) > 0, -1, firsts)
     return found
+
+
+def homes_of(operators: Operators, graph: Lattice) -> Ints:
+    return homes(touched_sites(operators, graph), graph)
+
+
+def within(graph: csr_array, core: Ints, steps: int) -> Ints:
+    """The sites so near to these, rising."""
+    sites = rim = core
+    for _ in range(steps):
+        rim = np.setdiff1d(graph.indices[take_rows(graph.indptr, rim)[1]], sites)
+        sites = np.union1d(sites, rim)
+    return sites
 
 
 def nearest(touched: csr_array, graph: Lattice, sources: Ints) -> tuple[Ints, Ints]:

@@ -56,7 +56,7 @@ def _cost(summary: dict[str, Any]) -> str:
 def _segments(about: dict[str, Any] | None, of_experiment: bool) -> str:
     if not about:
         return ""
-    if of_experiment:
+    if of_experiment and about["seam_error"] is None:
         return (
             f"one fit of the whole, whose local parameters are solved for in {about['count']:,} "
             f"segments of up to {about['size']:,} sites"

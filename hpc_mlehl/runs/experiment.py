@@ -13,6 +13,8 @@ from hpc_mlehl.experiments.experiment import Experiment
 from hpc_mlehl.experiments.tables import Written
 from hpc_mlehl.interruption import watched_by
 from hpc_mlehl.measurements.data import Terms
+from hpc_mlehl.methods.gauss_newton.apart.learner import learner_for
+from hpc_mlehl.methods.gauss_newton.apart.state import ApartState
 from hpc_mlehl.methods.gauss_newton.branch import options_for
 from hpc_mlehl.methods.gauss_newton.conclusion import values_at
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
@@ -82,7 +84,8 @@ class ExperimentRun(WholeRun):
         assert isinstance(state, GaussNewtonState)
         record = replace(self.record, state=state, settings=settings.stored())
         fit = JointFit(team, self._experiment(), record.data_sets, settings, settings.segment_size)
-        return _ExperimentLoop(team, settings, fit, record, folder, observer).finished()
+        learner = learner_for(team, fit, settings.segment_size)
+        return _ExperimentLoop(team, settings, learner, record, folder, observer).finished()
 
     @property
     def _sites(self) -> Ints:
@@ -129,7 +132,7 @@ def start_experiment(
         fit = JointFit(team, experiment, data_sets, settings, settings.segment_size)
     for note in experiment.notes:
         logging.getLogger(__name__).warning(note)
-    learner = GaussNewtonLearner(fit)
+    learner = learner_for(team, fit, settings.segment_size)
     if fit.has_quenches:
         logging.getLogger(__name__).info(_opening(learner))
     state, lattice = learner.begin(), experiment.sites.lattice
@@ -153,7 +156,7 @@ def start_experiment(
         estimates=estimates,
     )
     with folder.claimed(new=True) if folder else nullcontext():
-        return _ExperimentLoop(team, settings, fit, record, folder, observer).finished()
+        return _ExperimentLoop(team, settings, learner, record, folder, observer).finished()
 
 
 def _opening(learner: GaussNewtonLearner) -> str:
@@ -176,17 +179,13 @@ class _ExperimentLoop(LearnerLoop):
         self,
         team: Team,
         settings: Settings,
-        fit: JointFit,
+        learner: GaussNewtonLearner,
         record: ExperimentRecord,
         folder: RunFolder | None,
         observer: Observer | None,
     ) -> None:
         super().__init__(team, settings, record.state, float(record.summary["seconds"]))
-        self.learner, self.history, self.observer = (
-            GaussNewtonLearner(fit),
-            record.history,
-            observer,
-        )
+        self.learner, self.history, self.observer = learner, record.history, observer
         self._record, self._folder = record, folder
         self._findings: Findings | None = None
 
@@ -199,12 +198,17 @@ class _ExperimentLoop(LearnerLoop):
         return seconds_to_save / _SAVING_SHARE
 
     def row_of(self, advanced: GaussNewtonState) -> dict[str, float]:
-        layout = self.learner.layout(self.state.accuracies)
+        evaluated = advanced if isinstance(advanced, ApartState) else self.state
+        layout = self.learner.layout(evaluated.accuracies)
         row = super().row_of(advanced) | {"cutoff": layout["cutoff"]}
         if not (stage := self._stage()):
             return row
         has_order = "clusters" in layout or words.is_by_windows(layout)
         row |= {"order": layout["cutoff"] * has_order}
+        if isinstance(advanced, ApartState):
+            about = self.learner.describe(advanced)["segments"]
+            row |= {"round": about["rounds"], "segments_done": about["done"]}
+            row |= {"segments": about["count"]}
         return row | {name: stage[name] for name in ("start", "latest_time")}
 
     def _stage(self) -> dict[str, float]:

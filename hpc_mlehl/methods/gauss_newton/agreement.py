@@ -1,6 +1,6 @@
 """How well a fit in parameters agrees with its data: the fit test, or the misfit of exact means."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from hpc_mlehl.methods.gauss_newton.steps import Stepper
 from hpc_mlehl.methods.state import Report, default_tol
 from hpc_mlehl.model.error_budget import ESTIMATE_SLACK
 from hpc_mlehl.model.statistics import goodness
-from hpc_mlehl.model.statistics.findings import contradiction, worst_fitted
+from hpc_mlehl.model.statistics.findings import contradiction, tested_line
 from hpc_mlehl.model.statistics.goodness import SIGNIFICANCE, Evidence, FitTest
 from hpc_mlehl.model.statistics.uncertainty import OWN_ERROR_SLACK
 
@@ -33,25 +33,28 @@ class Agreement:
     evaluated: Evaluated
     report: Report[None]
 
+    @property
+    def evidence(self) -> list[Evidence]:
+        """Of each data set, if they are noisy."""
+        return [own for _, own in self._tested] if self.here.fit.noisy else []
+
     @cached_property
     def test(self) -> FitTest | None:
         """Of all data sets together."""
-        return goodness.pooled([own for _, own in self._tested]) if self.here.fit.noisy else None
+        return goodness.pooled(self.evidence)
 
     @cached_property
     def birge_ratio(self) -> float:
         """1 unless the test fails."""
-        if self.test is None or self.test.p_value >= SIGNIFICANCE:
-            return 1.0
-        deviance, mean = np.sum([(own.deviance, own.mean) for _, own in self._tested], axis=0)
-        return float(np.sqrt(max(deviance / mean, 1)))
+        return goodness.widening_by(self.evidence) or 1.0
 
     @cached_property
     def widening(self) -> float | None:
         """If the test fails: Birge's ratio, or for quenches their disagreement if that is more."""
         if self.test is None or self.test.p_value >= SIGNIFICANCE:
             return None
-        return max(self.birge_ratio, self._disagreement if self.here.fit.has_quenches else 1)
+        is_comparable = self.here.fit.has_quenches and self.here.fit.counted.all()
+        return max(self.birge_ratio, self._disagreement if is_comparable else 1)
 
     @property
     def is_bad(self) -> bool:
@@ -104,12 +107,9 @@ class Agreement:
     def line(self, number: int) -> dict[str, Any]:
         """The summary's entries on one data set."""
         data, residuals = self.here.fit.branches[number].data, self.residuals(number)
-        if not self.here.fit.noisy:
-            return contradiction(data, residuals) if self._misses[number] else {}
-        if (test := goodness.pooled([self._tested[number][1]])) is None:
-            return {}
-        worst = worst_fitted(data.labels, residuals, sigmas=residuals)
-        return {"goodness_of_fit": asdict(test) | {"worst_fitted": worst}}
+        if self.here.fit.noisy:
+            return tested_line(data, residuals, [self._tested[number][1]])
+        return contradiction(data, residuals) if self._misses[number] else {}
 
     @cached_property
     def _tested(self) -> list[tuple[Floats, Evidence]]:
@@ -124,7 +124,11 @@ class Agreement:
         """For each data set: its leverages, and in how many directions the fit follows it."""
         inverse, curvature = self.here.inverse, self.here.curvature
         found = leverages(curvature.slopes, curvature.weights, inverse.root(~inverse.null))
-        return [(own, float(own.sum()) + self._in_segments(k)) for k, own in enumerate(found)]
+        each = enumerate(zip(found, (b.counted for b in self.here.fit.branches), strict=True))
+        return [
+            (own, float(own[counted].sum() + counted.mean() * self._in_segments(number)))
+            for number, (own, counted) in each
+        ]
 
     @property
     def _disagreement(self) -> float:
@@ -163,10 +167,10 @@ class Agreement:
             squares, sizes = 0.0, 1e-300
             for number, branch in zip(trunk.numbers, trunk.branches, strict=True):
                 if branch.time or not branch.conditions.evolution:  # else H has no part in it
-                    weighing = branch.weighing
-                    squares += np.sum((self.here.means[number] - weighing.target) ** 2)
-                    squares -= fit.noisy * weighing.freedom**2 / weighing.shots
-                    sizes += np.sum(weighing.target**2)
+                    weighing, counted = branch.weighing, branch.counted
+                    squares += np.sum((self.here.means[number] - weighing.target)[counted] ** 2)
+                    squares -= fit.noisy * weighing.freedom**2 / weighing.shots * counted.mean()
+                    sizes += np.sum(weighing.target[counted] ** 2)
             shares.append(np.sqrt(max(squares, 0) / sizes))
         return float(max(shares))
 
@@ -179,7 +183,7 @@ class Agreement:
         each = zip(fit.branches, self.here.means, self.evaluated.own_errors, sizes, strict=True)
         return [
             bool(
-                norm(means - branch.weighing.target) / ESTIMATE_SLACK
+                norm((means - branch.weighing.target)[branch.counted]) / ESTIMATE_SLACK
                 > relative * size + OWN_ERROR_SLACK * norm(errors)
             )
             for branch, means, errors, size in each

@@ -66,6 +66,7 @@ class Branch:
             measured = expressed_in(observed, self._misreading.needed)[0] @ measured
             observed = self._misreading.needed
         self.observed, self.measured = observed, measured  # whose true means a model has to give
+        self.counted = np.ones(len(self.weighing.target), bool)  # the weighing's means that count
 
     @property
     def time(self) -> float:

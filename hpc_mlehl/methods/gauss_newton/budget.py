@@ -35,7 +35,7 @@ class Sizes:
     """Of changes of the parameters: relative, in the coefficients or in the models' inputs."""
 
     def __init__(self, here: Stepper) -> None:
-        fit, point = here.fit, here.point
+        fit, point, self._counted = here.fit, here.point, here.fit.counted
         each = [b.conditions.coefficients for trunk in fit.trunks for b in trunk.leaders]
         coefficients = np.concatenate([own.coefficients(point) for own in each])
         of_terms = vstack([own.jacobian(point) for own in each], "csr")
@@ -47,6 +47,7 @@ class Sizes:
         ]
 
     def __call__(self, change: Floats) -> float:
+        change = np.where(self._counted, change, 0) / np.sqrt(self._counted.mean())
         return max(float(norm(slopes @ change)) / size for slopes, size in self._slopes)
 
     def of_noise(self, root: Floats, local: csr_array) -> float:
@@ -89,7 +90,8 @@ def budget_of(here: Stepper, evaluations: Sequence[Evaluation], response: float)
             )
     total = sum(budgets, ErrorBudget(iteration=sizes(drifts["iteration"])))
     table = np.array(list(drifts.values()))
-    return Budget(total, budgets, table, fit.options.tol or _default_tol(here, sizes, total, table))
+    tol = fit.options.tol or _default_tol(here, sizes, total, table)
+    return Budget(total, budgets, table, fit.share_of_tol * tol)
 
 
 def _default_tol(here: Stepper, sizes: Sizes, errors: ErrorBudget, drifts: Floats) -> float:
@@ -99,7 +101,7 @@ def _default_tol(here: Stepper, sizes: Sizes, errors: ErrorBudget, drifts: Float
     inverse = here.inverse
     noise = sizes.of_noise(inverse.root(inverse.fixed), inverse.local.matrix)
     tol = min(max(_SHARE_OF_NOISE * noise, default_tol(0)), _LOOSEST_TOL)
-    known = inverse.variances > 0
+    known = (inverse.variances > 0) & here.fit.counted
     in_bars = (abs(drifts).sum(axis=0)[known] / np.sqrt(inverse.variances[known])).max(initial=0)
     if in_bars > _SHARE_OF_A_BAR and np.isfinite(errors.total):
         tol = min(tol, max(errors.total * _SHARE_OF_A_BAR / in_bars, _FINEST_TOL))

@@ -20,6 +20,8 @@ from hpc_mlehl.methods.gauss_newton.state import Attempt
 from hpc_mlehl.methods.gauss_newton.steps import Stepper
 from hpc_mlehl.model.statistics.findings import Findings
 
+MAY_BE_FALSE = "this is the best fit from several starts, but it may be a false minimum"
+
 _MOST_NAMED = 8
 _MOST_IN_COVARIANCE = 4000
 _CLEARLY_NOT_ZERO = 2.0  # error bars
@@ -33,6 +35,11 @@ def _order_of(fit: JointFit) -> Ints:
     places = [written.get(name, len(written)) for name in listed.names]
     in_family = np.bincount(listed.families)[listed.families] > 1
     return np.lexsort((np.where(in_family, 0, places), is_local & bool(fit.segments), in_family))
+
+
+def places_of(fit: JointFit) -> Ints:
+    """Of the free parameters, in the results."""
+    return np.argsort(_order_of(fit))[fit.experiment.free]
 
 
 def values_at(fit: JointFit, point: Floats) -> Estimates:
@@ -61,7 +68,7 @@ def concluded(
     """
     here, fit = agreement.here, agreement.here.fit
     found, openness = values_at(whole, here.point), Openness(here)
-    places = np.argsort(_order_of(fit))[fit.experiment.free]  # of the free ones, in the results
+    places = places_of(fit)
     spread = Spread.of(here, agreement.evaluated.drifts) if fit.noisy else None
     values, errors = found.values.copy(), np.zeros(len(places))
     values[places[openness.parameters]] = np.nan
@@ -88,13 +95,14 @@ def concluded(
     if agreement.test is not None:
         summary["goodness_of_fit"] = asdict(agreement.test)
     if attempts and agreement.is_bad and not fit.has_one_minimum:
-        warnings.append("this is the best fit from several starts, but it may be a false minimum")
+        warnings.append(MAY_BE_FALSE)
         rise, other = near_miss(agreement, attempts)
         if other and not rival:
             listed = first_few([f"{k} = {v:.4g}" for k, v in other.items()], _MOST_NAMED)
             warnings.append(
-                f"another minimum has {listed}. Its χ² is higher by {rise:.0f}, which is less than "
-                "the misfit, so a fuller model could prefer it; the error bars do not cover that"
+                f"another start came to rest near {listed}. Its χ² is higher by {rise:.0f}, "
+                "which is less than the misfit, so a fuller model could prefer it; "
+                "the error bars do not cover that"
             )
     variances = None if data_sets[0].stderr is None else data_sets[0].stderr ** 2
     return found, Findings(agreement.residuals(0), variances, summary=summary, warnings=warnings)
@@ -130,24 +138,33 @@ def _covariance(fit: JointFit, spread: Spread, places: Ints, is_open: Mask) -> F
 
 def _remarks(here: Stepper, openness: Openness, errors: Floats) -> tuple[dict[str, Any], list[str]]:
     """The summary's entries, and the warnings."""
-    fit, point, names = here.fit, here.point, here.fit.parameters.names
+    fit, point, is_fixed = here.fit, here.point, here.fit.counted & ~openness.parameters
     summary: dict[str, Any] = {"open": openness.combinations()} if openness.parameters.any() else {}
-    warnings = []
-    if bound := np.flatnonzero(here.on_bound & ~openness.parameters).tolist():
+    signs = None if fit.has_one_minimum else open_signs(here)
+    is_unsigned = np.zeros(len(point), bool) if signs is None else signs & is_fixed
+    is_unsigned &= abs(point) > _CLEARLY_NOT_ZERO * errors
+    entries, warnings = cautions(fit.parameters.names, point, here.on_bound & is_fixed, is_unsigned)
+    if signs is None and any(branch.unmeasured for branch in fit.branches):
+        warnings.append("the signs of terms that were not measured may be open by a symmetry")
+    return summary | entries, warnings
+
+
+def cautions(
+    names: list[str], point: Floats, is_on_bound: Mask, is_unsigned: Mask
+) -> tuple[dict[str, Any], list[str]]:
+    """The summary's entries on such parameters, and the warnings."""
+    summary, warnings = {}, []
+    if bound := np.flatnonzero(is_on_bound).tolist():
         summary["on_bound"] = [names[k] for k in bound]
         listed = first_few([f"{names[k]} = {point[k]:g}" for k in bound], _MOST_NAMED)
         warnings.append(
             f"the fit ended on a bound, with {listed}: the data would go beyond it, so an error "
             "bar holds on one side only, and the other parameters may be biased"
         )
-    if (signs := None if fit.has_one_minimum else open_signs(here)) is not None:
-        signs &= ~openness.parameters & (abs(point) > _CLEARLY_NOT_ZERO * errors)
-        if unsigned := [names[k] for k in np.flatnonzero(signs).tolist()]:
-            summary["open_signs"] = unsigned
-            warnings.append(
-                f"the data leave the sign of {first_few(unsigned, _MOST_NAMED)} open: by a "
-                "symmetry, the other gives the same means. A min or a max chooses one"
-            )
-    elif any(branch.unmeasured for branch in fit.branches):
-        warnings.append("the signs of terms that were not measured may be open by a symmetry")
+    if unsigned := [names[k] for k in np.flatnonzero(is_unsigned).tolist()]:
+        summary["open_signs"] = unsigned
+        warnings.append(
+            f"the data leave the sign of {first_few(unsigned, _MOST_NAMED)} open: by a "
+            "symmetry, the other gives the same means. A min or a max chooses one"
+        )
     return summary, warnings

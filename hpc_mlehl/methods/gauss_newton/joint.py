@@ -25,6 +25,7 @@ from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.model.forward import Evaluation
 from hpc_mlehl.model.weighing import whiten_together
 from hpc_mlehl.operators import neighbourhoods
+from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
 
 T = TypeVar("T")
@@ -58,6 +59,8 @@ class JointFit:
         self.trunks = trunks_of(team, experiment, self.branches, options)
         self.homes = self._homes()
         self.segments = Segments.of(team, experiment.graph, self.homes, segment_size)
+        self.counted = np.ones(len(self.homes), bool)  # the parameters that it answers for
+        self.share_of_tol = 1.0
         together = np.count_nonzero(self.homes < 0) if self.segments else len(self.homes)
         if together > MOST_TOGETHER or together * len(self.homes) > _MOST_SHARED_ENTRIES:
             remedy = "leave --segment-size out" if segment_size != "auto" else "use fewer"
@@ -66,6 +69,21 @@ class JointFit:
                 f"{together:,} parameters would have to be solved for together, which is past the "
                 f"limit of {limit:,}; {remedy}"
             )
+
+    def answer_for(self, core: Mask, share_of_tol: float) -> None:
+        """For these sites only. The others lie near a cut, where the means cannot be met."""
+        graph, known = self.experiment.graph, dict[int, Mask]()
+
+        def inside(operators: Operators) -> Mask:
+            if id(operators) not in known:
+                homes = neighbourhoods.homes_of(operators, graph)
+                known[id(operators)] = core[homes] & (homes >= 0)
+            return known[id(operators)]
+
+        self.counted, self.share_of_tol = core[self.homes] & (self.homes >= 0), share_of_tol
+        for branch in self.branches:
+            branch.counted = inside(branch.weighing.observed)
+            branch.weighing.counted = inside(branch.data.operators)
 
     def until(self, time: float, is_early: bool) -> "JointFit":
         """Without the quenches that lasted longer. Its `numbers` are those of the sets it keeps."""

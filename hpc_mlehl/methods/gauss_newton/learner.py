@@ -111,9 +111,7 @@ class GaussNewtonLearner:
     def concluded(self, state: GaussNewtonState) -> tuple[Estimates, Findings]:
         if state.evaluated is None or self.stages.is_early(state.evaluated.anchor.stage):
             return values_at(self.fit, state.best), Findings(np.empty(0))
-        return concluded(
-            self.fit, self._agreement(state), state.earlier if state.has_chosen else ()
-        )
+        return concluded(self.fit, self.agreement(state), state.earlier if state.has_chosen else ())
 
     def stepper(self, state: GaussNewtonState) -> Stepper:
         """At the state's `best`."""
@@ -124,7 +122,7 @@ class GaussNewtonLearner:
             self._stepper = known, Stepper(fit, state.best, known.means, slopes, anchor.point)
         return self._stepper[1]
 
-    def _agreement(self, state: GaussNewtonState) -> Agreement:
+    def agreement(self, state: GaussNewtonState) -> Agreement:
         assert state.evaluated is not None
         assert state.best_report is not None
         return Agreement(self.stepper(state), state.evaluated, state.best_report)
@@ -143,7 +141,7 @@ class GaussNewtonLearner:
         accuracies = tuple(trunk.model.for_slopes(own) for trunk, own in each)
         last = state.evaluated and state.evaluated.anchor
         if last and (last.accuracies, last.stage) == (accuracies, state.stage):
-            excess = self._agreement(state).excess  # the worse the fit, the more they move it
+            excess = self.agreement(state).excess  # the worse the fit, the more they move it
             if all(trunk.slopes_hold(last.point, point, excess) for trunk in fit.trunks):
                 return last
         return Anchor(point, accuracies, tuple(own.means for own in true), state.stage)
@@ -152,8 +150,8 @@ class GaussNewtonLearner:
         """Slopes that are too steep shorten every step, and show in how little the step changes."""
         if before is None or state.evaluated is None:
             return state.response
-        moved = norm(here.moves @ (here.point - before.point))
-        changed = norm(here.moves @ (here.step - before.step))
+        moved = norm(here.moves @ ((here.point - before.point) * here.fit.counted))
+        changed = norm(here.moves @ ((here.step - before.step) * here.fit.counted))
         seen = float(np.clip(changed / moved, LEAST_RESPONSE, 1)) if moved else state.response
         # A finer model changes the step too, and may just undo what the move has done to it.
         return seen if state.evaluated.accuracies == state.accuracies else max(seen, state.response)
@@ -207,15 +205,15 @@ class GaussNewtonLearner:
         settled = errors["iteration"] <= _SUBORDINATE * errors.evaluation
         is_new, is_early = report is state.best_report, self.stages.is_early(state.stage)
         if is_early and is_new and is_near(here := self.stepper(state), here.step):
-            return self._search.after_a_stage(state, self._agreement(state))
+            return self._search.after_a_stage(state, self.agreement(state))
         if is_new and (errors.total <= report.tol or is_outdone(state, self.stepper(state))):
-            return self._search.ended(state, self._agreement(state), "")
+            return self._search.ended(state, self.agreement(state), "")
         if progress.idle >= (_PATIENCE_IN_A_STAGE if is_early else _PATIENCE) or (
             settled and not can_refine and errors.evaluation > report.tol
         ):
             largest = max(errors, key=errors.__getitem__)
             cause = "no_progress" if largest == "iteration" else largest
-            return self._search.ended(state, self._agreement(state), cause)
+            return self._search.ended(state, self.agreement(state), cause)
         if state.iteration > self.fit.options.iteration_limit:
             return replace(state, status="max_iterations")
         return state
@@ -223,4 +221,5 @@ class GaussNewtonLearner:
 
 def _entropy(fit: JointFit, means: Sequence[Floats]) -> float:
     """M − M₀, over all shots."""
-    return fit.deviance(means) / 2 / sum(branch.weighing.shots for branch in fit.branches)
+    each = [b.weighing.counted_totals(own) for b, own in zip(fit.branches, means, strict=True)]
+    return sum(deviance for deviance, _ in each) / 2 / sum(shots for _, shots in each)

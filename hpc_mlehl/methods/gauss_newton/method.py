@@ -42,6 +42,8 @@ class GaussNewton(Method):
             "segments": "the local parameters depend on each other past even the widest margin of "
             "a segment, so their errors are not known; raise --segment-size, or give it as none",
             **quench_reasons(short),
+            "seams": "neighbouring segments disagree by more than --tol where they overlap, even "
+            "with the widest margins; raise --segment-size or --tol",
             "response": "the model has no finite means or slopes here; try other starts",
             "open": f"the data leave open {combinations}. Hold a parameter of each, give it a "
             "prior, or measure more; the parameters that have a number are fitted",

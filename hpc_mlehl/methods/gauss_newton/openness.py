@@ -24,7 +24,9 @@ class Openness:
 
     @cached_property
     def parameters(self) -> Mask:
-        return self.moves(csr_array(diags_array(self.here.curvature.lengths)))
+        return (
+            self.moves(csr_array(diags_array(self.here.curvature.lengths))) & self.here.fit.counted
+        )
 
     def moves(self, rows: csr_array) -> Mask:
         """Which of these combinations of the parameters an open mode changes."""
@@ -53,14 +55,18 @@ class Openness:
         """The parameters in null modes that do move the inputs."""
         inverse = self.here.unbounded_inverse
         modes = self._modes[:, inverse.null[~inverse.fixed] & ~self._are_structural]
-        return np.asarray((abs(modes) > _SHARE_BY_SLOPES).any(axis=1) | self._of_segments)
+        return (
+            np.asarray((abs(modes) > _SHARE_BY_SLOPES).any(axis=1) | self._of_segments)
+            & self.here.fit.counted
+        )
 
     def combinations(self) -> list[dict[str, Any]]:
         """For the summary: changes that change nothing measured, each as short as it can be."""
         names, lengths = self.here.fit.parameters.names, self.here.curvature.lengths
-        local = np.flatnonzero(self._of_segments)[:_MOST_COMBINATIONS]
+        local = np.flatnonzero(self._of_segments & self.parameters)[:_MOST_COMBINATIONS]
         found = [{"changes": {names[k]: 1.0}, "more": 0} for k in local.tolist()]
-        if (modes := self._modes * self.parameters[:, None]).size:
+        modes = self._modes * self.parameters[:, None]
+        if (modes := modes[:, abs(modes).max(axis=0) > _SHARE_IF_STRUCTURAL]).size:
             pivots = scipy.linalg.qr(modes.T, mode="r", pivoting=True)[1][: modes.shape[1]]
             modes = modes @ np.linalg.pinv(modes[np.sort(pivots)])
         for mode in modes.T[:_MOST_COMBINATIONS]:

@@ -29,7 +29,8 @@ def attempt_of(found: Agreement, is_stuck: bool) -> Attempt:
     doubt = _doubt_by_models(here, evaluated) + _LAST_STEP_DOUBT * fall
     is_bad = found.is_bad or is_stuck
     valleys = _valleys(found) if is_bad and here.fit.has_quenches else ()
-    return Attempt(here.point, evaluated.accuracies, here.value - fall, doubt, is_bad, 1, valleys)
+    value, is_gross = here.value - fall, is_stuck or found.is_gross
+    return Attempt(here.point, evaluated.accuracies, value, doubt, is_bad, 1, valleys, is_gross)
 
 
 def _doubt_by_models(here: Stepper, evaluated: Evaluated) -> float:
@@ -88,7 +89,7 @@ def _distinct(
     apart = _TOLS_APART * max(found.report.tol, found.report.errors.total) * norm(inputs / units)
     blur = apart / here.curvature.lengths
     blur += _ERROR_BARS_APART * fit.noisy * np.sqrt(here.unbounded_inverse.variances)
-    is_fixed, signs = ~Openness(here).parameters, open_signs(here)
+    is_fixed, signs = ~Openness(here).parameters & fit.counted, open_signs(here)
     for other in sorted(others, key=lambda own: own.value):
         if norm((fit.inputs(other.point) - inputs) / units) <= apart:  # as for a phase plus 2π
             continue

@@ -102,13 +102,16 @@ class MinimumSearch:
         if not self._other_starts or fit.has_one_minimum or state.attempts >= starts.MOST_ATTEMPTS:
             return state, None, last
         unexplored = not state.has_sought_folds or (best.fits_badly and best.found == 1)
+        unexplored &= not fit.has_quenches or len(fit.parameters) <= _MOST_TO_SCOUT
         if found and best.point is state.best and unexplored and not fit.has_one_root:
             state = replace(state, has_sought_folds=True)
             if (start := beyond_a_fold(found.here)) is not None:
                 return state, start, last
         if state.iteration > _SHARE_FOR_STARTS * fit.options.iteration_limit:
             return state, None, last
-        unconfirmed = best.found + state.repeats < _CONFIRMED + 2 * len(best.valleys)
+        # A real device never fits well, and starts that end higher speak for the best one too.
+        agreeing = len(state.earlier) if fit.has_quenches and not best.is_gross else best.found
+        unconfirmed = agreeing + state.repeats < _CONFIRMED + 2 * len(best.valleys)
         in_doubt = best.fits_badly and unconfirmed
         scouts = (
             self._fit.has_quenches

@@ -20,7 +20,7 @@ from hpc_mlehl.methods.gauss_newton.curvature import ROUNDING, FitCurvature, Loc
 from hpc_mlehl.methods.gauss_newton.products import gram
 from hpc_mlehl.model.prior import WILD_SCATTER
 from hpc_mlehl.operators.lattice import Lattice
-from hpc_mlehl.operators.neighbourhoods import bisected, is_a_line
+from hpc_mlehl.operators.neighbourhoods import bisected, is_a_line, within
 from hpc_mlehl.parallel.team import Team
 
 MOST_TOGETHER = 4000  # parameters, whose curvature is a dense matrix
@@ -68,12 +68,8 @@ class Segments:
         by_site = np.flatnonzero(members)[np.argsort(self.homes[members], kind="stable")]
         offsets = np.searchsorted(self.homes[by_site], np.arange(len(self.graph.sites) + 1))
         adjacency, pieces = self.graph.adjacency, []
-        for sites in self.cores:
-            core = rim = sites
-            for _ in range(margin):
-                beside = adjacency.indices[take_rows(adjacency.indptr, rim)[1]]
-                rim = np.setdiff1d(beside, sites)
-                sites = np.union1d(sites, rim)
+        for core in self.cores:
+            sites = within(adjacency, core, margin)
             numbers = by_site[take_rows(offsets, sites)[1]]
             if (owned := np.isin(self.homes[numbers], core)).any():
                 pieces.append((numbers, owned))

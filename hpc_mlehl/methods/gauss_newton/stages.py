@@ -50,7 +50,7 @@ class Stages:
 
 def is_near(here: Stepper, change: Floats) -> bool:
     """Whether the next stage would find the same minimum from a point that is off by so much."""
-    moved = abs(here.moves @ change)
+    moved = abs(here.moves @ (change * here.fit.counted))
     moved = moved[moved > 0]
     return not len(moved) or bool(
         np.sqrt(np.mean(moved**2)) <= _NEAR and moved.max() <= _NEAR_FOR_ALL

@@ -44,6 +44,7 @@ class Attempt:
     fits_badly: bool
     found: int = 1  # from so many starts
     valleys: tuple[Floats, ...] = ()  # how far along its softest modes a better one may lie
+    is_gross: bool = False  # its misfit
 
     def against(self, later: "Attempt") -> "Attempt":
         """The better of the two; the later if they are the same minimum."""

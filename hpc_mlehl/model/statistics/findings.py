@@ -1,13 +1,13 @@
 """What is worked out once, when a fit ends."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.measurements.data import Measurements
-from hpc_mlehl.model.statistics.goodness import Evidence
+from hpc_mlehl.model.statistics.goodness import Evidence, pooled
 
 LISTED = 10  # operators, as the worst fitted
 
@@ -29,6 +29,14 @@ def worst_fitted(labels: list[str], sizes: Floats, **shown: Floats) -> list[dict
         {"operator": labels[k]} | {name: float(values[k]) for name, values in shown.items()}
         for k in worst.tolist()
     ]
+
+
+def tested_line(data: Measurements, residuals: Floats, evidence: list[Evidence]) -> dict[str, Any]:
+    """The summary's entry on one data set's fit test."""
+    if (test := pooled(evidence)) is None:
+        return {}
+    worst = worst_fitted(data.labels, residuals, sigmas=residuals)
+    return {"goodness_of_fit": asdict(test) | {"worst_fitted": worst}}
 
 
 def relative_misfit(data: Measurements, residuals: Floats) -> float:

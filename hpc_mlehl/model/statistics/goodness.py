@@ -120,6 +120,14 @@ def pooled(parts: Sequence[Evidence], absorbed: int = 0) -> FitTest | None:
     return replace(test, degrees_of_freedom=mean**2 / half_variance)
 
 
+def widening_by(parts: Sequence[Evidence]) -> float | None:
+    """Birge's ratio, if their test fails."""
+    if (test := pooled(parts)) is None or test.p_value >= SIGNIFICANCE:
+        return None
+    deviance, mean = np.sum([(own.deviance, own.mean) for own in parts], axis=0)
+    return float(np.sqrt(max(deviance / mean, 1)))
+
+
 def tested(deviance: float, moments: Moments, least: float, count: int) -> FitTest:
     """The deviance is held against the χ², scaled and shifted, that has these moments (Pearson).
 
