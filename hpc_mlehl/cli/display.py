@@ -155,6 +155,8 @@ def status(summary: dict[str, Any]) -> str:
 
 
 def _effort(summary: dict[str, Any]) -> str:
+    if "stage" in summary and summary.get("segments", {}).get("seam_error") is not None:
+        return _count(summary["segments"]["rounds"], "round")
     if summary["iterations"]:
         return _count(summary["iterations"], "iteration")
     return "no estimate yet" if summary["estimated_error"] is None else "the first estimate"
