@@ -16,14 +16,14 @@ class Awkward:
     terms: Terms  # the true coefficients, under the first data set's controls
 
 
-def _edges(kind: str, rows: int, columns: int) -> list[tuple[int, int]]:
+def edges_of(kind: str, rows: int, columns: int) -> list[tuple[int, int]]:
     grid = np.arange(rows * columns).reshape(rows, columns)
     pairs = [*zip(grid[:, :-1].flat, grid[:, 1:].flat, strict=True)]
     pairs += zip(grid[:-1].flat, grid[1:].flat, strict=True)
     return [(int(a), int(b)) for a, b in pairs] + [(0, columns - 1)] * (kind == "ring")
 
 
-def _lattice(kind: str, rows: int, columns: int) -> str:
+def lattice_of(kind: str, rows: int, columns: int) -> str:
     return f"square:{rows}x{columns}" if kind == "square" else f"{kind}:{columns}"
 
 
@@ -41,7 +41,7 @@ def _data(
 def small(random: Random, shots: int | None) -> Awkward:
     """A transverse field that is not measured, on any few sites, warm or in the ground state."""
     kind, rows, columns = [("chain", 1, 7), ("ring", 1, 6), ("square", 2, 3)][random.integers(3)]
-    sites, ground, edges = rows * columns, random.random() < 0.35, _edges(kind, rows, columns)
+    sites, ground, edges = rows * columns, random.random() < 0.35, edges_of(kind, rows, columns)
     field, bond, bias = random.uniform(0.5, 1.5), random.choice([-1, 1]), random.choice([0, 0.4])
     terms = {f"X{k}": field for k in range(sites)} | {f"Z{k}": bias for k in range(sites)}
     terms |= {f"Z{a} Z{b}": bond for a, b in edges}
@@ -52,7 +52,7 @@ def small(random: Random, shots: int | None) -> Awkward:
     means = Diagonalised(every, ground).means[: len(seen)]
     conditions = {"state": "ground"} if ground else {"beta": "beta"}
     experiment = {
-        "lattice": _lattice(kind, rows, columns),
+        "lattice": lattice_of(kind, rows, columns),
         "parameters": {"g": {"start": _start(field, random), "min": 0}, "h": 0}
         | ({} if ground else {"beta": _start(beta, random)}),
         "terms": [family("Xi", "g"), family("Zi", "h"), family("Zi Zj", float(bond))],
@@ -81,7 +81,7 @@ def power_law(random: Random, shots: int | None) -> Awkward:
 def fermions(random: Random, shots: int | None) -> Awkward:
     """A long chain or ring, near or far from critical, with a profile and two controls."""
     kind, sites = ["chain", "ring"][random.integers(2)], int(random.integers(14, 50))
-    edges, beta = _edges(kind, 1, sites), random.uniform(0.4, 1.6)
+    edges, beta = edges_of(kind, 1, sites), random.uniform(0.4, 1.6)
     field, length = random.choice([0.3, 1.0]), random.uniform(5, 20)
     sets, hidden = [], random.random() < 0.5
     for drive in (1.0, 1.6):
@@ -113,7 +113,7 @@ def fermions(random: Random, shots: int | None) -> Awkward:
 def classical(random: Random, shots: int | None) -> Awkward:
     """A ladder on patches or a square on clusters, with few fields, which may lie far apart."""
     rows, columns = [(2, int(random.integers(7, 25))), (5, 5), (4, 6)][random.integers(3)]
-    sites, edges = rows * columns, _edges("square", rows, columns)
+    sites, edges = rows * columns, edges_of("square", rows, columns)
     bond = -random.uniform(0.1, 0.8 if rows == 2 else 0.3)
     pinned = sorted(random.choice(sites, 2, replace=False).tolist())
     terms = {f"Z{a} Z{b}": bond for a, b in edges} | {f"Z{k}": 0.4 for k in pinned}
@@ -161,7 +161,7 @@ def held_ground(random: Random, shots: int | None) -> Awkward:
 def unseen_couplings(random: Random, shots: int | None) -> Awkward:
     """One or two that no symmetry makes even, though the means nearly are: two minima or more."""
     kind, sites, beta = ["chain", "ring"][random.integers(2)], 6, random.uniform(0.4, 1.5)
-    edges, hidden = _edges(kind, 1, sites), ["Y", "X", "XY"][random.integers(3)]
+    edges, hidden = edges_of(kind, 1, sites), ["Y", "X", "XY"][random.integers(3)]
     terms = dict.fromkeys([f"X{k}" for k in range(sites)], random.uniform(0.3, 0.9))
     terms |= {f"Z{i} Z{j}": -0.5 for i, j in edges}
     seen = list(terms) + [f"Z{k} Z{k + 2}" for k in range(sites - 2)] * (len(hidden) > 1)

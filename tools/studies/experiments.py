@@ -10,10 +10,13 @@ from collections import Counter, defaultdict
 from functools import partial
 from pathlib import Path
 
+import evolved_cases
 import experiment_cases as cases
 import harness
 import numpy as np
 from awkward_experiments import KINDS, awkward
+from awkward_quenches import KINDS as KINDS_OF_QUENCH
+from awkward_quenches import awkward_quench
 from scipy.stats import kstest
 from threadpoolctl import threadpool_limits
 
@@ -31,6 +34,19 @@ COVERAGE = {
     "joint fit": partial(cases.temperatures, sites=6),
     "nonlinear formula": partial(cases.ions, sites=6),
     "fitted readout": cases.misread_atoms,
+}
+SPEED_OF_QUENCHES = {
+    "Heisenberg chain of 10 sites, raw shots": evolved_cases.heisenberg,
+    "10 ions, raw shots": evolved_cases.ions,
+    "100 free fermions, means": evolved_cases.hopping,
+    "4 × 4, all terms free, means": partial(evolved_cases.free_terms, rows=4, columns=4),
+}
+COVERAGE_OF_QUENCHES = {
+    "chain of 40, means": partial(evolved_cases.hopping, sites=40),
+    "chain of 6, raw shots": partial(evolved_cases.heisenberg, sites=6),
+    "chain of 14 by windows, raw shots": partial(evolved_cases.in_three_bases, rows=1, columns=14),
+    "2 × 3, all terms free, means": evolved_cases.free_terms,
+    "3 × 4 by clusters, raw shots": evolved_cases.in_three_bases,
 }
 ALLOWED_TOLS = 3  # for a run that has converged
 ALLOWED_SAMPLING_ERRORS = 3
@@ -60,12 +76,11 @@ def timed(case: cases.Case, folder: Path, ranks: int) -> dict[str, object]:
     seconds, megabytes = harness.timed(harness.command(*arguments, ranks=ranks))
     summary = json.loads((folder / "run" / "summary.json").read_text())
     found = {own["name"]: own for own in summary["parameters"]}
-    sigmas = [
-        abs(found[n]["value"] - v) / found[n]["stderr"] for n, v in case.truth.items() if n in found
-    ]
+    known = {name: value for name, value in case.truth.items() if name in found}
+    sigmas = [abs(found[n]["value"] - v) / found[n]["stderr"] for n, v in known.items()]
     return {
         "status": summary["status"],
-        "worst σ": max(sigmas),
+        "worst σ": max(sigmas, default=np.nan),
         "seconds": seconds,
         "MB": megabytes,
     }
@@ -74,26 +89,32 @@ def timed(case: cases.Case, folder: Path, ranks: int) -> dict[str, object]:
 def speed(options: argparse.Namespace, folder: Path) -> bool:
     rows = [
         {"case": name} | timed(make(np.random.default_rng(0)), folder / str(k), options.ranks)
-        for k, (name, make) in enumerate(SPEED.items())
+        for k, (name, make) in enumerate((SPEED_OF_QUENCHES if options.quenches else SPEED).items())
     ]
     harness.table(f"Whole commands on {options.ranks} ranks", rows)
     return all(row["status"] == "converged" for row in rows)
 
 
 def scaling(options: argparse.Namespace, folder: Path) -> bool:
+    make, jobs = cases.fields, [(100, options.ranks), (1000, options.ranks)]
+    if options.quenches:
+        make, jobs = (
+            evolved_cases.precessing,
+            [(500, options.ranks), (5000, options.ranks), (5000, 1)],
+        )
     rows = [
-        {"sites": n}
-        | timed(cases.fields(np.random.default_rng(0), n), folder / str(n), options.ranks)
-        for n in (100, 1000)
+        {"sites": sites, "ranks": ranks}
+        | timed(make(np.random.default_rng(0), sites), folder / str(number), ranks)
+        for number, (sites, ranks) in enumerate(jobs)
     ]
-    harness.table(f"Two shared couplings and a field on each site, on {options.ranks} ranks", rows)
+    harness.table("Chains with parameters on each site", rows)
     return all(row["status"] == "converged" for row in rows)
 
 
 def coverage(options: argparse.Namespace, _: Path) -> bool:
     """The parameters of one set are correlated, so the sampling error counts sets."""
     rows, sound = [], True
-    for name, make in COVERAGE.items():
+    for name, make in (COVERAGE_OF_QUENCHES if options.quenches else COVERAGE).items():
         sigmas, p_values, converged = [], [], 0
         for seed in range(options.first, options.first + options.runs):
             case = make(np.random.default_rng(seed))
@@ -121,32 +142,40 @@ def coverage(options: argparse.Namespace, _: Path) -> bool:
 
 
 def hard(options: argparse.Namespace, _: Path) -> bool:
-    """Exact means. A run that has converged must have its coefficients within the tolerance."""
+    """Exact means. A run that has converged must have its coefficients within the tolerance.
+
+    Unless it warns that the data leave something open, as those of a quench often do.
+    """
     endings, worst, seconds = defaultdict(Counter), defaultdict(float), defaultdict(float)
+    make, kinds = (awkward_quench, KINDS_OF_QUENCH) if options.quenches else (awkward, KINDS)
     for seed in range(options.first, options.first + options.runs):
-        case, tol, began = awkward(seed), [1e-3, 1e-4][seed // len(KINDS) % 2], time.perf_counter()
+        case, tol, began = make(seed), [1e-3, 1e-4][seed // len(kinds) % 2], time.perf_counter()
         result = learn(case.experiment, tol=tol)
         learned = np.array([result[label] for label in case.terms])
         missed = harness.distance(learned, np.array([*case.terms.values()])) / tol
-        endings[case.name][result.status] += 1
+        cautions = [key for key in ("open_signs", "aliases") if key in result.summary]
+        ending = "warned" if result.converged and cautions and options.quenches else result.status
+        endings[case.name][ending] += 1
         seconds[case.name] = max(seconds[case.name], time.perf_counter() - began)
-        if result.converged:
+        if ending == "converged":
             worst[case.name] = max(worst[case.name], missed)
         if not result.converged or missed > 1:
-            print(seed, case.name, f"{missed:.2g} × tol:", result.summary["reason"], flush=True)
+            reason = f"{result.summary['reason']} {' '.join(cautions)}"
+            print(seed, case.name, f"{missed:.2g} × tol:", reason, flush=True)
     rows = [
-        {"case": name, "runs": own.total(), "converged": own["converged"]}
+        {"case": name, "runs": own.total(), "converged": own["converged"], "warned": own["warned"]}
         | {"largest Δμ / tol": worst[name], "most seconds": seconds[name]}
         for name, own in sorted(endings.items())
     ]
     harness.table("Hard experiments with exact means", rows)
-    return max(worst.values()) <= ALLOWED_TOLS
+    return max(worst.values(), default=0) <= ALLOWED_TOLS
 
 
 def main() -> None:
     studies = {study.__name__: study for study in (speed, scaling, coverage, hard)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
+    parser.add_argument("--quenches", action="store_true", help="in place of states at rest")
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="seed")

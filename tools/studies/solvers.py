@@ -4,15 +4,18 @@ A Hamiltonian is βH, as a dictionary from labels such as "Z0 Z1" to coefficient
 """
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.linalg import expm
+from scipy.sparse.linalg import expm_multiply
 
 Terms = dict[str, float]
 
 _PAULI = {"I": np.eye(2), "X": [[0, 1], [1, 0]], "Y": [[0, -1j], [1j, 0]], "Z": [[1, 0], [0, -1]]}
 _TO_Z = {"X": np.array([[1, 1], [1, -1]]) / 2**0.5, "Y": np.array([[1, -1j], [1, 1j]]) / 2**0.5}
+_KETS = {"0": [1, 0], "1": [0, 1], "+": [1, 1], "-": [1, -1], "r": [1, 1j], "l": [1, -1j]}
 _SPIN = np.array([1.0, -1.0])
 
 
@@ -29,7 +32,7 @@ class Diagonalised:
 
     def __init__(self, terms: Terms, ground: bool = False) -> None:
         self.sites = count_of(terms)
-        matrices = [self._matrix(label) for label in terms]
+        matrices = [_matrix(label, self.sites) for label in terms]
         hamiltonian = sum(c * m for c, m in zip(terms.values(), matrices, strict=True)).toarray()
         energies, vectors = np.linalg.eigh(
             hamiltonian if hamiltonian.imag.any() else hamiltonian.real
@@ -47,13 +50,44 @@ class Diagonalised:
         outcomes = random.choice(len(chances), count, p=chances / chances.sum())
         return outcomes[:, None] >> np.arange(self.sites)[::-1] & 1
 
-    def _matrix(self, label: str) -> sparse.csr_array:
-        letters = {int(factor[1:]): factor[0] for factor in label.split()}
-        factors = [
-            sparse.csr_array(np.array(_PAULI[letters.get(k, "I")], complex))
-            for k in range(self.sites)
-        ]
-        return sparse.csr_array(reduce(sparse.kron, factors))
+
+def _matrix(label: str, sites: int) -> sparse.csr_array:
+    letters = {int(factor[1:]): factor[0] for factor in label.split()}
+    factors = [
+        sparse.csr_array(np.array(_PAULI[letters.get(k, "I")], complex)) for k in range(sites)
+    ]
+    return sparse.csr_array(reduce(partial(sparse.kron, format="csr"), factors))
+
+
+class Evolved(Diagonalised):
+    """A product state of a few sites after some time. The terms are those of H."""
+
+    def __init__(self, terms: Terms, initial: str, time: float) -> None:
+        self.sites = len(initial)
+        hamiltonian = sum(value * _matrix(label, self.sites) for label, value in terms.items())
+        start = reduce(np.kron, [np.array(_KETS[letter], complex) for letter in initial])
+        self._root = expm_multiply(-1j * time * hamiltonian, start / np.linalg.norm(start))[:, None]
+
+    def means_of(self, labels: list[str]) -> np.ndarray:
+        state, found = self._root.reshape((2,) * self.sites), []
+        for label in labels:
+            acted = state
+            for factor, site in zip(label.split(), sites_of(label), strict=True):
+                acted = np.moveaxis(np.tensordot(_PAULI[factor[0]], acted, (1, site)), 0, site)
+            found.append(np.vdot(state, acted).real)
+        return np.array(found).clip(-1, 1)
+
+
+def hopping_means(bonds: np.ndarray, fields: np.ndarray, initial: str, time: float) -> Terms:
+    """Of an open chain with H = Σ bond·(XX + YY) + Σ field·Z, from 0 and 1: free fermions."""
+    single = np.diag(-2 * fields) + np.diag(2 * bonds, 1) + np.diag(2 * bonds, -1)
+    orbitals = expm(-1j * time * single)[:, [letter == "1" for letter in initial]]
+    hops = orbitals.conj() @ orbitals.T  # ⟨c†c⟩
+    spins, found = 1 - 2 * hops.diagonal().real, {}
+    for i, hop in enumerate(hops.diagonal(1)):
+        found |= {f"X{i} X{i + 1}": 2 * hop.real, f"X{i} Y{i + 1}": 2 * hop.imag}
+        found[f"Z{i} Z{i + 1}"] = spins[i] * spins[i + 1] - 4 * abs(hop) ** 2
+    return found | {f"Z{i}": spin for i, spin in enumerate(spins)}
 
 
 class Transferred:

@@ -10,6 +10,7 @@ from scipy.sparse import eye_array
 from hpc_mlehl.arrays import Floats, Ints, Mask
 from hpc_mlehl.errors import first_few
 from hpc_mlehl.methods.gauss_newton.agreement import Agreement
+from hpc_mlehl.methods.gauss_newton.aliasing import aliases, aliases_in_words
 from hpc_mlehl.methods.gauss_newton.covariance import Spread
 from hpc_mlehl.methods.gauss_newton.estimates import DataSetEstimates, Estimates
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
@@ -144,6 +145,9 @@ def _remarks(here: Stepper, openness: Openness, errors: Floats) -> tuple[dict[st
     is_unsigned = np.zeros(len(point), bool) if signs is None else signs & is_fixed
     is_unsigned &= abs(point) > _CLEARLY_NOT_ZERO * errors
     entries, warnings = cautions(fit.parameters.names, point, here.on_bound & is_fixed, is_unsigned)
+    if periods := aliases(fit, point):
+        entries["aliases"] = dict(list(periods.items())[:_MOST_NAMED])
+        warnings.append(aliases_in_words(periods))
     if signs is None and any(branch.unmeasured for branch in fit.branches):
         warnings.append("the signs of terms that were not measured may be open by a symmetry")
     return summary | entries, warnings

@@ -28,8 +28,8 @@ def attempt_of(found: Agreement, is_stuck: bool) -> Attempt:
     fall = 0.0 if is_stuck else min(-float(here.gradient @ here.step) / 2, here.value)
     doubt = _doubt_by_models(here, evaluated) + _LAST_STEP_DOUBT * fall
     is_bad = found.is_bad or is_stuck
-    valleys = _valleys(found) if is_bad and here.fit.has_quenches else ()
     value, is_gross = here.value - fall, is_stuck or found.is_gross
+    valleys = _valleys(found) if is_bad and here.fit.has_quenches and not is_gross else ()
     return Attempt(here.point, evaluated.accuracies, value, doubt, is_bad, 1, valleys, is_gross)
 
 

@@ -125,6 +125,10 @@ class MinimumSearch:
             valley, sign = divmod(state.valleys_tried, 2)
             start = starts.shifted(fit, best.point, (-1) ** sign * best.valleys[valley])
             return replace(state, valleys_tried=state.valleys_tried + 1), start, last
+        if fit.has_quenches and best.is_gross and not state.has_weakened:
+            state = replace(state, has_weakened=True)
+            if (start := starts.weakened(fit)) is not None:
+                return state, start, first
         return state, starts.scattered(self._stages.fit(first), best.point, state.attempts), first
 
     def _afresh(self, state: GaussNewtonState) -> GaussNewtonState:

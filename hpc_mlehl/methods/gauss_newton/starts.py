@@ -1,7 +1,8 @@
 """Where a fit begins, and where it begins again if it has ended on a saddle or fits badly."""
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, diags_array, vstack
+from scipy.sparse.linalg import lsqr
 
 from hpc_mlehl.arrays import Floats, Mask
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
@@ -10,6 +11,7 @@ MOST_ATTEMPTS = 10
 _MOST_EVALUATIONS, _MOST_DENSE = 60, 60  # of the formulas; and parameters for a dense solver
 _NUDGE, _BLIND_NUDGE = (0.3, 0.6), 0.3  # in units of the inputs; of a parameter that moves none
 _SCATTER = 0.7  # of the inputs' size
+_WEAKENED = 0.05
 _WIDEST_BOX = 30.0  # in units of the inputs: between nearer bounds, a start may lie anywhere
 _MOST_HALVINGS = 30
 
@@ -87,6 +89,17 @@ def scattered(fit: JointFit, point: Floats, attempt: int) -> Floats:
     # A β or a rate would otherwise land on its bound half of the time.
     other = np.where(other < parameters.lower, 2 * parameters.lower - other, other)
     return _within_reach(fit, point, other, 2.0)
+
+
+def weakened(fit: JointFit) -> Floats | None:
+    """The user's starts with a far weaker H, whose short times have one minimum; if H is not 0."""
+    start = fit.parameters.starts
+    if not (theta := fit.trunks[-1].theta(start)).any():
+        return None
+    slopes = fit.trunks[-1].theta_slopes(start)
+    lengths = np.sqrt(slopes.power(2).sum(axis=0)).clip(1e-100)
+    step = lsqr(slopes @ diags_array(1 / lengths), (_WEAKENED - 1) * theta)[0] / lengths
+    return shifted(fit, start, step)
 
 
 def shifted(fit: JointFit, point: Floats, change: Floats) -> Floats:

@@ -26,7 +26,7 @@ _DAMPING_FACTOR, _LOCAL_FACTOR, _MOST_TRIES = 3.0, 0.7, 200
 _TOLERATED_RISE = 1.5  # of the objective, in a step that comes nearer to the root
 _SIGNIFICANT_PULL = 1.0  # in standard deviations, for a wild mode to be followed
 _MOST_PINNINGS = 5
-_FLATTER, _LONGEST_STRETCH = 0.6, 8.0
+_FLATTER, _STEEPER, _LONGEST_STRETCH = 0.6, 1.5, 8.0
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,14 @@ class Stepper:
     def stretched_step(self, before: "Stepper") -> Floats:
         """Along the last move, by the curvature that was met there (a secant).
 
-        A large misfit makes a valley flatter than the slopes say, and plain steps creep along it.
+        A large misfit makes a valley flatter than the slopes say, and plain steps creep along it;
+        or steeper, and they swing from side to side.
         """
         move = self.point - before.point
         expected = move @ (pushed := self.curvature.times(move))
         met = move @ (self.gradient - before.gradient)
-        if self.anchor is before.anchor or not expected or met > _FLATTER * expected:
+        is_as_said = _FLATTER * expected < met < _STEEPER * expected
+        if self.anchor is before.anchor or not expected or is_as_said:
             return self.step
         stretch = expected / max(met, expected / _LONGEST_STRETCH)
         return np.asarray(self.step + (stretch - 1) * (self.step @ pushed) / expected * move)

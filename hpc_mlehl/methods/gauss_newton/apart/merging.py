@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpc_mlehl.arrays import Floats
+from hpc_mlehl.methods.gauss_newton.aliasing import aliases, aliases_in_words
 from hpc_mlehl.methods.gauss_newton.apart.cutting import Cutter
 from hpc_mlehl.methods.gauss_newton.apart.state import ApartState, CoreEstimates
 from hpc_mlehl.methods.gauss_newton.conclusion import MAY_BE_FALSE, cautions, places_of, values_at
@@ -31,6 +32,9 @@ def merged(fit: JointFit, cutter: Cutter, state: ApartState) -> tuple[Estimates,
     data_sets = _data_sets(fit, cutter, cores, found.data_sets, used)
     summary, warnings = cautions(fit.parameters.names, state.best, *marks)
     summary |= _remarks(cores) | {"tests": _tests(fit, cores, data_sets)}
+    if periods := aliases(fit, state.best):
+        summary["aliases"] = dict(list(periods.items())[:_MOST_COMBINATIONS])
+        warnings.append(aliases_in_words(periods))
     evidence = [part for own in cores for part in own.evidence]
     found = replace(found, data_sets=data_sets, widening=goodness.widening_by(evidence))
     if fit.noisy:
