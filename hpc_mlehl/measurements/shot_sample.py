@@ -51,7 +51,7 @@ class ShotSample:
 
     @property
     def shots(self) -> float:
-        return float(self.weights.sum() / max(self.weights.min(), 1))
+        return float(self.weights.sum())
 
     def commonest_bases(self) -> Bytes:
         """All of them, those with the most shots first."""

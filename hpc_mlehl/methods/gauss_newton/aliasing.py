@@ -1,7 +1,8 @@
 """Parameters that quenches fix only up to a period, since no misfit could betray another value.
 
-A string P that commutes with all of H only multiplies the state by exp(−iθtP). If all times are
-multiples of τ, then θ + π/τ gives the very same data.
+Let a parameter multiply a sum O of strings that commute with each other, and let O commute with H,
+as a uniform field does with a Heisenberg chain. It then only adds exp(−iθtO) to the evolution. If
+all times are multiples of τ, θ + π/τ gives the very same data.
 """
 
 import math
@@ -10,7 +11,7 @@ from fractions import Fraction
 import numpy as np
 from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Mask, owners_of
+from hpc_mlehl.arrays import Floats, owners_of
 from hpc_mlehl.errors import first_few
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.operators.table import Operators
@@ -27,18 +28,21 @@ def aliases(fit: JointFit, point: Floats) -> dict[str, float]:
     times = sorted({own.time for own in trunk.target.quenches if own.time})
     if len(fit.trunks) > 1 or not times or any(own.degree for own in trunk.target.courses):
         return {}
-    tick, count = _common_divisor(times), len(trunk.target.strings)
-    turns = abs(trunk.theta(point)).reshape(-1, count).max(axis=0) * tick
-    if not tick or (len(times) > 1 and turns.max() < _WIDE_TURN):
+    tick, strings = _common_divisor(times), trunk.target.strings
+    turns = trunk.theta(point).reshape(-1, len(strings)) * tick
+    if not tick or (len(times) > 1 and abs(turns).max() < _WIDE_TURN):
         return {}
-    commutes = _commuting(trunk.target.strings, turns > _NEGLIGIBLE_TURN)
-    slopes = csr_array(abs(trunk.theta_slopes(point)).T)
+    slopes, commutators = csr_array(trunk.theta_slopes(point).T), _Commutators(strings)
     slopes.eliminate_zeros()
-    owners, steepest = owners_of(slopes.indptr), slopes.max(axis=1).toarray().ravel()
-    spoils = ~commutes[slopes.indices % count] | (slopes.data < (1 - _EQUAL) * steepest[owners])
+    owners, steepest = owners_of(slopes.indptr), abs(slopes).max(axis=1).toarray().ravel()
+    slopes.data /= steepest[owners]
+    is_open = (np.bincount(owners, abs(slopes.data) < 1 - _EQUAL, len(point)) == 0) & (steepest > 0)
+    for course, own in enumerate(turns):
+        sums = csr_array(slopes[:, course * len(strings) : (course + 1) * len(strings)])
+        is_open &= commutators.largest(sums, own) < _NEGLIGIBLE_TURN
+        is_open &= (abs(sums) @ abs(commutators.signs)).multiply(abs(sums)).sum(axis=1) == 0
     periods = np.pi / tick / steepest.clip(1e-100)
     room = np.maximum(parameters.upper - point, point - parameters.lower)
-    is_open = (np.bincount(owners, spoils, len(point)) == 0) & (steepest > 0)
     is_open &= periods < np.minimum(room, _PRIOR_WIDTHS * parameters.widths)
     return {parameters.names[k]: float(periods[k]) for k in np.flatnonzero(is_open).tolist()}
 
@@ -59,14 +63,32 @@ def _common_divisor(times: list[float]) -> float:
     return times[0] / min(math.lcm(*(own.denominator for own in ratios)), 1 << 60)
 
 
-def _commuting(strings: Operators, among: Mask) -> Mask:
-    """Which commute with all of those."""
-    letters, sites = strings.letters_and_sites()
-    rows, shape = np.indices(letters.shape)[0].ravel(), (len(letters), int(sites.max()) + 1)
-    x, z = (
-        csr_array((np.isin(letters, own).ravel().astype(np.int32), (rows, sites.ravel())), shape)
-        for own in ((1, 2), (2, 3))
-    )
-    others = np.flatnonzero(among)
-    clashes = csr_array(x @ z[others].T + z @ x[others].T)
-    return np.asarray(np.bincount(owners_of(clashes.indptr), clashes.data % 2, len(letters)) == 0)
+class _Commutators:
+    """[P, Q] = 2i · sign · R. A string R is known by the XOR of random marks for its letters."""
+
+    def __init__(self, strings: Operators) -> None:
+        letters, sites = strings.letters_and_sites()
+        rows, shape = np.indices(letters.shape)[0].ravel(), (len(letters), int(sites.max()) + 1)
+        x, y, z = (
+            csr_array((1 * (letters == own).ravel(), (rows, sites.ravel())), shape)
+            for own in (1, 2, 3)
+        )
+        cyclic = x @ y.T + y @ z.T + z @ x.T
+        self.signs = csr_array(cyclic - cyclic.T)  # so far, the power of i in PQ
+        self.signs.data = np.array([0, 1, 0, -1])[self.signs.data % 4]
+        self.signs.eliminate_zeros()
+        of_x, of_z = np.random.default_rng(0).integers(1 << 62, size=(2, shape[1]))[:, sites]
+        self._marks = np.bitwise_xor.reduce(
+            np.choose(letters, [0, of_x, of_x ^ of_z, of_z]), axis=1
+        )
+
+    def largest(self, sums: csr_array, coefficients: Floats) -> Floats:
+        """For each row of strings, the largest entry of its commutator with this Hamiltonian."""
+        pairs = csr_array(self.signs[sums.indices])
+        entries = owners_of(pairs.indptr)
+        values = sums.data[entries] * pairs.data * coefficients[pairs.indices]
+        rows = owners_of(sums.indptr)[entries]
+        marks = self._marks[sums.indices[entries]] ^ self._marks[pairs.indices]
+        _, products = np.unique(marks, return_inverse=True)
+        summed = csr_array((values, (rows, products)), (sums.shape[0], len(marks) + 1))
+        return np.asarray(abs(summed).max(axis=1).toarray().ravel())

@@ -169,6 +169,7 @@ def cautions(
         summary["open_signs"] = unsigned
         warnings.append(
             f"the data leave the sign of {first_few(unsigned, _MOST_NAMED)} open: by a "
-            "symmetry, the other gives the same means. A min or a max chooses one"
+            "symmetry, the other gives the same means, perhaps only for several together. "
+            "A min or a max chooses one"
         )
     return summary, warnings

@@ -64,14 +64,9 @@ def _bends(here: Stepper, along: Floats) -> list[Floats] | None:
     for centre in (0, 1, -1):
         points = [here.point + (centre + side) * _PROBE * along for side in (-1, 0, 1)]
         if all(_is_allowed(here, point) for point in points):
-            each = zip(*(_rough_means(here, point) for point in points), strict=True)
+            each = zip(*(here.fit.rough_means(point) for point in points), strict=True)
             return [(before - 2 * at + after) / _PROBE**2 for before, at, after in each]
     return None
-
-
-def _rough_means(here: Stepper, point: Floats) -> list[Floats]:
-    true = here.fit.evaluated(point, here.fit.first_accuracies)
-    return [own.means for own in here.fit.recorded(point, true)]
 
 
 def _is_allowed(here: Stepper, point: Floats) -> bool:

@@ -114,6 +114,11 @@ class JointFit:
             branch.recorded(point, own) for branch, own in zip(self.branches, true, strict=True)
         ]
 
+    def rough_means(self, point: Floats) -> list[Floats]:
+        """As recorded."""
+        true = self.evaluated(point, self.first_accuracies)
+        return [own.means for own in self.recorded(point, true)]
+
     def slopes(
         self, point: Floats, accuracies: Sequence[Any], true_means: Sequence[Floats]
     ) -> list[csr_array]:

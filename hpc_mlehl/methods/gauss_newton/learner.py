@@ -192,6 +192,8 @@ class GaussNewtonLearner:
             )
             for trunk, own, its in zip(trunks, state.accuracies, budget.by_trunk, strict=True)
         )
+        if finer != state.accuracies and not self._search.can_afford(state, finer):
+            finer = state.accuracies
         trust = min(_TRUST_GROWTH * state.trust, 1.0)
         (trial, taken), can_refine = here.trial(trust, step), finer != state.accuracies
         state = replace(state, trial=trial, trust=trust, taken=taken, accuracies=finer)

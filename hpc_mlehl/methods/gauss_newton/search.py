@@ -1,7 +1,9 @@
 """What follows when an iteration has ended: a later stage, another start, or the verdict."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.methods.gauss_newton import starts
@@ -18,6 +20,9 @@ from hpc_mlehl.methods.state import Progress
 # A bad fit is tried from further starts, until so many have ended in its minimum.
 _CONFIRMED, _SHARE_FOR_STARTS = 3, 0.7
 _MOST_TO_SCOUT, _SCOUTS = 40, 3  # with so few parameters, a good quench is tried from more too
+_MOST_TO_SCAN = 8  # parameters
+_DEARER = 4.0, 100.0  # times the work of the best fit so far; and if that is no fit at all
+_ALWAYS_AFFORDABLE = 3e5  # in amplitudes times sites
 _UNUSABLE_SEGMENTS = 0.1  # the error of their inverse
 _UNDERRATED = 10.0  # so many times the fall that the slopes promise may follow, along a valley
 _OF_THE_ENGINE = ("cutoff", "expansion", "truncation", "tail")  # which grow with the time
@@ -34,6 +39,8 @@ class MinimumSearch:
         if is_first and not state.has_nudged and unseen.any():
             start = starts.nudged(self._fit, state.trial, unseen)
             return self._afresh(replace(state, trial=start, has_nudged=True))
+        if is_outdone(state, here):
+            return self._onward(replace(state, repeats=state.repeats + 1), None)
         if is_first and state.earlier:
             best = reduce(Attempt.against, state.earlier)
             if any(is_near(here, own - state.trial) for own in state.first_ends):
@@ -52,7 +59,11 @@ class MinimumSearch:
         """`cause` is why the iteration has stopped short, if it has."""
         here = found.here
         has_quenches = here.fit.trunks[found.evaluated.roughest].target.quenches
-        if cause in _OF_THE_ENGINE and has_quenches and not state.earlier:
+        is_late = cause in _OF_THE_ENGINE and bool(has_quenches)
+        if is_late and state.earlier and not state.has_chosen and _leads(state, here):
+            # It is the best so far, so it may take all the work that the engine can do.
+            return self._afresh(replace(state, trial=state.best, earlier=()))
+        if is_late and (state.has_chosen or not state.earlier):
             if state.stage.number or self._stages.is_early(state.stage):
                 return self._without_the_latest(state, found.report.errors.evaluation)
             return _with_verdict(state, found, "late_at_once")
@@ -65,13 +76,23 @@ class MinimumSearch:
                 return self._afresh(replace(state, trial=state.best, accuracies=sharper))
         if state.has_chosen:
             return _with_verdict(state, found, cause)
-        present = attempt_of(found, is_stuck=cause == "no_progress")
+        present = attempt_of(found, is_stuck=cause == "no_progress" or is_late)
         return self._onward(replace(state, earlier=(*state.earlier, present)), found, cause)
+
+    def can_afford(self, state: GaussNewtonState, accuracies: Sequence[Any]) -> bool:
+        """A further start may stray to an H so strong that the engine would take very long."""
+        if not (state.earlier and self._fit.has_quenches) or state.has_chosen:
+            return True
+        best = reduce(Attempt.against, state.earlier)
+        work = self._stages.fit(state.stage).trunks[-1].model.work
+        limit = _DEARER[best.is_gross] * work(best.accuracies[-1]).sum()
+        return bool(work(accuracies[-1]).sum() <= max(limit, _ALWAYS_AFFORDABLE))
 
     def _without_the_latest(self, state: GaussNewtonState, error: float) -> GaussNewtonState:
         number, stage = state.stage.number, self._stages.shortened(state.stage)
         start = state.stage_ends[number - 1] if number else state.best
         state = replace(state, trial=start, stage=stage, late_error=error)
+        state = replace(state, earlier=(), first_ends=(), has_chosen=False)
         return self._afresh(replace(state, accuracies=self._stages.fit(stage).first_accuracies))
 
     def _onward(
@@ -112,7 +133,7 @@ class MinimumSearch:
         # A real device never fits well, and starts that end higher speak for the best one too.
         agreeing = len(state.earlier) if fit.has_quenches and not best.is_gross else best.found
         unconfirmed = agreeing + state.repeats < _CONFIRMED + 2 * len(best.valleys)
-        in_doubt = best.fits_badly and unconfirmed
+        in_doubt = best.fits_badly and (unconfirmed or (fit.has_quenches and best.is_gross))
         scouts = (
             self._fit.has_quenches
             and len(fit.parameters) <= _MOST_TO_SCOUT
@@ -129,6 +150,8 @@ class MinimumSearch:
             state = replace(state, has_weakened=True)
             if (start := starts.weakened(fit)) is not None:
                 return state, start, first
+        if fit.has_quenches and best.is_gross and len(fit.parameters) <= _MOST_TO_SCAN:
+            return state, starts.scanned(self._stages.fit(first), state.attempts), first
         return state, starts.scattered(self._stages.fit(first), best.point, state.attempts), first
 
     def _afresh(self, state: GaussNewtonState) -> GaussNewtonState:
@@ -137,9 +160,13 @@ class MinimumSearch:
         return replace(state, status="max_iterations") if spent else state
 
 
+def _leads(state: GaussNewtonState, here: Stepper) -> bool:
+    return all(not here.fit.is_early and here.value < own.value for own in state.earlier)
+
+
 def is_outdone(state: GaussNewtonState, here: Stepper) -> bool:
     """Whether a further start has come to rest clearly above the best minimum."""
-    if not (state.earlier and here.fit.has_quenches) or state.has_chosen or here.fit.is_early:
+    if not (state.earlier and here.fit.has_quenches) or state.has_chosen:
         return False
     assert state.evaluated is not None
     best, fall = reduce(Attempt.against, state.earlier), -float(here.gradient @ here.step) / 2

@@ -11,6 +11,7 @@ MOST_ATTEMPTS = 10
 _MOST_EVALUATIONS, _MOST_DENSE = 60, 60  # of the formulas; and parameters for a dense solver
 _NUDGE, _BLIND_NUDGE = (0.3, 0.6), 0.3  # in units of the inputs; of a parameter that moves none
 _SCATTER = 0.7  # of the inputs' size
+_SCANNED, _WIDEST_SCAN = 48, 8.0  # draws for one start; and units of the inputs
 _WEAKENED = 0.05
 _WIDEST_BOX = 30.0  # in units of the inputs: between nearer bounds, a start may lie anywhere
 _MOST_HALVINGS = 30
@@ -69,17 +70,38 @@ def nudged(fit: JointFit, point: Floats, which: Mask) -> Floats:
 
 def scattered(fit: JointFit, point: Floats, attempt: int) -> Floats:
     """With the shared parameters, or else all, moved at random from their starts or this point."""
-    from scipy.stats import norm, qmc  # slow to load
+    from scipy.stats import qmc  # slow to load
 
     # So few starts would leave much of a parameter's range out, if each were drawn on its own.
     quantiles = qmc.LatinHypercube(len(point), seed=0).random(MOST_ATTEMPTS)[attempt]
+    return _drawn(fit, point, quantiles, 1.0)
+
+
+def scanned(fit: JointFit, attempt: int) -> Floats:
+    """The best of many draws, near and far. Late times have too many minima for a few to do.
+
+    They lie around the user's starts: around the best fit, they would run off to ever stronger H,
+    whose means are all near zero and so never far off.
+    """
+    from scipy.stats import qmc  # slow to load
+
+    point = fit.parameters.starts
+    table = qmc.Halton(len(point) + 1, seed=0).random(_SCANNED * (attempt + 1))[-_SCANNED:]
+    draws = [_drawn(fit, point, own[1:], _WIDEST_SCAN ** own[0]) for own in table]
+    values = [fit.value(own, fit.rough_means(own)) for own in draws]
+    return draws[int(np.argmin(np.nan_to_num(values, nan=np.inf)))]
+
+
+def _drawn(fit: JointFit, point: Floats, quantiles: Floats, width: float) -> Floats:
+    from scipy.stats import norm  # slow to load
+
     parameters = fit.parameters
     inputs, moves = fit.inputs(point) / fit.units(point), fit.moves(point)
     touched = abs(moves).T
     typical = touched @ abs(inputs) / np.maximum(touched.sum(axis=1), 1e-300)
     # An exponent that has run away moves nothing here, and would be thrown out of all reach.
     peaks, shared = np.fmax(_peaks(fit, point), _peaks(fit, parameters.starts)), fit.homes < 0
-    sizes = _SCATTER * (1 + typical) * norm.ppf(quantiles)
+    sizes = _SCATTER * (width + typical) * norm.ppf(quantiles)
     steps = np.divide(sizes, peaks, out=_BLIND_NUDGE * sizes, where=peaks > 0)
     other = np.where(parameters.has_start & shared, parameters.starts, point)
     other += steps * (shared | ~shared.any())
@@ -88,7 +110,7 @@ def scattered(fit: JointFit, point: Floats, attempt: int) -> Floats:
     other[boxed] = parameters.lower[boxed] + quantiles[boxed] * ranges[boxed]
     # A β or a rate would otherwise land on its bound half of the time.
     other = np.where(other < parameters.lower, 2 * parameters.lower - other, other)
-    return _within_reach(fit, point, other, 2.0)
+    return _within_reach(fit, point, other, 2 * width)
 
 
 def weakened(fit: JointFit) -> Floats | None:

@@ -39,6 +39,7 @@ _FEW_DIRECTIONS, _CHEAP_SLOPES = 7, 2e6  # for which a trial costs more than it 
 _STEP_ERROR_OF_SLOPES, _FINER_STEPS = 0.1, 10.0  # of their relative error, at first
 _USELESS_SLOPES, _TEBD_SHIFT, _TEBD_ROUGHNESS = 0.2, 0.02, 0.01
 _USELESS_MEANS = 0.1  # their typical error, in some data set
+_TEBD_COST = 5e5  # of a site, as in `Pieces.costs`
 _LONGEST_TAIL = 100.0
 _STALE, _STALE_IF_EXACT = 0.05, 0.003
 
@@ -101,7 +102,7 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
     def work(self, accuracy: QuenchAccuracy) -> Floats:
         if accuracy.way == "tebd":
             layout = self.layout(accuracy)
-            return np.full(layout["patches"], float(layout["patch_size"]))
+            return np.full(layout["patches"], _TEBD_COST * layout["patch_size"])
         ladder = self._ladder
         return (ladder.whole if accuracy.way == "whole" else ladder.sums(accuracy.order)).tile_costs
 
