@@ -48,18 +48,21 @@ def learn(
     Returns
     -------
     Result
-        Also of a fit that has not converged, so check its `status`.
+        Also of a fit that has not converged, so check its `status`. If a quench's last times were
+        too late for the engine, it is "stalled", and those of its `data_sets` are `unused`.
 
     Other Parameters
     ----------------
     state : {"gibbs", "ground", "quench"}
     initial, time : str, float
-        A quench: the product state, as in "10" or "+", and how long it evolved. Columns of these
-        names in the file stand in for them, and make a data set of each value.
+        A quench: the product state, and how long it evolved, with ħ = 1. The letters are 0 and 1
+        for Z = ±1, + and - for X, and r and l for Y; they repeat along the sites, as in "10".
+        Columns of these names in the file stand in for them, and make a data set of each value.
     decay : float or str
         The rate at which a quench loses each site's contrast, or a formula such as "gamma".
     parameters, terms, data, positions
         An experiment's tables, as dictionaries and lists of them, and its sites' coordinates.
+        A quench's control may be a ramp, as in ``{"times": [0, 1], "values": [0, 2]}``.
     ansatz : str, path, list or dict
         The terms: "1-local" to "5-local", a file or their labels. By default the measured
         operators, or "2-local" for raw shots. Terms in an inner list share one coefficient, as in
@@ -87,7 +90,8 @@ def learn(
     rate, schedule, g : float, str, float
         The learning rate γ, later ones as in "490:0.05,900:0.01", and the g of R̃.
     engine : str
-        "auto"; "exact", "purification", "native", "tenpy" or "clusters"; "lanczos" or "dmrg".
+        "auto". For a Gibbs state also "exact", "purification", "native", "tenpy" or "clusters";
+        for a ground state "lanczos" or "dmrg"; for a quench "exact", "clusters" or "tebd".
     objective : {"auto", "likelihood"}
         "auto" matches the terms' means where exact means outnumber the coefficients.
     start : {"auto", "zero", "random"}
@@ -95,7 +99,7 @@ def learn(
         Of a random start.
     patch_size, cutoff, segment_size, max_cluster : int
         In sites: a patch, its margin Λ, a segment's core (or "none"), and the largest cluster.
-        By default they follow from `tol` and the data. Segments need `out`.
+        By default they follow from `tol` and the data. A plain fit's segments need `out`.
     max_bond, max_iterations : int
         Caps on the bond dimension, and on the iterations of the whole run.
     walltime, checkpoint_every, silence : float or str
