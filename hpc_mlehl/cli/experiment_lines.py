@@ -49,7 +49,7 @@ def _data_set_line(about: dict[str, Any]) -> str:
     if "time" in about:
         state = f"time {about['time']:g}"
     parts = [] if about["name"].endswith(f", {state}") else [state]  # as one from a column does
-    parts.append(f"{about['measured']:,} means")
+    parts.append(counted(about["measured"], "mean"))
     if "unused" in about:
         parts.append("unused: too late for the engine")
     if test := about.get("goodness_of_fit"):

@@ -86,8 +86,12 @@ _ACCURACY: Table = {
     "tol": (float, "T", _TOL),
     "patch_size": (int, "N", "Sites in a patch. Default: from --tol."),
     "cutoff": (int, "N", "Sites between an operator and its patch's ends. Default: from --tol."),
-    "segment_size": (str, "N", "Sites for each master, or none. Default: cut from 32768 sites on."),
-    "max_cluster": (int, "N", "Most sites in a cluster of a lattice. Default: 10."),
+    "segment_size": (str, "N", "Sites for each master, or none. Default: long systems are cut."),
+    "max_cluster": (
+        int,
+        "N",
+        "Most sites in a cluster. Default: 10, and in a quench 16.",
+    ),
     "max_bond": (int, "N", "Cap on the bond dimension. Default: 512."),
 }
 _METHOD: Table = {

@@ -39,4 +39,5 @@ def rebuilt(document: Any, arrays: dict[str, Tensor]) -> Any:
     members = {name: rebuilt(item, arrays) for name, item in document.items()}
     if members["kind"] not in KINDS:
         registry.methods()
+        registry.parameter_method()
     return KINDS[members.pop("kind")](**members)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hpc_mlehl.methods.gauss_newton.apart import state  # noqa: F401 (named for the checkpoint)
 from hpc_mlehl.methods.method import Method, Shortfall
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.patches.reasons import patch_reasons

@@ -16,7 +16,7 @@ from hpc_mlehl.methods.clusters.expansion.supports import Supports
 from hpc_mlehl.methods.options import FitOptions
 from hpc_mlehl.methods.quench.line import MAX_WIDTH, SiteLine
 from hpc_mlehl.methods.quench.pieces import Pieces, pieces_of
-from hpc_mlehl.methods.quench.state import CLUSTERS, STATE_VECTOR, TEBD, QuenchAccuracy
+from hpc_mlehl.methods.quench.state import CLUSTERS, STATE_VECTOR, TEBD, WINDOWS, QuenchAccuracy
 from hpc_mlehl.methods.quench.summing import PieceSums
 from hpc_mlehl.methods.quench.system import QuenchedSystem
 from hpc_mlehl.model.error_budget import ErrorBudget
@@ -43,14 +43,14 @@ class Ladder:
 
     def __init__(self, team: Team, system: QuenchedSystem, options: FitOptions) -> None:
         self._team, self._system, self._options = team, system, options
-        self._cap = options.max_cluster or LARGEST_CLOSURE
+        self._cap = min(options.max_cluster or LARGEST_CLOSURE, LARGEST_CLOSURE)
         self._listed, self.left_out = cache(self._pieces_of), cache(self._left_out)
         sums = partial(PieceSums, team, system)
         self.sums = cache(lambda order: sums(self._pieces(order)))
         self.last_sums = cache(lambda order: sums(self._pieces(order).last))
         self.sampled = cache(lambda order: sums(self._pieces(order).through(self._sample)))
         self.whole = PieceSums(team, system, Pieces.whole(min(system.sites, MAX_SITES)))
-        is_small = system.sites <= MAX_SITES and options.engine != CLUSTERS
+        is_small = system.sites <= MAX_SITES and options.engine not in (WINDOWS, CLUSTERS)
         self.whole_if_any = self.whole if is_small else None
         self._any_line = SiteLine.of(system)
         self.line = self._any_line if options.engine in ("auto", TEBD) else None
@@ -158,7 +158,7 @@ class Ladder:
         largest, count = int(pieces.sizes.max()), len(pieces.sizes)
         layout = {"engine": CLUSTERS, "patches": count, "patch_size": largest, "cutoff": order}
         if self._any_line:
-            return layout | {"engine": "windows"}
+            return layout | {"engine": WINDOWS}
         clusters = {"order": order, "largest": largest, "cap": self._cap, "count": count}
         return layout | {"clusters": clusters | {"order_sizes": []}}
 

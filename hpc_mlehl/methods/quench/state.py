@@ -5,7 +5,8 @@ from typing import Literal
 
 from hpc_mlehl.checkpointed import checkpointed
 
-STATE_VECTOR, CLUSTERS, TEBD = ENGINES = "exact", "clusters", "tebd"
+# Pieces go by either name; a chain's are reported as windows.
+STATE_VECTOR, WINDOWS, CLUSTERS, TEBD = ENGINES = "exact", "windows", "clusters", "tebd"
 
 Way = Literal["whole", "pieces", "tebd"]
 
