@@ -8,6 +8,7 @@ import numpy as np
 from hpc_mlehl.engines.kernels.choice import why_not_compiled
 from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.readout import Readout
+from hpc_mlehl.methods.gauss_newton.apart.state import ApartState
 from hpc_mlehl.methods.method import Shortfall
 from hpc_mlehl.methods.state import AnyState
 from hpc_mlehl.model.statistics.goodness import SIGNIFICANCE
@@ -121,6 +122,9 @@ def _reason(state: AnyState, entries: dict[str, Any], settings: Settings) -> str
     reasons = settings.fit_method.reasons(Shortfall(report, entries, settings))
     cause = reasons.get(state.cause, state.cause)
     if state.status == "max_iterations":
-        reached = f"--tol {report.tol:.2g} was not met in {state.iteration - 1} iterations"
+        spent = f"{state.iteration - 1} iterations"
+        if isinstance(state, ApartState):  # whose own iterations are batches
+            spent = f"{settings.iteration_limit} iterations of a segment"
+        reached = f"--tol {report.tol:.2g} was not met in {spent}"
         return reached + (f", and {cause}" if cause else "; resume with more --max-iterations")
     return cause

@@ -49,7 +49,7 @@ class _Located:
         return np.asarray(rows[np.isin(self.homes[rows], sites)], np.int64)
 
 
-class Cutter:
+class ExperimentCutter:
     def __init__(self, fit: JointFit, cores: list[Ints], first_margin: int) -> None:
         self._fit, self.cores, self.first_margin = fit, cores, first_margin
         graph, terms = fit.experiment.graph, fit.experiment.terms.operators
@@ -59,7 +59,7 @@ class Cutter:
         self.data = [located[id(branch.data.operators)] for branch in fit.branches]
 
     @classmethod
-    def of(cls, fit: JointFit, size: int | str) -> "Cutter | None":
+    def of(cls, fit: JointFit, size: int | str) -> "ExperimentCutter | None":
         """`size` is the value of --segment-size."""
         experiment, graph = fit.experiment, fit.experiment.graph
         fewest, most, margin = _ON_A_LINE if is_a_line(graph) else _ON_A_LATTICE

@@ -30,12 +30,17 @@ class CoreTask:
     orders: Orders
     start: Floats | None  # from an earlier fit
 
-    def fitted(self) -> CoreFit:
-        learner = GaussNewtonLearner(fit := self._fit())
+    def begun(self) -> tuple[GaussNewtonLearner, GaussNewtonState]:
+        learner = GaussNewtonLearner(self._fit())
         state = replace(learner.begin(self.start), stage=Stage(latest=self.orders.latest))
         if self.start is not None:
             stage = learner.stages.last(state.stage)
             state = replace(state, stage=stage, stage_ends=(self.start,) * stage.number)
+        return learner, state
+
+    def fitted(self) -> CoreFit:
+        learner, state = self.begun()
+        fit = learner.fit
         while state.status == "running":
             poll()
             state = learner.advance(state)

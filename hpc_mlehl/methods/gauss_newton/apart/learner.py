@@ -8,7 +8,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from hpc_mlehl.arrays import Floats
-from hpc_mlehl.methods.gauss_newton.apart.cutting import Cutter
+from hpc_mlehl.methods.gauss_newton.apart.cutting import ExperimentCutter
 from hpc_mlehl.methods.gauss_newton.apart.fitting import SHARE_OF_SEAMS, CoreTask
 from hpc_mlehl.methods.gauss_newton.apart.merging import merged
 from hpc_mlehl.methods.gauss_newton.apart.state import ApartState, CoreFit, Orders
@@ -28,14 +28,14 @@ _GRAVEST_FIRST = ("late_at_once", "response", "misfit", "open", "ambiguous")
 
 
 def learner_for(team: Team, fit: JointFit, segment_size: int | str) -> GaussNewtonLearner:
-    cutter = Cutter.of(fit, segment_size)
+    cutter = ExperimentCutter.of(fit, segment_size)
     return ApartLearner(team, fit, cutter) if cutter else GaussNewtonLearner(fit)
 
 
 class ApartLearner(GaussNewtonLearner):
     """An iteration is a batch of segments. The batches do not depend on the ranks."""
 
-    def __init__(self, team: Team, fit: JointFit, cutter: Cutter) -> None:
+    def __init__(self, team: Team, fit: JointFit, cutter: ExperimentCutter) -> None:
         super().__init__(fit)
         self._team, self.cutter = team, cutter
         self.batch = max(math.ceil(len(cutter.cores) / _BATCHES), _FEWEST_IN_A_BATCH)
@@ -54,7 +54,7 @@ class ApartLearner(GaussNewtonLearner):
     def advance(self, state: GaussNewtonState) -> ApartState:
         assert isinstance(state, ApartState)
         numbers = self._pending(state)[: self.batch]
-        tasks = [self._task(state, number) for number in numbers]
+        tasks = [self.task(state, number) for number in numbers]
         costs = np.array([len(task.cutout.core) for task in tasks], float)
         fits, best = list(state.fits), state.best.copy()
         found = self._team.map("engine", CoreTask.fitted, tasks, costs) if tasks else []
@@ -92,6 +92,12 @@ class ApartLearner(GaussNewtonLearner):
         assert isinstance(state, ApartState)
         return merged(self.fit, self.cutter, state)
 
+    def task(self, state: ApartState, number: int) -> CoreTask:
+        orders, before = self._orders(state, number), state.fits[number]
+        cutout, is_sound = self.cutter.cutout(number, orders.margin), before and before.estimates
+        start = state.best[cutout.numbers] if is_sound and all(state.fits) else None
+        return CoreTask(cutout, self.fit.options, orders, start)
+
     def _orders(self, state: ApartState, number: int) -> Orders:
         options, margin = self.fit.options, int(state.margins[number])
         return Orders(
@@ -100,13 +106,7 @@ class ApartLearner(GaussNewtonLearner):
 
     def _pending(self, state: ApartState) -> list[int]:
         each = enumerate(state.fits)
-        return [k for k, own in each if own is None or own.orders != self._orders(state, k)]
-
-    def _task(self, state: ApartState, number: int) -> CoreTask:
-        orders, before = self._orders(state, number), state.fits[number]
-        cutout, is_sound = self.cutter.cutout(number, orders.margin), before and before.estimates
-        start = state.best[cutout.numbers] if is_sound and all(state.fits) else None
-        return CoreTask(cutout, self.fit.options, orders, start)
+        return [k for k, own in each if own is None or not own.meets(self._orders(state, k))]
 
     def _judged_whole(self, state: ApartState, done: list[CoreFit]) -> ApartState:
         reports, pending = [own.report for own in done], len(self._pending(state))

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_mlehl.arrays import Floats
 from hpc_mlehl.methods.gauss_newton.aliasing import aliases, aliases_in_words
-from hpc_mlehl.methods.gauss_newton.apart.cutting import Cutter
+from hpc_mlehl.methods.gauss_newton.apart.cutting import ExperimentCutter
 from hpc_mlehl.methods.gauss_newton.apart.state import ApartState, CoreEstimates
 from hpc_mlehl.methods.gauss_newton.conclusion import MAY_BE_FALSE, cautions, places_of, values_at
 from hpc_mlehl.methods.gauss_newton.estimates import DataSetEstimates, Estimates
@@ -20,7 +20,9 @@ from hpc_mlehl.model.statistics.findings import Findings, contradiction, tested_
 _MOST_COMBINATIONS = 5
 
 
-def merged(fit: JointFit, cutter: Cutter, state: ApartState) -> tuple[Estimates, Findings]:
+def merged(
+    fit: JointFit, cutter: ExperimentCutter, state: ApartState
+) -> tuple[Estimates, Findings]:
     found = values_at(fit, state.best)
     cores = [own.estimates for own in state.fits if own and own.estimates]
     if len(cores) < len(state.fits):
@@ -43,7 +45,7 @@ def merged(fit: JointFit, cutter: Cutter, state: ApartState) -> tuple[Estimates,
         found = replace(found, stderr=stderr, covariance=np.zeros((0, 0)))
     if (test := goodness.pooled(evidence)) is not None:
         summary["goodness_of_fit"] = asdict(test)
-    if found.widening or _has_a_bad_one(cores):
+    if state.has_chosen and (found.widening or _has_a_bad_one(cores)):  # else it was cut short
         warnings.append(MAY_BE_FALSE)
     first = data_sets[0]
     residuals = np.empty(0) if first.residuals is None else first.residuals
@@ -60,7 +62,7 @@ def _has_a_bad_one(cores: list[CoreEstimates]) -> bool:
 
 def _data_sets(
     fit: JointFit,
-    cutter: Cutter,
+    cutter: ExperimentCutter,
     cores: list[CoreEstimates],
     plain: Sequence[DataSetEstimates],
     used: list[bool],

@@ -1,6 +1,6 @@
 """What is kept of the segments that have been fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hpc_mlehl.arrays import Floats, Ints, Mask
@@ -50,6 +50,12 @@ class CoreFit:
     rim: Ints  # the parameters just outside the core
     rim_values: Floats
     estimates: CoreEstimates | None  # if it has come to its last stage
+
+    def meets(self, orders: Orders) -> bool:
+        """More iterations are of use only to a fit that has run out of them."""
+        if self.status != "max_iterations":
+            orders = replace(orders, iteration_limit=self.orders.iteration_limit)
+        return orders == self.orders
 
 
 @checkpointed("segments fitted apart")
