@@ -17,6 +17,7 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.measurements.subsystem import sites_text
 from hpc_mlehl.methods.clusters.state import CLUSTERS
 from hpc_mlehl.methods.costs import MASTER_BYTES, TRIAL_SECONDS, Forecast, Plan, Trial
+from hpc_mlehl.methods.gauss_newton.apart.learner import ApartLearner, learner_for
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.methods.gauss_newton.learner import GaussNewtonLearner
 from hpc_mlehl.methods.gauss_newton.state import GaussNewtonState
@@ -27,21 +28,24 @@ from hpc_mlehl.operators.neighbourhoods import bisected
 from hpc_mlehl.operators.text import named_sites
 from hpc_mlehl.parallel.team import Team
 from hpc_mlehl.parallel.timed_team import TimedMap, TimedTeam
+from hpc_mlehl.runs.apart_plan import apart_plan
 from hpc_mlehl.runs.experiment_sources import prepared_experiment, read_experiment
-from hpc_mlehl.runs.quench_plan import QuenchCosts, vector_bytes
+from hpc_mlehl.runs.quench_plan import QUENCH_SLOPE_BYTES, QuenchCosts, vector_bytes
 from hpc_mlehl.runs.settings import Settings
 
 _SAMPLE_SITES = 48  # and fewer than twice as many
 _SAMPLE_OF_QUENCHES = MAX_SITES + 2  # likewise; too many for the state vector, as the whole is
 _SAMPLE_OF_A_VECTOR = 12  # just so many, where it is certain to be used
 _ROUGH_TOL = 0.1
-_SLOPE_BYTES, _QUENCH_SLOPE_BYTES = 40, 120  # on the master, with the copies that products make
+_SLOPE_BYTES = 40  # on the master, with the copies that products make
 _SHARED_PARTS = ("engine", "preconditioner")
 
 
 def experiment_plan(team: Team, written: Written, settings: Settings, ranks: int) -> Plan:
     written, experiment, data_sets = read_experiment(written, settings)
     whole = JointFit(team, experiment, data_sets, settings, settings.segment_size)
+    if isinstance(apart := learner_for(team, whole, settings.segment_size), ApartLearner):
+        return apart_plan(team, apart, ranks)
     earlier, sites = team.stopwatch.elapsed(), len(experiment.sites.sites)
     if len(sample := _middle(whole)) < sites:
         settings = _on(sample, whole, settings)
@@ -79,7 +83,7 @@ def experiment_plan(team: Team, written: Written, settings: Settings, ranks: int
         forecast = _forecast(whole, layout, ranks, earlier + scale * elapsed, shared)
     operators = sum(len(branch.data) + len(experiment.terms) for branch in whole.branches)
     slopes = scale * sum(own.nnz for own in learner.stepper(state).slopes)
-    slope_bytes = _QUENCH_SLOPE_BYTES if whole.has_quenches else _SLOPE_BYTES
+    slope_bytes = QUENCH_SLOPE_BYTES if whole.has_quenches else _SLOPE_BYTES
     return Plan(
         sites=sites,
         operators=sum(len(branch.data) for branch in whole.branches),

@@ -1,7 +1,7 @@
 """How the work on quenches spreads over the ranks, from the batches that a trial has timed.
 
 A batch is a tile of pieces, a patch or the whole state vector, with some of the starts, and for
-slopes with some of the parameters.
+slopes with some of the parameters. Where segments are fitted apart, it is one of those.
 """
 
 import math
@@ -15,6 +15,8 @@ from hpc_mlehl.methods.costs import Forecast
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.methods.quench.state import QuenchAccuracy
 from hpc_mlehl.parallel.timed_team import TimedMap
+
+QUENCH_SLOPE_BYTES = 120  # of each slope, with the copies that products make
 
 _SMALL_GAIN = 0.1  # of the time, for which more ranks are not worth asking
 _AMPLITUDE_BYTES = 2 * 16 * COPIES_AT_ONCE  # the copies of a state, and their phases
