@@ -15,8 +15,8 @@ from hpc_mlehl.methods.gauss_newton.budget import Budget, budget_of
 from hpc_mlehl.methods.gauss_newton.conclusion import concluded, values_at
 from hpc_mlehl.methods.gauss_newton.estimates import Estimates
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
-from hpc_mlehl.methods.gauss_newton.search import MinimumSearch, is_outdone
-from hpc_mlehl.methods.gauss_newton.stages import Stages, is_near
+from hpc_mlehl.methods.gauss_newton.search import MinimumSearch, is_hopeless
+from hpc_mlehl.methods.gauss_newton.stages import Stages, has_settled
 from hpc_mlehl.methods.gauss_newton.state import (
     LEAST_RESPONSE,
     Anchor,
@@ -35,6 +35,7 @@ _MODEL_SHARE, _ITERATION_SHARE = 0.2, 0.1
 _SUBORDINATE = 0.3  # the iteration's error gives way to the others once it is this share of theirs
 _DISTRUST, _TRUST_GROWTH, _LEAST_TRUST = 0.3, 3.0, 1e-12
 _PATIENCE, _IMPROVEMENT = 12, 0.98
+_STRICTER_IN_A_QUENCH = 3.0  # with noise, where stale slopes shift what is seen only indirectly
 _PATIENCE_IN_A_STAGE = 4  # before the last
 
 
@@ -142,6 +143,7 @@ class GaussNewtonLearner:
         last = state.evaluated and state.evaluated.anchor
         if last and (last.accuracies, last.stage) == (accuracies, state.stage):
             excess = self.agreement(state).excess  # the worse the fit, the more they move it
+            excess *= _STRICTER_IN_A_QUENCH if fit.noisy and fit.has_quenches else 1
             if all(trunk.slopes_hold(last.point, point, excess) for trunk in fit.trunks):
                 return last
         return Anchor(point, accuracies, tuple(own.means for own in true), state.stage)
@@ -206,9 +208,9 @@ class GaussNewtonLearner:
         state = replace(state, iteration=state.iteration + 1, last_report=report, progress=progress)
         settled = errors["iteration"] <= _SUBORDINATE * errors.evaluation
         is_new, is_early = report is state.best_report, self.stages.is_early(state.stage)
-        if is_early and is_new and is_near(here := self.stepper(state), here.step):
+        if is_early and is_new and has_settled(self.stepper(state)):
             return self._search.after_a_stage(state, self.agreement(state))
-        if is_new and (errors.total <= report.tol or is_outdone(state, self.stepper(state))):
+        if is_new and (errors.total <= report.tol or is_hopeless(state, self.agreement(state))):
             return self._search.ended(state, self.agreement(state), "")
         if progress.idle >= (_PATIENCE_IN_A_STAGE if is_early else _PATIENCE) or (
             settled and not can_refine and errors.evaluation > report.tol

@@ -25,7 +25,7 @@ _LAST_STEP_DOUBT = 0.1  # of the fall that the slopes promise for it
 def attempt_of(found: Agreement, is_stuck: bool) -> Attempt:
     """A fit that is stuck counts as bad, since its large error would excuse a misfit."""
     here, evaluated = found.here, found.evaluated
-    fall = 0.0 if is_stuck else min(-float(here.gradient @ here.step) / 2, here.value)
+    fall = 0.0 if is_stuck else min(here.fall, here.value)
     doubt = _doubt_by_models(here, evaluated) + _LAST_STEP_DOUBT * fall
     is_bad = found.is_bad or is_stuck
     value, is_gross = here.value - fall, is_stuck or found.is_gross

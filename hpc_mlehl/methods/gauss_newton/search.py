@@ -24,6 +24,7 @@ _MOST_TO_SCAN = 8  # parameters
 _DEARER = 4.0, 100.0  # times the work of the best fit so far; and if that is no fit at all
 _ALWAYS_AFFORDABLE = 3e5  # in amplitudes times sites
 _UNUSABLE_SEGMENTS = 0.1  # the error of their inverse
+_LEVEL = 1e-3  # of the objective
 _UNDERRATED = 10.0  # so many times the fall that the slopes promise may follow, along a valley
 _OF_THE_ENGINE = ("cutoff", "expansion", "truncation", "tail")  # which grow with the time
 
@@ -39,7 +40,7 @@ class MinimumSearch:
         if is_first and not state.has_nudged and unseen.any():
             start = starts.nudged(self._fit, state.trial, unseen)
             return self._afresh(replace(state, trial=start, has_nudged=True))
-        if is_outdone(state, here):
+        if _is_outdone(state, here):
             return self._onward(replace(state, repeats=state.repeats + 1), None)
         if is_first and state.earlier:
             best = reduce(Attempt.against, state.earlier)
@@ -107,7 +108,8 @@ class MinimumSearch:
             if stage.number:
                 accuracies = best.accuracies
             return self._afresh(replace(state, accuracies=accuracies, response=LEAST_RESPONSE))
-        if found and best.point is found.here.point:
+        is_polished = found and (cause or found.report.errors.total <= found.report.tol)
+        if found and is_polished and best.point is found.here.point:
             return _with_verdict(state, found, cause)
         state = replace(state, trial=best.point, accuracies=best.accuracies, has_chosen=True)
         return self._afresh(replace(state, stage=self._stages.last(state.stage)))
@@ -141,15 +143,19 @@ class MinimumSearch:
         )
         if not (in_doubt or scouts or (found and found.is_unchecked_by_symmetry)):
             return state, None, last
+        if in_doubt and fit.has_quenches and not state.has_mirrored:
+            state = replace(state, has_mirrored=True)
+            if (start := starts.mirrored(fit, [*state.stage_ends, best.point])) is not None:
+                return state, start, last
+        if in_doubt and fit.has_quenches and not state.has_weakened:
+            state = replace(state, has_weakened=True)
+            if (start := starts.weakened(fit)) is not None:
+                return state, start, first
         # Minima that lie along one valley all come from the same one at short times.
         if in_doubt and state.valleys_tried < 2 * len(best.valleys):
             valley, sign = divmod(state.valleys_tried, 2)
             start = starts.shifted(fit, best.point, (-1) ** sign * best.valleys[valley])
             return replace(state, valleys_tried=state.valleys_tried + 1), start, last
-        if fit.has_quenches and best.is_gross and not state.has_weakened:
-            state = replace(state, has_weakened=True)
-            if (start := starts.weakened(fit)) is not None:
-                return state, start, first
         if fit.has_quenches and best.is_gross and len(fit.parameters) <= _MOST_TO_SCAN:
             return state, starts.scanned(self._stages.fit(first), state.attempts), first
         return state, starts.scattered(self._stages.fit(first), best.point, state.attempts), first
@@ -164,14 +170,23 @@ def _leads(state: GaussNewtonState, here: Stepper) -> bool:
     return all(not here.fit.is_early and here.value < own.value for own in state.earlier)
 
 
-def is_outdone(state: GaussNewtonState, here: Stepper) -> bool:
+def is_hopeless(state: GaussNewtonState, found: Agreement) -> bool:
+    """Whether an attempt at quenches is not worth polishing to the tolerance."""
+    here = found.here
+    if not here.fit.has_quenches or state.has_chosen:
+        return False
+    is_level = _UNDERRATED * here.fall < _LEVEL * here.value and not here.fit.is_early
+    return _is_outdone(state, here) or (is_level and found.is_far_off and found.is_gross)
+
+
+def _is_outdone(state: GaussNewtonState, here: Stepper) -> bool:
     """Whether a further start has come to rest clearly above the best minimum."""
     if not (state.earlier and here.fit.has_quenches) or state.has_chosen:
         return False
     assert state.evaluated is not None
-    best, fall = reduce(Attempt.against, state.earlier), -float(here.gradient @ here.step) / 2
+    best = reduce(Attempt.against, state.earlier)
     blur = blur_of(here, state.evaluated)
-    return here.value - _UNDERRATED * fall > best.value + best.doubt + blur
+    return here.value - _UNDERRATED * here.fall > best.value + best.doubt + blur
 
 
 def _with_verdict(state: GaussNewtonState, found: Agreement, cause: str) -> GaussNewtonState:

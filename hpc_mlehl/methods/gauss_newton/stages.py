@@ -17,6 +17,7 @@ from hpc_mlehl.methods.gauss_newton.steps import Stepper
 
 _LATER, _MOST_STAGES = 3.01, 8  # times as long as the stage before
 _EARLIER = 0.85  # times a time that was too late, at most
+_LEVEL = 0.03  # of the objective, in one step
 _NEAR, _NEAR_FOR_ALL = 0.06, 0.3  # in units of the inputs: typically, and at most
 
 
@@ -46,6 +47,13 @@ class Stages:
         enough = self._times[self._times <= _EARLIER * self.horizon(stage)]
         before = self.horizons[max(stage.number - 1, 0)]
         return self.last(Stage(latest=float(enough.max(initial=before))))
+
+
+def has_settled(here: Stepper) -> bool:
+    """In an early stage. Its steps are damped, so a short one may be one of many."""
+    if not is_near(here, here.step):
+        return False
+    return here.fall <= _LEVEL * here.value or is_near(here, here.step * here.value / here.fall)
 
 
 def is_near(here: Stepper, change: Floats) -> bool:

@@ -1,5 +1,7 @@
 """Where a fit begins, and where it begins again if it has ended on a saddle or fits badly."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array, diags_array, vstack
 from scipy.sparse.linalg import lsqr
@@ -12,6 +14,7 @@ _MOST_EVALUATIONS, _MOST_DENSE = 60, 60  # of the formulas; and parameters for a
 _NUDGE, _BLIND_NUDGE = (0.3, 0.6), 0.3  # in units of the inputs; of a parameter that moves none
 _SCATTER = 0.7  # of the inputs' size
 _SCANNED, _WIDEST_SCAN = 48, 8.0  # draws for one start; and units of the inputs
+_MOST_MIRRORED, _GAIN = 6, 0.7  # families; and the share of the objective that a flip may leave
 _WEAKENED = 0.05
 _WIDEST_BOX = 30.0  # in units of the inputs: between nearer bounds, a start may lie anywhere
 _MOST_HALVINGS = 30
@@ -122,6 +125,25 @@ def weakened(fit: JointFit) -> Floats | None:
     lengths = np.sqrt(slopes.power(2).sum(axis=0)).clip(1e-100)
     step = lsqr(slopes @ diags_array(1 / lengths), (_WEAKENED - 1) * theta)[0] / lengths
     return shifted(fit, start, step)
+
+
+def mirrored(fit: JointFit, points: Sequence[Floats]) -> Floats | None:
+    """One of these with the signs of a family flipped, or of all, if that fits far better.
+
+    Early times may leave a sign open that later ones fix, and a fit cannot cross to the other.
+    """
+    parameters, found = fit.parameters, []
+    families = np.unique(parameters.families)[:_MOST_MIRRORED]
+    for point in points:
+        can_flip = (parameters.lower <= -point) & (-point <= parameters.upper) & (point != 0)
+        flips = np.unique(
+            can_flip & [can_flip, *(parameters.families == families[:, None])], axis=0
+        )
+        others = [np.where(own, -point, point) for own in flips if own.any()]
+        if others := list(filter(fit.is_possible, others)):
+            plain, *values = (fit.value(own, fit.rough_means(own)) for own in (point, *others))
+            found += [pair for pair in zip(values, others, strict=True) if pair[0] < _GAIN * plain]
+    return min(found, key=lambda pair: pair[0])[1] if found else None
 
 
 def shifted(fit: JointFit, point: Floats, change: Floats) -> Floats:

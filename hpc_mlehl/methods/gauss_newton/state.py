@@ -85,6 +85,7 @@ class GaussNewtonState(FitState[None]):
     first_ends: tuple[Floats, ...] = ()  # where any attempt has left the first
     repeats: int = 0  # attempts that were given up, since they came to one of those
     valleys_tried: int = 0  # the two ends of each count
+    has_mirrored: bool = False  # the signs
     has_weakened: bool = False  # the user's starts
     has_nudged: bool = False  # in the first stage
     late_error: float = 0.0  # which the engine had with the earliest of the times left out

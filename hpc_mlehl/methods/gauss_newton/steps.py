@@ -81,6 +81,11 @@ class Stepper:
         """Undamped."""
         return -self.inverse.solve(self.gradient, self._followed(self.inverse))
 
+    @property
+    def fall(self) -> float:
+        """Of the objective, as the slopes promise it for the step."""
+        return -float(self.gradient @ self.step) / 2
+
     def stretched_step(self, before: "Stepper") -> Floats:
         """Along the last move, by the curvature that was met there (a secant).
 

@@ -88,13 +88,19 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
     def slopes(
         self, theta: Floats, directions: csr_array, accuracy: QuenchAccuracy
     ) -> list[csr_array]:
+        # At short times the slopes of what is seen only indirectly grow in proportion to H.
+        system = self._system
+        share = min(max(system.strength(own, theta) for own in system.drives) / system.unit, 1)
         if accuracy.way == "whole":
-            self.roughness, self.stale = _EXACT_SLOPES, _STALE_IF_EXACT
+            self.roughness, self.stale = _EXACT_SLOPES, share * _STALE_IF_EXACT
             fine = self._sweeps(theta, accuracy.step_error, halved=True)
             return self._ladder.whole.slopes(theta, fine, directions, _EXACT_SLOPES)
-        self.stale = _STALE * math.sqrt(accuracy.slope_error / self._ladder.first().slope_error)
-        sums, sweeps, self.roughness, share = self._tried(theta, directions, accuracy.slope_error)
-        if self._ladder.line and (sums is None or share > _USELESS_SLOPES):
+        sharpening = accuracy.slope_error / self._ladder.first().slope_error
+        self.stale = share * _STALE * math.sqrt(sharpening)
+        sums, sweeps, self.roughness, relative = self._tried(
+            theta, directions, accuracy.slope_error
+        )
+        if self._ladder.line and (sums is None or relative > _USELESS_SLOPES):
             return self._slopes_by_tebd(theta, directions)
         assert sums is not None
         return sums.slopes(theta, sweeps, directions, self.roughness)
