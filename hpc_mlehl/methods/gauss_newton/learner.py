@@ -15,7 +15,8 @@ from hpc_mlehl.methods.gauss_newton.budget import Budget, budget_of
 from hpc_mlehl.methods.gauss_newton.conclusion import concluded, values_at
 from hpc_mlehl.methods.gauss_newton.estimates import Estimates
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
-from hpc_mlehl.methods.gauss_newton.search import MinimumSearch, is_hopeless
+from hpc_mlehl.methods.gauss_newton.restarts import is_hopeless
+from hpc_mlehl.methods.gauss_newton.search import MinimumSearch
 from hpc_mlehl.methods.gauss_newton.stages import Stages, has_settled
 from hpc_mlehl.methods.gauss_newton.state import (
     LEAST_RESPONSE,
@@ -194,7 +195,7 @@ class GaussNewtonLearner:
             )
             for trunk, own, its in zip(trunks, state.accuracies, budget.by_trunk, strict=True)
         )
-        if finer != state.accuracies and not self._search.can_afford(state, finer):
+        if finer != state.accuracies and not self._search.restarts.can_afford(state, finer):
             finer = state.accuracies
         trust = min(_TRUST_GROWTH * state.trust, 1.0)
         (trial, taken), can_refine = here.trial(trust, step), finer != state.accuracies

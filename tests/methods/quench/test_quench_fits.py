@@ -30,7 +30,7 @@ SIGMA = 0.005
 @pytest.fixture
 def one_start(monkeypatch):
     """A good fit is not checked from further starts, which take three quarters of its time."""
-    monkeypatch.setattr("hpc_mlehl.methods.gauss_newton.search._SCOUTS", 0)
+    monkeypatch.setattr("hpc_mlehl.methods.gauss_newton.restarts._SCOUTS", 0)
 
 
 def exact(rho, rng, labels=SEEN):
