@@ -48,6 +48,7 @@ class Target:
     parameters: int
     quenches: tuple[Quench, ...] = ()
     courses: tuple[Course, ...] = ()
+    at_start: Floats | None = None  # θ, in a fit of quenches
 
 
 @dataclass(frozen=True)

@@ -94,12 +94,14 @@ class Stretch:
         highs, bonds = (self.sites * acting).max(axis=1) // group, []
         shares = np.where((lows == highs) & (lows > 0) & (lows < count - 1), 0.5, 1.0)
         for left in range(count - 1):
+            poll()
             rows = np.flatnonzero((lows >= left) & (highs <= left + 1))
             places = self.sites[rows, :, None] == np.arange(left * group, (left + 2) * group)
             masks = PauliMasks.of_letters((self.letters[rows, :, None] * places).sum(axis=1))
             matrix = masks.dense_sum((shares * values)[rows]).reshape((2**group,) * 4)
             legs = [leg := LegCharge.from_trivial(2**group), leg, leg.conj(), leg.conj()]
-            bonds.append(Array.from_ndarray(matrix, legs, labels=["p0", "p1", "p0*", "p1*"]))
+            labels = ["p0", "p1", "p0*", "p1*"]
+            bonds.append(Array.from_ndarray(matrix, legs, qtotal=[], labels=labels))
         return bonds
 
 

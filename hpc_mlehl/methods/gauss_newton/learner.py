@@ -16,6 +16,7 @@ from hpc_mlehl.methods.gauss_newton.conclusion import concluded, values_at
 from hpc_mlehl.methods.gauss_newton.estimates import Estimates
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.methods.gauss_newton.restarts import is_hopeless
+from hpc_mlehl.methods.gauss_newton.rivals import doubt_by_models
 from hpc_mlehl.methods.gauss_newton.search import MinimumSearch
 from hpc_mlehl.methods.gauss_newton.stages import Stages, has_settled
 from hpc_mlehl.methods.gauss_newton.state import (
@@ -61,7 +62,7 @@ class GaussNewtonLearner:
         means, state = tuple(own.means for own in found), replace(state, trial=point)
         before = None if state.is_fresh else self.stepper(state)
         finite = all(np.isfinite(own).all() for own in means)
-        if before is not None and not (finite and before.is_bettered_by(point, means)):
+        if before is not None and not (finite and self._stands(state, before, means)):
             return self._rejected(state, before, _entropy(fit, means) if finite else np.inf)
         anchor = self._anchor(state, true)
         if not finite or not all(np.isfinite(own.data).all() for own in self._slopes_at(anchor)):
@@ -128,6 +129,15 @@ class GaussNewtonLearner:
         assert state.evaluated is not None
         assert state.best_report is not None
         return Agreement(self.stepper(state), state.evaluated, state.best_report)
+
+    def _stands(self, state: GaussNewtonState, before: Stepper, means: Sequence[Floats]) -> bool:
+        """A quench's coarser model may have fitted better by its own errors, which is no loss."""
+        assert state.evaluated is not None
+        if before.fit.has_quenches and state.evaluated.accuracies != state.accuracies:
+            limit = before.value + min(doubt_by_models(before, state.evaluated), before.value)
+            if before.fit.value(state.trial, means) <= limit:
+                return True
+        return before.is_bettered_by(state.trial, means)
 
     def _slopes_at(self, anchor: Anchor) -> list[csr_array]:
         if self._slopes is None or self._slopes[0] is not anchor:

@@ -26,14 +26,15 @@ def attempt_of(found: Agreement, is_stuck: bool) -> Attempt:
     """A fit that is stuck counts as bad, since its large error would excuse a misfit."""
     here, evaluated = found.here, found.evaluated
     fall = 0.0 if is_stuck else min(here.fall, here.value)
-    doubt = _doubt_by_models(here, evaluated) + _LAST_STEP_DOUBT * fall
+    doubt = doubt_by_models(here, evaluated) + _LAST_STEP_DOUBT * fall
     is_bad = found.is_bad or is_stuck
     value, is_gross = here.value - fall, is_stuck or found.is_gross
     valleys = _valleys(found) if is_bad and here.fit.has_quenches and not is_gross else ()
     return Attempt(here.point, evaluated.accuracies, value, doubt, is_bad, 1, valleys, is_gross)
 
 
-def _doubt_by_models(here: Stepper, evaluated: Evaluated) -> float:
+def doubt_by_models(here: Stepper, evaluated: Evaluated) -> float:
+    """What their own errors could add to the objective."""
     each = zip(here.curvature.weights, evaluated.own_errors, strict=True)
     return ESTIMATE_SLACK**2 * sum(float(weights.diagonal() @ own**2) for weights, own in each) / 2
 
@@ -41,7 +42,7 @@ def _doubt_by_models(here: Stepper, evaluated: Evaluated) -> float:
 def blur_of(here: Stepper, evaluated: Evaluated) -> float:
     """By how much more than another minimum's an objective has to be, for no rival to be left."""
     least = _DECISIVE_RISE if here.fit.noisy else here.value / 2
-    return least + _doubt_by_models(here, evaluated)
+    return least + doubt_by_models(here, evaluated)
 
 
 def _valleys(found: Agreement) -> tuple[Floats, ...]:

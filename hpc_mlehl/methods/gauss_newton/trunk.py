@@ -12,7 +12,7 @@ import numpy as np
 from numpy.linalg import norm
 from scipy.sparse import csr_array, eye_array, vstack
 
-from hpc_mlehl.arrays import Floats, numbered, offsets_of
+from hpc_mlehl.arrays import Floats, Mask, numbered, offsets_of
 from hpc_mlehl.experiments.experiment import Experiment
 from hpc_mlehl.measurements.correction import expressed_in
 from hpc_mlehl.methods.gauss_newton.branch import Branch, decaying_strings, options_for
@@ -60,6 +60,11 @@ class Trunk:
         self._is_hidden, self._sees_what_moves = np.zeros(0, bool), False
         if first.conditions.evolution:
             self._serve_quenches(courses.tolist())
+            decaying, start = (
+                self._may_be_cut_off(typical),
+                self.theta(experiment.parameters.starts),
+            )
+            self.target = replace(self.target, decaying=decaying, at_start=start)
         else:
             unseen = expressed_in(first.observed, self.target.strings)[1] & bool(first.unmeasured)
             self._is_hidden = unseen & ~self.target.decaying
@@ -88,6 +93,16 @@ class Trunk:
             ),
             courses=tuple(own.course for own in by_course.values()),
         )
+
+    def _may_be_cut_off(self, typical: Floats) -> Mask:
+        """Terms on all pairs may, unless each pair has a parameter of its own, as in J[i,j]."""
+        decaying, count = self.target.decaying, len(self.target.strings)
+        if not decaying.any():
+            return decaying
+        moved = csr_array(abs(self.theta_slopes(typical)).T)
+        sites = moved @ self.input_sites()[: moved.shape[1]]
+        of_pairs = moved[np.flatnonzero((sites != 0).sum(axis=1) == 2)]
+        return decaying & ~np.isin(np.arange(count), of_pairs.indices % count)
 
     @property
     def has_one_root(self) -> bool:

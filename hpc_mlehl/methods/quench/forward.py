@@ -100,9 +100,8 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
         sums, sweeps, self.roughness, relative = self._tried(
             theta, directions, accuracy.slope_error
         )
-        if self._ladder.line and (sums is None or relative > _USELESS_SLOPES):
+        if sums is None or (self._ladder.may_go_on_by_tebd and relative > _USELESS_SLOPES):
             return self._slopes_by_tebd(theta, directions)
-        assert sums is not None
         return sums.slopes(theta, sweeps, directions, self.roughness)
 
     def work(self, accuracy: QuenchAccuracy) -> Floats:

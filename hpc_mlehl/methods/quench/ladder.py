@@ -20,6 +20,8 @@ from hpc_mlehl.methods.quench.state import CLUSTERS, STATE_VECTOR, TEBD, WINDOWS
 from hpc_mlehl.methods.quench.summing import PieceSums
 from hpc_mlehl.methods.quench.system import QuenchedSystem
 from hpc_mlehl.model.error_budget import ErrorBudget
+from hpc_mlehl.operators.graphs import are_edges
+from hpc_mlehl.operators.neighbourhoods import closeness
 from hpc_mlehl.operators.pauli import PauliStrings
 from hpc_mlehl.operators.table import Operators
 from hpc_mlehl.parallel.team import Team
@@ -35,6 +37,7 @@ _MOST_ORDERS_AT_ONCE = 3
 _ORDER_RELUCTANCE = 2.5  # times the goal, since an order costs two to ten times the last
 _UNSEEN = 0.1  # of an error that cannot be lowered
 _MOST_SITES_FOR_SLOPES = 12
+_REACH_ON_A_LINE, _REACH_ON_A_LATTICE, _LARGEST_FAR_TURN = 8, 3, 0.15  # steps, and θ·t
 _SAMPLED_ON_A_LINE, _SAMPLED_ON_A_LATTICE = 16, 6
 
 
@@ -58,6 +61,8 @@ class Ladder:
             self.line = None
         self.cause = "cutoff" if self._any_line else "expansion"
         self.first()
+        if system.sites > MAX_SITES:
+            self._require_weak_tails()
 
     def first(self) -> QuenchAccuracy:
         options, sites = self._options, self._system.sites
@@ -65,8 +70,9 @@ class Ladder:
         if options.engine == TEBD or options.patch_size or options.cutoff:
             if self.line is None:
                 raise InputError(
-                    f"TEBD's patches need a chain whose terms span up to {MAX_WIDTH} sites, or a "
-                    "ring that is longer than they; leave --engine, --patch-size and --cutoff out"
+                    f"TEBD's patches need a chain whose terms span up to {MAX_WIDTH} sites. A ring "
+                    "must be longer than a patch, with its margins and the widest operator that is "
+                    "measured; leave --engine, --patch-size and --cutoff out"
                 )
             return self.first_tebd()
         order = max(FIRST_ORDER, int(self._system.observed.lengths.max()))
@@ -85,6 +91,11 @@ class Ladder:
             f"even the first clusters are too many, or have more than {self._cap}"
         )
 
+    @property
+    def may_go_on_by_tebd(self) -> bool:
+        """Windows hold more of the couplings on all pairs than it does."""
+        return self.line is not None and not self.line.is_too_wide.any()
+
     def first_tebd(self) -> QuenchAccuracy:
         assert self.line is not None
         margin = min(self._options.cutoff or _FIRST_MARGIN, self._widest_margin)
@@ -95,6 +106,8 @@ class Ladder:
     def has(self, order: int, for_slopes: bool = False) -> bool:
         """Whether pieces of this order exist, and are cheaper than the whole."""
         system, graph = self._system, self._system.graph
+        if self._has_far_terms:
+            return False
         if self.whole_if_any:
             is_dense = 2 * len(graph.edges) > _MOST_NEIGHBOURS * system.sites
             if system.sites <= _ALWAYS_WHOLE or is_dense or system.target.decaying.any():
@@ -140,7 +153,7 @@ class Ladder:
             return replace(finer, order=order)
         if self.whole_if_any:
             return replace(finer, way="whole", order=0)
-        if self.line and not self.line.is_too_wide.any() and order == accuracy.order:
+        if self.may_go_on_by_tebd and order == accuracy.order:
             margin = min(max(order, _FIRST_MARGIN), self._widest_margin)
             return replace(finer, way="tebd", order=margin, threshold=_FIRST_THRESHOLD)
         if order == accuracy.order and errors["trotter"] < _UNSEEN * left:
@@ -171,6 +184,34 @@ class Ladder:
         assert self.line is not None
         size = self._options.patch_size or 3 * self._system.sites
         return max(min(self.line.widest_margin, (size - self.line.widest - 1) // 2), 1)
+
+    def _require_weak_tails(self) -> None:
+        """Or the fit would climb the whole ladder, only to find its earliest time too late."""
+        system, theta = self._system, self._system.target.at_start
+        times = [own.time for own in system.target.quenches if own.time]
+        if theta is None or not times or not len(pairs := np.flatnonzero(system.target.decaying)):
+            return
+        steps, ends = (
+            _REACH_ON_A_LINE if self._any_line else _REACH_ON_A_LATTICE,
+            system.terms.sites,
+        )
+        is_far = closeness(system.graph, steps)[ends[pairs].min(1), ends[pairs].max(1)] == 0
+        values = theta.reshape(-1, len(system.terms))[:, pairs[is_far]]
+        turn = np.sqrt(2 * np.sum(values**2, axis=1).mean() / system.sites) * min(times)
+        if turn > _LARGEST_FAR_TURN:
+            raise InputError(
+                f"no engine can serve this quench. Its {system.sites:,} sites are more than the "
+                f"{MAX_SITES} of a state vector, and its couplings reach further than any piece: "
+                f"at the parameters' starts, those over more than {steps} steps turn a spin by "
+                f"{turn:.2g} within the earliest time, {min(times):g}. Measure at shorter times"
+            )
+
+    @cached_property
+    def _has_far_terms(self) -> bool:
+        """On two sites that are no neighbours, and not to be cut off."""
+        graph, terms = self._system.graph, self._system.terms
+        pairs = terms.sites[(terms.lengths == 2) & ~self._system.target.decaying, :2]
+        return bool(len(pairs)) and not are_edges(graph, graph.sites[pairs]).all()
 
     @cached_property
     def _supports(self) -> Supports:

@@ -1,6 +1,8 @@
 """Segments of a quenched chain that are fitted apart, and quenches on real ranks."""
 
 import json
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -177,6 +179,13 @@ def test_a_plan_hands_out_whole_segments_in_batches(ring, capsys, monkeypatch, t
     assert (forecast["segments"], forecast["segment_size"], forecast["redundancy"]) == (4, 8, 3.5)
     assert plan["useful_ranks"] <= forecast["busy_ranks"] == 2
     assert forecast["balance"] == pytest.approx(2 / 8)
+
+
+def test_a_fresh_process_opens_the_run(ring):
+    code = "import sys, hpc_mlehl; print(hpc_mlehl.load_result(sys.argv[1]).status)"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code, ring.run], text=True) == "converged\n"
+    )
 
 
 # Whichever rank comes to this point asks for the stop itself, and waits for it.

@@ -12,6 +12,7 @@ from scipy.stats import unitary_group
 from solved_quenches import RandomChain, fermion_means
 
 from hpc_mlehl import (
+    InputError,
     learn,
     measurements_from_means,
     measurements_from_shots,
@@ -293,3 +294,49 @@ def test_a_system_too_large_for_every_engine_is_refused(tmp_path, capsys, option
     assert support.mlehl("learn", data, *quench, "--out", tmp_path / "run") == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "message"),
+    [("J / r", "reach further than any piece"), ("J[i,j]", "form no chain for patches")],
+)
+def test_long_ranges_past_the_state_vector_are_refused(coefficient, message):
+    data = measurements_from_means(reference.translates(24, "Z"), [0.5] * 24)
+    terms = [{"operator": "Xi Xj", "on": "pairs", "coefficient": coefficient}]
+    with pytest.raises(InputError, match=message):
+        learn({"data": data, "initial": "0", "time": 1, "terms": terms, "parameters": {"J": 1}})
+
+
+@pytest.mark.parametrize("coupling", ["ZZ", "XX YY ZZ"])
+@pytest.mark.usefixtures("one_start")
+def test_the_alias_of_a_field_that_commutes_with_the_rest_is_named(coupling):
+    """The Heisenberg bonds commute with the fields' sum, though with none of them."""
+    terms = uniform(3, Z=0.2, **dict.fromkeys(coupling.split(), 0.3))
+    experiment = ising(data_sets(exact, terms, [("+r0", 0.5)]), h=0)
+    bond = " + ".join(f"{a}i {b}j" for a, b in coupling.split())
+    experiment["terms"].append({"operator": bond, "coefficient": 0.3})
+    assert learn(experiment).summary["aliases"] == {"h": pytest.approx(2 * np.pi)}
+    experiment["parameters"]["h"] = {"start": 0, "min": -1, "max": 1}
+    assert "aliases" not in learn(experiment).summary
+
+
+@pytest.mark.usefixtures("one_start")
+def test_terms_that_do_not_commute_have_no_alias():
+    assert "aliases" not in learn(ising(data_sets(exact, ISING, [("+r0", 0.5)]), J=0, g=0)).summary
+
+
+def test_a_late_time_alone_is_fitted_from_a_scan():
+    """From zero, and from the points scattered around it, the fit ends in false minima."""
+    terms, labels = uniform(3, ZZ=0.9, X=-1.1), CHAIN.labels("X", "Y", "Z", "ZZ", "XY")
+    sets = data_sets(lambda rho, rng: exact(rho, rng, labels), terms, [("+r0", 2.5)])
+    result = learn(ising(sets, J=0, g=0))
+    assert found(result, ["J", "g"])[0] == pytest.approx([0.9, -1.1], abs=1e-3)
+
+
+@pytest.mark.usefixtures("one_start")
+def test_shots_count_in_full_even_if_every_outcome_came_often():
+    rho = evolved(ISING, "000", 0.8)
+    counts = np.round(300 * chances(rho, TO_Z[[2, 2, 2]])) + 30
+    data = measurements_from_shots(BITS, np.full((8, 3), 2), counts=counts)
+    result = learn(ising([{"file": data, "initial": "000", "time": 0.8}], J=0.7, g=-0.9))
+    assert result.summary["data_sets"][0]["measured"] == 7  # all products of Z
