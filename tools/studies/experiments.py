@@ -99,7 +99,7 @@ def scaling(options: argparse.Namespace, folder: Path) -> bool:
     make, jobs = cases.fields, [(100, options.ranks), (1000, options.ranks)]
     if options.quenches:
         make = evolved_cases.precessing
-        jobs = [(500, 1), (500, options.ranks), (5000, options.ranks)]
+        jobs = [(400, 1), (400, options.ranks), (1600, options.ranks)]
     rows = [
         {"sites": sites, "ranks": ranks}
         | timed(make(np.random.default_rng(0), sites), folder / str(number), ranks)

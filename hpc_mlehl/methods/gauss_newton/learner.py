@@ -81,7 +81,9 @@ class GaussNewtonLearner:
         )
         self._stepper = evaluated, here
         state = replace(state, best=point, evaluated=evaluated, response=response, is_fresh=False)
-        bolder = here.stretched_step(before) if before and fit.has_quenches else here.step
+        # The step that ends a stage is never checked.
+        is_checked = fit.has_quenches and not (fit.is_early and has_settled(here))
+        bolder = here.stretched_step(before) if before and is_checked else here.step
         return self._accepted(state, here, budget, max(own.largest_bond for own in found), bolder)
 
     def coefficients(self, theta: Floats) -> Floats:

@@ -26,6 +26,7 @@ _DAMPING_FACTOR, _LOCAL_FACTOR, _MOST_TRIES = 3.0, 0.7, 200
 _TOLERATED_RISE = 1.5  # of the objective, in a step that comes nearer to the root
 _SIGNIFICANT_PULL = 1.0  # in standard deviations, for a wild mode to be followed
 _MOST_PINNINGS = 5
+_SMALL_FALL = 0.2  # of the objective
 _FLATTER, _STEEPER, _LONGEST_STRETCH = 0.6, 1.5, 8.0
 
 
@@ -92,6 +93,8 @@ class Stepper:
         A large misfit makes a valley flatter than the slopes say, and plain steps creep along it;
         or steeper, and they swing from side to side.
         """
+        if self.fall > _SMALL_FALL * self.value:  # then the misfit is no lasting one
+            return self.step
         move = self.point - before.point
         expected = move @ (pushed := self.curvature.times(move))
         met = move @ (self.gradient - before.gradient)
