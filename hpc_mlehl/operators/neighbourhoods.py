@@ -84,9 +84,17 @@ def spaced_classes(graph: Lattice, sites: Ints, steps: int) -> Ints:
 
 def bisected(graph: csr_array, times: int) -> list[Ints]:
     """Compact sets of sites, from halving the graph across its length so many times."""
-    pieces = [np.arange(graph.shape[0])]
-    for _ in range(times):
-        lengthwise = (p[reverse_cuthill_mckee(graph[p][:, p], symmetric_mode=True)] for p in pieces)
-        halves = (half for piece in lengthwise for half in np.array_split(piece, 2))
-        pieces = [np.sort(half) for half in halves if len(half)]
-    return pieces
+    return divided(graph, 1 << max(times, 0))
+
+
+def divided(graph: csr_array, count: int) -> list[Ints]:
+    """So many compact sets of sites, of equal sizes; fewer if the sites run out."""
+
+    def parts(sites: Ints, count: int) -> list[Ints]:
+        if count <= 1 or not len(sites):
+            return [sites] if len(sites) else []
+        sites = sites[reverse_cuthill_mckee(graph[sites][:, sites], symmetric_mode=True)]
+        first, second = map(np.sort, np.split(sites, [-(-len(sites) * (count // 2) // count)]))
+        return parts(first, count // 2) + parts(second, count - count // 2)
+
+    return parts(np.arange(graph.shape[0]), count)

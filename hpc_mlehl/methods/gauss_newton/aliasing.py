@@ -16,7 +16,7 @@ from hpc_mlehl.errors import first_few
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.operators.table import Operators
 
-_NEGLIGIBLE_TURN = 0.02  # θ·τ of a term that spoils no symmetry to speak of
+_HIDDEN, _HIDDEN_BY_NOISE = 1e-3, 0.02  # θ·τ of a term that spoils a symmetry unnoticed
 _WIDE_TURN = 0.4  # likewise; where all turn less between several times, those resolve them
 _FINEST_DIVISION, _EQUAL = 100, 1e-6
 _PRIOR_WIDTHS, _MOST_NAMED = 4.0, 4
@@ -39,7 +39,7 @@ def aliases(fit: JointFit, point: Floats) -> dict[str, float]:
     is_open = (np.bincount(owners, abs(slopes.data) < 1 - _EQUAL, len(point)) == 0) & (steepest > 0)
     for course, own in enumerate(turns):
         sums = csr_array(slopes[:, course * len(strings) : (course + 1) * len(strings)])
-        is_open &= commutators.largest(sums, own) < _NEGLIGIBLE_TURN
+        is_open &= commutators.largest(sums, own) < (_HIDDEN_BY_NOISE if fit.noisy else _HIDDEN)
         is_open &= (abs(sums) @ abs(commutators.signs)).multiply(abs(sums)).sum(axis=1) == 0
     periods = np.pi / tick / steepest.clip(1e-100)
     room = np.maximum(parameters.upper - point, point - parameters.lower)

@@ -13,11 +13,12 @@ from hpc_mlehl.measurements.data import Measurements
 from hpc_mlehl.methods.gauss_newton.joint import JointFit
 from hpc_mlehl.model.parameters import Formulas, Parametrisation, PartlyHeld
 from hpc_mlehl.operators.lattice import Lattice
-from hpc_mlehl.operators.neighbourhoods import bisected, homes, is_a_line, touched_sites, within
+from hpc_mlehl.operators.neighbourhoods import divided, homes, is_a_line, touched_sites, within
 from hpc_mlehl.operators.table import Operators
 
 # The fewest sites that are cut, the most in a core, and the first margin.
-_ON_A_LINE, _ON_A_LATTICE = (400, 90, 10), (1000, 256, 4)
+_ON_A_LINE, _ON_A_LATTICE = (400, 64, 10), (1000, 256, 4)
+_EVEN_SHARES = 4  # so many ranks get equally many segments
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,9 @@ class ExperimentCutter:
             return None
         if size == "auto" and len(graph.sites) < fewest:
             return None
-        count = len(graph.sites) / (size if isinstance(size, int) else most)
-        cutter = cls(fit, bisected(graph.adjacency, math.ceil(math.log2(count))), margin)
+        count = math.ceil(len(graph.sites) / (size if isinstance(size, int) else most))
+        count += -count % _EVEN_SHARES if size == "auto" else 0
+        cutter = cls(fit, divided(graph.adjacency, count), margin)
         is_local = all((own.homes >= 0).all() for own in (cutter.terms, *cutter.data))
         is_everywhere = all(
             len(own.at_home(core)) for own in set(cutter.data) for core in cutter.cores
