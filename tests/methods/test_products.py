@@ -13,7 +13,7 @@ COLUMNS = 24
 def blocks(request, monkeypatch):
     if request.param:
         monkeypatch.setattr(products, "_ROWS_AT_ONCE", 7)
-        monkeypatch.setattr(products, "_ENTRIES_AT_ONCE", 20)
+        monkeypatch.setattr(products, "_ENTRIES_AT_ONCE", 80)
 
 
 @pytest.fixture(params=[(), (2,), (0, 1, 2, 3)], ids=["diagonal", "mixed", "correlated"])

@@ -9,13 +9,18 @@ parameters, and the modes are those of the shared ones once the local ones have 
 
 A mode is null if the slopes cannot tell its curvature from zero. It is wild if noise alone moves it
 so far that the linear theory says nothing. Both are combinations that the data leave open.
+Where there can be neither, the columns of an inverse Cholesky factor serve as modes, with λ = 1.
+They cost a fifth of the eigenmodes.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from scipy.linalg import cholesky
+from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from hpc_mlehl.arrays import Floats, Ints, Mask
@@ -24,6 +29,7 @@ from hpc_mlehl.model.prior import WILD_SCATTER
 
 ROUNDING = 1e-13  # of the largest curvature
 _NO_LENGTH = 1e-100  # as of an exponent that has run away; its square would underflow
+_FEWEST_FACTORISED = 300  # parameters; for fewer, the eigenmodes cost next to nothing
 _REFINEMENTS = 4  # of a solve by the segments' inverse
 
 
@@ -51,6 +57,12 @@ class FitCurvature:
     def among(self, columns: Floats) -> Floats:
         """columnsᵀ · A · columns."""
         return np.asarray(columns.T @ self.times(columns))
+
+    def squares(self, modes: Floats, weights: Floats | float = 1.0) -> Floats:
+        """For each mode, the weighted sum of the squares by which it moves the inputs."""
+        weighing = diags_array(weights * np.ones(len(self.doubt)))
+        among = csr_array(self.moves.T @ weighing @ self.moves)
+        return np.asarray(np.einsum("pm,pm->m", modes, among @ modes)).clip(0)
 
     def dense(self, parameters: Ints) -> Floats:
         """Those rows and columns of A."""
@@ -87,6 +99,7 @@ class Inverse:
     moved: Floats  # by each mode: the inputs, as a length
     null: Mask
     wild: Mask
+    diagonalise: Callable[[], "Inverse"] | None = None  # if the modes are a factor's columns
 
     @classmethod
     def of(cls, curvature: FitCurvature, local: LocalInverse, varied: Mask) -> "Inverse":
@@ -97,25 +110,35 @@ class Inverse:
         if local.members.any():
             columns = columns.toarray()
             columns -= local.solve(curvature.times, curvature.times(columns))
-            among = curvature.among(columns)
-        else:
-            among = curvature.dense(shared) / np.outer(*[curvature.lengths[shared]] * 2)
+            return cls._diagonalised(curvature, local, columns, curvature.among(columns))
+        among = curvature.dense(shared) / np.outer(*[curvature.lengths[shared]] * 2)
+        diagonalise = partial(cls._diagonalised, curvature, local, columns, among)
+        if len(shared) < _FEWEST_FACTORISED or not _fixes_all(curvature, columns, among):
+            return diagonalise()
+        modes = np.asarray(columns @ dtrtri(cholesky(among, check_finite=False))[0])
+        moved, none = np.sqrt(curvature.squares(modes)), np.zeros(len(shared), bool)
+        return cls(curvature, local, np.ones(len(shared)), modes, moved, none, none, diagonalise)
+
+    @classmethod
+    def _diagonalised(
+        cls, curvature: FitCurvature, local: LocalInverse, columns: Any, among: Floats
+    ) -> "Inverse":
         values, vectors = np.linalg.eigh(among)
-        modes, moves = np.asarray(columns @ vectors), curvature.moves
-
-        def squares(weights: Floats) -> Floats:
-            among = csr_array(moves.T @ diags_array(weights) @ moves)
-            return np.asarray(np.einsum("pm,pm->m", modes, among @ modes)).clip(0)
-
+        modes = np.asarray(columns @ vectors)
         # In segments the shared modes may all be null, so the local ones give the scale too.
         variances = local.matrix.diagonal() * curvature.lengths**2
         largest = max(values.max(initial=0), 1 / variances[variances > 0].min(initial=np.inf))
-        null = values <= np.maximum(ROUNDING * largest, squares(curvature.doubt))
-        moved, wild = np.sqrt(squares(np.ones(moves.shape[0]))), np.zeros(len(values), bool)
+        null = values <= np.maximum(ROUNDING * largest, curvature.squares(modes, curvature.doubt))
+        moved, wild = np.sqrt(curvature.squares(modes)), np.zeros(len(values), bool)
         limits = WILD_SCATTER * np.sqrt(values.clip(0))
         for mode in np.flatnonzero(curvature.noisy & ~null & (moved > limits)).tolist():
-            wild[mode] = abs(moves @ modes[:, mode]).max() > limits[mode]
+            wild[mode] = abs(curvature.moves @ modes[:, mode]).max() > limits[mode]
         return cls(curvature, local, values, modes, moved, null, wild)
+
+    @cached_property
+    def spectral(self) -> "Inverse":
+        """The same by eigenmodes, as damping and any search for soft directions need."""
+        return self.diagonalise() if self.diagonalise else replace(self)  # no cycle
 
     def solve(self, gradient: Floats, kept: Mask | None = None, damping: float = 0.0) -> Floats:
         """A⁻¹ times it, within the modes that are `kept`: by default, those that the data fix."""
@@ -141,3 +164,12 @@ class Inverse:
     @cached_property
     def variances(self) -> Floats:
         return np.asarray((self.root(self.fixed) ** 2).sum(axis=1) + self.local.matrix.diagonal())
+
+
+def _fixes_all(curvature: FitCurvature, columns: csr_array, among: Floats) -> bool:
+    """Whether A exceeds, in every direction, all that could make a mode null or wild."""
+    moves = csr_array(curvature.moves @ columns)
+    limits = diags_array(curvature.doubt + curvature.noisy / WILD_SCATTER**2)
+    spare = among - (moves.T @ limits @ moves).toarray()
+    spare[np.diag_indices_from(spare)] -= ROUNDING * np.trace(among)
+    return bool(np.isfinite(spare).all() and dpotrf(spare.T, overwrite_a=True)[1] == 0)

@@ -21,7 +21,7 @@ _LEFT_AT_THE_FOLD = 0.2  # of the objective's rise without h; less for a distant
 
 def beyond_a_fold(here: Stepper) -> Floats | None:
     """The most promising start, if there is one."""
-    inverse = here.inverse
+    inverse = here.inverse.spectral
     modes = np.flatnonzero(inverse.fixed & (inverse.moved > 0))
     stiffness = inverse.values[modes] / inverse.moved[modes] ** 2
     order = np.argsort(stiffness, kind="stable")[:_MOST_MODES]
@@ -36,7 +36,7 @@ def beyond_a_fold(here: Stepper) -> Floats | None:
 
 def _fold(here: Stepper, mode: int) -> tuple[float, Floats] | None:
     """The objective's rise at the point where the means come back, and that point."""
-    fit, inverse = here.fit, here.inverse
+    fit, inverse = here.fit, here.inverse.spectral
     peak = abs(here.moves @ inverse.modes[:, mode]).max()
     along, curvature = inverse.modes[:, mode] / peak, inverse.values[mode] / peak**2
     if (bends := _bends(here, along)) is None:

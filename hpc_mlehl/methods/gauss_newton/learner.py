@@ -49,6 +49,7 @@ class GaussNewtonLearner:
         self._search = MinimumSearch(fit, self.stages, other_starts)
         self._slopes: tuple[Anchor, list[csr_array]] | None = None
         self._stepper: tuple[Evaluated, Stepper] | None = None
+        self._agreement: Agreement | None = None
 
     def begin(self, start: Floats | None = None) -> GaussNewtonState:
         """Without a `start` its trial is empty, and the first iteration looks for one."""
@@ -79,7 +80,7 @@ class GaussNewtonLearner:
         evaluated = Evaluated(
             state.accuracies, means, own_errors, budget.drifts, anchor, margin, roughest
         )
-        self._stepper = evaluated, here
+        self._stepper, self._agreement = (evaluated, here), None
         state = replace(state, best=point, evaluated=evaluated, response=response, is_fresh=False)
         # The step that ends a stage is never checked.
         is_checked = fit.has_quenches and not (fit.is_early and has_settled(here))
@@ -130,7 +131,10 @@ class GaussNewtonLearner:
     def agreement(self, state: GaussNewtonState) -> Agreement:
         assert state.evaluated is not None
         assert state.best_report is not None
-        return Agreement(self.stepper(state), state.evaluated, state.best_report)
+        here, last = self.stepper(state), self._agreement
+        if last is None or last.here is not here or last.report is not state.best_report:
+            self._agreement = last = Agreement(here, state.evaluated, state.best_report)
+        return last
 
     def _stands(self, state: GaussNewtonState, before: Stepper, means: Sequence[Floats]) -> bool:
         """A quench's coarser model may have fitted better by its own errors, which is no loss."""

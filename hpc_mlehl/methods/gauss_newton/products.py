@@ -5,13 +5,14 @@ such rows is nearly full, and BLAS multiplies it many times faster than a sparse
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array
 
-from hpc_mlehl.arrays import Floats, Ints, owners_of
+from hpc_mlehl.arrays import Floats, Ints, offsets_of
 
-_ROWS_AT_ONCE, _ENTRIES_AT_ONCE = 512, 1 << 22
+_ROWS_AT_ONCE, _SETS_AT_ONCE, _ENTRIES_AT_ONCE = 512, 32, 1 << 24
 
 
 def gram(slopes: Sequence[csr_array], weights: Sequence[csr_array]) -> Floats:
@@ -40,30 +41,47 @@ def leverages(
 def _blocks(
     slopes: Sequence[csr_array], weights: Sequence[csr_array]
 ) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
-    """Rows of all data sets together, the columns that they use, and those parts of J and WJ."""
-    first, waiting = 0, []
-    for number, pair in enumerate(zip(slopes, weights, strict=True), 1):
-        waiting.append(pair)
-        if number == len(slopes) or sum(own.nnz for own, _ in waiting) > 4 * _ENTRIES_AT_ONCE:
-            plain = csr_array(vstack([own for own, _ in waiting], "csr"))
-            places = np.concatenate([np.linspace(0, 1, own.shape[0]) for own, _ in waiting])
-            scales, weighted = np.concatenate([own.diagonal() for _, own in waiting]), None
-            if any(own.nnz > np.count_nonzero(own.diagonal()) for _, own in waiting):
-                weighted = csr_array(vstack([w @ own for own, w in waiting], "csr"))
-            order = np.argsort(places, kind="stable")  # each set lists its means along the system
-            for rows in np.array_split(order, len(order) // _ROWS_AT_ONCE + 1):
-                parts = [own[rows] for own in (plain, weighted) if own is not None]
-                is_used = np.zeros(plain.shape[1], bool)
-                for part in parts:
-                    is_used[part.indices] = True
-                columns = np.flatnonzero(is_used)
-                dense = [_filled(part, np.cumsum(is_used) - 1, len(columns)) for part in parts]
-                second = dense[0] * scales[rows, None] if weighted is None else dense[1]
-                yield first + rows, columns, dense[0], second
-            first, waiting = first + len(order), []
+    """Rows of several data sets, the columns that they use, and those parts of J and WJ."""
+    firsts, waiting = offsets_of(np.array([own.shape[0] for own in slopes])), []
+    for number in range(len(slopes)):
+        waiting.append(number)
+        is_full = len(waiting) == _SETS_AT_ONCE
+        is_full |= sum(slopes[k].nnz for k in waiting) > _ENTRIES_AT_ONCE
+        if is_full or number == len(slopes) - 1:
+            some = slice(waiting[0], number + 1)
+            yield from _blocks_across(slopes[some], weights[some], firsts[some])
+            waiting = []
 
 
-def _filled(rows: csr_array, places: Ints, columns: int) -> Floats:
-    block = np.zeros((rows.shape[0], columns))
-    block[owners_of(rows.indptr), places[rows.indices]] = rows.data
-    return block
+def _blocks_across(
+    slopes: Sequence[csr_array], weights: Sequence[csr_array], firsts: Ints
+) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
+    """Each takes the same stretch of every set, since they list their means along the system."""
+    counts, factors = np.array([own.shape[0] for own in slopes]), [slopes]
+    scales = np.concatenate([own.diagonal() for own in weights])
+    if sum(own.nnz for own in weights) > np.count_nonzero(scales):
+        factors.append([csr_array(w @ own) for own, w in zip(slopes, weights, strict=True)])
+    blocks = counts.sum() // _ROWS_AT_ONCE + 1
+    for lows, highs in pairwise(np.outer(range(blocks + 1), counts) // blocks):
+        rows = np.concatenate([*map(np.arange, firsts + lows, firsts + highs)])
+        parts, is_used = [_rows(own, lows, highs) for own in factors], np.zeros(slopes[0].shape[1])
+        for _, indices, _ in parts:
+            is_used[indices] = 1
+        columns, places = np.flatnonzero(is_used), np.cumsum(is_used, dtype=int) - 1
+        dense = [
+            csr_array((values, places[indices], offsets), (len(rows), len(columns))).toarray()
+            for values, indices, offsets in parts
+        ]
+        weighted = dense[1] if len(dense) > 1 else dense[0] * scales[rows - firsts[0], None]
+        yield rows, columns, dense[0], weighted
+
+
+def _rows(matrices: Sequence[csr_array], lows: Ints, highs: Ints) -> tuple[Floats, Ints, Ints]:
+    """Stacked, as values, indices and offsets. SciPy's slicing would cost more than the product."""
+    values, indices, lengths = [], [], []
+    for matrix, low, high in zip(matrices, lows.tolist(), highs.tolist(), strict=True):
+        offsets = matrix.indptr[low : high + 1]
+        values.append(matrix.data[offsets[0] : offsets[-1]])
+        indices.append(matrix.indices[offsets[0] : offsets[-1]])
+        lengths.append(np.diff(offsets))
+    return np.concatenate(values), np.concatenate(indices), offsets_of(np.concatenate(lengths))

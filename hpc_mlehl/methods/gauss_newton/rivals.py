@@ -47,7 +47,7 @@ def blur_of(here: Stepper, evaluated: Evaluated) -> float:
 
 def _valleys(found: Agreement) -> tuple[Floats, ...]:
     """A better fit's means are no further from these than twice the misfit beyond the noise."""
-    here, inverse = found.here, found.here.inverse
+    here, inverse = found.here, found.here.inverse.spectral
     modes = np.flatnonzero(inverse.fixed & (inverse.moved > 0))
     softest = modes[np.argsort(inverse.values[modes] / inverse.moved[modes] ** 2, kind="stable")]
     excess = 2 * here.value * (1 - here.fit.noisy / found.birge_ratio**2)

@@ -8,9 +8,10 @@ root of g where it is for exact data, and within the noise otherwise, but it nee
 objective's minimum. So a step stands if it lowers either the objective or the step that is left.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, islice
 
 import numpy as np
 from numpy.linalg import norm
@@ -106,14 +107,11 @@ class Stepper:
 
     def trial(self, trust: float, step: Floats) -> tuple[Floats, float]:
         """By this step, or within this share of the trust region; and the share that it takes."""
-        fit, inverse, parameters = self.fit, self.inverse, self.fit.parameters
-        units, followed = fit.units(self.point), self._followed(self.inverse)
+        fit, parameters, units = self.fit, self.fit.parameters, self.fit.units(self.point)
         inputs = fit.inputs(self.point) / units
         room = 1 + _GROWTH * abs(inputs)
-        damping, local_share = inverse.values[followed].min(initial=np.inf) / _DAMPING_FACTOR, 1.0
-        local = -inverse.solve(self.gradient, np.zeros_like(followed))
-        for _ in range(_MOST_TRIES):
-            trial = np.clip(self.point + step, parameters.lower, parameters.upper)
+        for move in islice(chain([step], self._damped_steps()), _MOST_TRIES):
+            trial = np.clip(self.point + move, parameters.lower, parameters.upper)
             linear = self.moves @ (trial - self.point)
             taken = float(np.max(abs(linear) / room))
             if (
@@ -125,10 +123,17 @@ class Stepper:
                     bend = norm(fit.inputs(trial) / units - inputs - linear)
                 if bend <= _MOST_BEND * norm(linear) + _NOISE * norm(room):
                     return trial, taken
-            step = (local_share := local_share * _LOCAL_FACTOR) * local
-            step -= inverse.solve(self.gradient, followed, damping) + local
-            damping *= _DAMPING_FACTOR
         return self.point, 0.0
+
+    def _damped_steps(self) -> Iterator[Floats]:
+        """Ever shorter."""
+        followed = self._followed(inverse := self.inverse.spectral)
+        damping, local_share = inverse.values[followed].min(initial=np.inf) / _DAMPING_FACTOR, 1.0
+        local = -inverse.solve(self.gradient, np.zeros_like(followed))
+        while True:
+            local_share *= _LOCAL_FACTOR
+            yield local_share * local - (inverse.solve(self.gradient, followed, damping) + local)
+            damping *= _DAMPING_FACTOR
 
     def is_bettered_by(self, point: Floats, means: Sequence[Floats]) -> bool:
         """Both steps that are left are measured by these slopes, or steeper ones would win."""
