@@ -41,7 +41,10 @@ def leverages(
 def _blocks(
     slopes: Sequence[csr_array], weights: Sequence[csr_array]
 ) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
-    """Rows of several data sets, the columns that they use, and those parts of J and WJ."""
+    """Rows of several data sets, the columns that they use, and those parts of J and WJ.
+
+    If W is diagonal, both parts are of √W J.
+    """
     firsts, waiting = offsets_of(np.array([own.shape[0] for own in slopes])), []
     for number in range(len(slopes)):
         waiting.append(number)
@@ -72,8 +75,9 @@ def _blocks_across(
             csr_array((values, places[indices], offsets), (len(rows), len(columns))).toarray()
             for values, indices, offsets in parts
         ]
-        weighted = dense[1] if len(dense) > 1 else dense[0] * scales[rows - firsts[0], None]
-        yield rows, columns, dense[0], weighted
+        if len(dense) == 1:  # a product with itself takes half the work
+            dense[0] *= np.sqrt(scales[rows - firsts[0], None])
+        yield rows, columns, dense[0], dense[-1]
 
 
 def _rows(matrices: Sequence[csr_array], lows: Ints, highs: Ints) -> tuple[Floats, Ints, Ints]:
