@@ -20,7 +20,7 @@ from awkward_quenches import awkward_quench
 from scipy.stats import kstest
 from threadpoolctl import threadpool_limits
 
-from hpc_mlehl import learn
+from hpc_mlehl import learn, load_result
 
 SPEED = {
     "3 × 3 atoms in Z alone": cases.atoms,
@@ -74,13 +74,12 @@ def timed(case: cases.Case, folder: Path, ranks: int) -> dict[str, object]:
     written(case, folder)
     arguments = "learn", folder / "experiment.toml", "--out", folder / "run"
     seconds, megabytes = harness.timed(harness.command(*arguments, ranks=ranks))
-    summary = json.loads((folder / "run" / "summary.json").read_text())
-    found = {own["name"]: own for own in summary["parameters"]}
-    known = {name: value for name, value in case.truth.items() if name in found}
-    sigmas = [abs(found[n]["value"] - v) / found[n]["stderr"] for n, v in known.items()]
+    result = load_result(folder / "run")
+    sigmas = np.array([(result[n] - value) / result[n].stderr for n, value in case.truth.items()])
     return {
-        "status": summary["status"],
-        "worst σ": max(sigmas, default=np.nan),
+        "status": result.status,
+        "rms σ": float(np.sqrt(np.mean(sigmas**2))),
+        "worst σ": float(abs(sigmas).max()),
         "seconds": seconds,
         "MB": megabytes,
     }
