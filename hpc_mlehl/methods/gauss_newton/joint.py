@@ -60,7 +60,7 @@ class JointFit:
         self.homes = self._homes()
         self.segments = Segments.of(team, experiment.graph, self.homes, segment_size)
         self.counted = np.ones(len(self.homes), bool)  # the parameters that it answers for
-        self.share_of_tol = 1.0
+        self.share_of_tol, self._at_a_cut = 1.0, ~self.counted
         together = np.count_nonzero(self.homes < 0) if self.segments else len(self.homes)
         if together > MOST_TOGETHER or together * len(self.homes) > _MOST_SHARED_ENTRIES:
             remedy = "leave --segment-size out" if segment_size != "auto" else "use fewer"
@@ -70,8 +70,8 @@ class JointFit:
                 f"limit of {limit:,}; {remedy}"
             )
 
-    def answer_for(self, core: Mask, share_of_tol: float) -> None:
-        """For these sites only. The others lie near a cut, where the means cannot be met."""
+    def answer_for(self, core: Mask, brink: Mask, share_of_tol: float) -> None:
+        """For the core only. Other sites lie near a cut, and on its brink no means can be met."""
         graph, known = self.experiment.graph, dict[int, Mask]()
 
         def inside(operators: Operators) -> Mask:
@@ -81,6 +81,7 @@ class JointFit:
             return known[id(operators)]
 
         self.counted, self.share_of_tol = core[self.homes] & (self.homes >= 0), share_of_tol
+        self._at_a_cut = brink[self.homes] & (self.homes >= 0)
         for branch in self.branches:
             branch.counted = inside(branch.weighing.observed)
             branch.weighing.counted = inside(branch.data.operators)
@@ -199,6 +200,9 @@ class JointFit:
         return FitCurvature(slopes, weights, precision, moves, np.concatenate(doubts), self.noisy)
 
     def inverse(self, curvature: FitCurvature, varied: Mask) -> Inverse:
+        # After the first time, the parameters at a cut would only swing, and outdate the slopes.
+        if len({branch.time for branch in self.branches} - {0}) > 1:
+            varied = varied & ~self._at_a_cut
         local = LocalInverse.none(len(varied))
         if self.segments is not None:
             local = self.segments.inverse(curvature, varied)

@@ -91,6 +91,19 @@ def test_the_values_and_the_error_bars_are_those_of_the_uncut_fit(uncut, halves)
     assert np.std(scores) == pytest.approx(1, abs=0.25)
 
 
+def test_later_times_leave_the_parameters_at_a_cut_alone(tmp_path, tasks):
+    source = written(tmp_path, quenches=[*QUENCHES, ("0", 0.6), ("01", 0.6)])
+    whole, apart = learn(source), learn(source, segment_size=16)
+    assert abs((values(apart) - values(whole)) / errors(whole)).max() < 0.1
+    assert errors(apart) == pytest.approx(errors(whole), rel=0.02)
+    segment, state = tasks[0].begun()
+    while state.status == "running":
+        state = segment.advance(state)
+    at_the_cut = tasks[0].cutout.brink[segment.fit.homes]
+    assert tasks[0].cutout.brink.sum() == 3
+    assert np.array_equal(state.best == state.stage_ends[0], at_the_cut)
+
+
 def test_the_fit_test_counts_each_mean_once(uncut, halves):
     whole, apart = (own.result.summary["goodness_of_fit"] for own in (uncut, halves))
     residuals = [(own.measured - own.fitted) / SIGMA for own in halves.result.data_sets]

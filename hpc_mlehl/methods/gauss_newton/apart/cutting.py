@@ -18,6 +18,7 @@ from hpc_mlehl.operators.table import Operators
 
 # The fewest sites that are cut, the most in a core, and the first margin.
 _ON_A_LINE, _ON_A_LATTICE = (400, 64, 10), (1000, 256, 4)
+_MARGIN_PER_BRINK = 3
 _EVEN_SHARES = 4  # so many ranks get equally many segments
 
 
@@ -29,6 +30,7 @@ class Cutout:
     data_sets: list[Measurements]
     core: Mask  # of its sites
     rim: Mask  # those next to the core
+    brink: Mask  # those next to the cuts
     numbers: Ints  # of its free parameters, among the whole's
 
 
@@ -105,11 +107,13 @@ class ExperimentCutter:
         rows = {own: own.inside(sites) for own in set(self.data)}
         each = zip(self._fit.branches, self.data, strict=True)
         is_core = np.isin(sites, core)
+        beyond = np.setdiff1d(within(whole.graph.adjacency, sites, 1), sites)
         return Cutout(
             experiment,
             [branch.data.take(rows[own]) for branch, own in each],
             is_core,
             np.isin(sites, within(whole.graph.adjacency, core, 1)) & ~is_core,
+            np.isin(sites, within(whole.graph.adjacency, beyond, margin // _MARGIN_PER_BRINK)),
             np.searchsorted(whole.free, listed[renumbering.free]),
         )
 

@@ -68,7 +68,7 @@ class CoreTask:
         terms = replace(terms, operators=parse_operators(terms.labels, line))
         data_sets = list(map(subsystem.Restriction(sites, line), self.cutout.data_sets))
         fit = JointFit(Team(), replace(experiment, terms=terms), data_sets, self.options)
-        fit.answer_for(self.cutout.core, 1 - SHARE_OF_SEAMS)
+        fit.answer_for(self.cutout.core, self.cutout.brink, 1 - SHARE_OF_SEAMS)
         return fit
 
     def _estimates(
