@@ -21,6 +21,7 @@ from hpc_mlehl.model.statistics.uncertainty import OWN_ERROR_SLACK
 _BAD_FIT = 1.5  # the deviance for each degree of freedom, from which other starts are tried
 # A quench has so many minima that any failed test counts.
 _GROSS_MISFIT = 0.2  # of the means: so much left unexplained is no fit at all
+_USELESS = 0.1  # as the typical error of a mean
 _MOST_EXCESS = 100.0
 _MOST_COUNTED, _EQUAL_MEANS = 12, 1e-9  # past so many parameters, means would agree by chance
 _RESPONDING = 0.01  # of the steepest slope: a mean of zero counts only if a parameter moves it
@@ -72,6 +73,17 @@ class Agreement:
     @property
     def is_far_off(self) -> bool:
         return self._unexplained > _GROSS_MISFIT
+
+    @property
+    def is_beyond_the_model(self) -> bool:
+        """Whether some quench is missed by far, and its model admits errors as large."""
+        each = zip(self.here.fit.branches, self.here.means, self.evaluated.own_errors, strict=True)
+        for branch, means, errors in each:
+            if branch.time and (counted := branch.counted).any():
+                missed = (means - branch.weighing.target)[counted]
+                if min(norm(missed), norm(errors[counted])) > _USELESS * np.sqrt(len(missed)):
+                    return True
+        return False
 
     @property
     def is_unchecked_by_symmetry(self) -> bool:

@@ -27,7 +27,7 @@ from hpc_mlehl.methods.gauss_newton.state import (
 )
 from hpc_mlehl.methods.gauss_newton.steps import Stepper
 from hpc_mlehl.methods.learner import uncut
-from hpc_mlehl.methods.state import Report, default_tol
+from hpc_mlehl.methods.state import Progress, Report, default_tol
 from hpc_mlehl.model.error_budget import ErrorBudget
 from hpc_mlehl.model.forward import Evaluation
 from hpc_mlehl.model.statistics.findings import Findings
@@ -216,7 +216,11 @@ class GaussNewtonLearner:
         trust = min(_TRUST_GROWTH * state.trust, 1.0)
         (trial, taken), can_refine = here.trial(trust, step), finer != state.accuracies
         state = replace(state, trial=trial, trust=trust, taken=taken, accuracies=finer)
-        return self._judged(replace(state, best_report=report), report, can_refine)
+        state = replace(state, best_report=report)
+        # A step by such means would lose what the earlier times have found.
+        if can_refine and state.stage.number and self.agreement(state).is_beyond_the_model:
+            state = replace(state, trial=here.point, is_fresh=True, progress=Progress())
+        return self._judged(state, report, can_refine)
 
     def _judged(
         self, state: GaussNewtonState, report: Report[None], can_refine: bool

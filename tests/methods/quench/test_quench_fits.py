@@ -275,6 +275,22 @@ def test_late_times_are_left_out_until_the_tolerance_allows_them(tmp_path):
     assert abs(result.data_sets[2].residuals).max() < 0.05
 
 
+@pytest.mark.usefixtures("one_start")
+def test_a_late_time_moves_nothing_until_the_windows_are_large_enough():
+    """The first windows miss it by far, and steps by their means would lead astray."""
+    terms, labels = uniform(24, XX=0.3, YY=0.3), reference.translates(24, "Z", "XY")
+    means = {time: fermion_means(terms, "10" * 12, time, labels) for time in (1, 4)}
+    sets = [
+        {"file": measurements_from_means(labels, own), "initial": "10", "time": time}
+        for time, own in means.items()
+    ]
+    hopping = [{"operator": "Xi Xj + Yi Yj", "coefficient": "J"}]
+    result = learn({"parameters": {"J": 0}, "terms": hopping, "data": sets}, tol=1e-2)
+    assert result.converged
+    assert result["J"].value == pytest.approx(0.3, rel=1e-2)
+    assert result.summary["iterations"] <= 8
+
+
 def test_the_earliest_time_can_be_too_late():
     result = in_small_windows(0.9, 1.0, tol=1e-5)
     assert result.status == "stalled"
