@@ -200,18 +200,23 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
                 break
             step_error /= _FINER_STEPS
         chosen, error, order = ladder.whole_if_any, 0.0, FIRST_ORDER
-        while ladder.has(order, for_slopes=True):
+        needs_tebd = False  # which costs far more than the largest windows
+        while ladder.has(order, for_slopes=not needs_tebd):
             sums = response(ladder.sampled(order), sweeps)
             chosen, error = (
                 ladder.last_sums(order),
                 OrdersLeft.of(sums, self._tail(theta, order)).size,
             )
+            # At late times small pieces respond far more than the system does.
+            whole = min(whole, max(float(norm(sums[0])), _EXACT_SLOPES * size))
             # The last change is the error of the order before, which may do already.
             if (before := float(norm(sums[0] - sums[1])) + error) <= goal * whole:
                 chosen, error = ladder.last_sums(order - 1), before
             if error <= goal * whole:
                 break
             order += 1
+            is_useless = math.hypot(error, by_steps) > _USELESS_SLOPES * whole
+            needs_tebd = is_useless and ladder.may_go_on_by_tebd and not ladder.whole_if_any
         else:
             if ladder.whole_if_any:
                 chosen, error = ladder.whole, 0.0

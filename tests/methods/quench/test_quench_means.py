@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dense_dynamics import ising_x
+import reference
+from dense_dynamics import ising_x, uniform
 from solved_quenches import RandomChain, fermion_means, vector_means
 
 from hpc_mlehl import measurements_from_means
@@ -210,6 +211,22 @@ def test_the_slopes_of_windows_are_as_fine_as_is_asked(ring):
     for accuracy in (own.first, replace(own.first, slope_error=1e-3)):
         missed = np.linalg.norm(slopes_of(own, chain, accuracy) - expected)
         assert missed < 2 * accuracy.slope_error * np.linalg.norm(expected)
+
+
+def test_late_slopes_come_from_larger_windows_and_stand_out_from_their_errors():
+    """Small windows respond far more than the chain, and are no measure of what is good enough."""
+    labels, start = reference.translates(24, "Z", "XY"), "10" * 12
+    hopping = [{"operator": "Xi Xj + Yi Yj", "coefficient": "J"}]
+    own = Evaluator({"parameters": {"J": 0}, "terms": hopping}, {"J": 0.3}, labels, [(start, 7)])
+    up, down = (
+        fermion_means(uniform(24, XX=value, YY=value), start, 7, labels)
+        for value in (0.3 + 1e-5, 0.3 - 1e-5)
+    )
+    expected = (up - down) / 2e-5
+    (found,) = own.trunk.slopes(own.point, own.trunk.model.for_slopes(own.first))
+    missed = np.linalg.norm(found.toarray()[own.rows, 0] - expected)
+    assert missed < 0.15 * np.linalg.norm(expected)
+    assert own.trunk.model.roughness < 0.1
 
 
 def test_the_slopes_of_distant_pairs_come_from_both_their_sites():
