@@ -20,6 +20,8 @@ from hpc_mlehl.operators.table import Operators
 
 A = TypeVar("A")
 
+USELESS_MEANS = 0.1  # their root mean square error, in some data set
+
 
 @dataclass(frozen=True)
 class Quench:

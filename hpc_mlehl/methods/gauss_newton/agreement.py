@@ -13,6 +13,7 @@ from hpc_mlehl.methods.gauss_newton.state import Evaluated
 from hpc_mlehl.methods.gauss_newton.steps import Stepper
 from hpc_mlehl.methods.state import Report, default_tol
 from hpc_mlehl.model.error_budget import ESTIMATE_SLACK
+from hpc_mlehl.model.forward import USELESS_MEANS
 from hpc_mlehl.model.statistics import goodness
 from hpc_mlehl.model.statistics.findings import contradiction, tested_line
 from hpc_mlehl.model.statistics.goodness import SIGNIFICANCE, Evidence, FitTest
@@ -21,7 +22,6 @@ from hpc_mlehl.model.statistics.uncertainty import OWN_ERROR_SLACK
 _BAD_FIT = 1.5  # the deviance for each degree of freedom, from which other starts are tried
 # A quench has so many minima that any failed test counts.
 _GROSS_MISFIT = 0.2  # of the means: so much left unexplained is no fit at all
-_USELESS = 0.1  # as the typical error of a mean
 _MOST_EXCESS = 100.0
 _MOST_COUNTED, _EQUAL_MEANS = 12, 1e-9  # past so many parameters, means would agree by chance
 _RESPONDING = 0.01  # of the steepest slope: a mean of zero counts only if a parameter moves it
@@ -81,7 +81,7 @@ class Agreement:
         for branch, means, errors in each:
             if branch.time and (counted := branch.counted).any():
                 missed = (means - branch.weighing.target)[counted]
-                if min(norm(missed), norm(errors[counted])) > _USELESS * np.sqrt(len(missed)):
+                if min(norm(missed), norm(errors[counted])) > USELESS_MEANS * np.sqrt(len(missed)):
                     return True
         return False
 

@@ -26,7 +26,7 @@ from hpc_mlehl.methods.quench.state import QuenchAccuracy
 from hpc_mlehl.methods.quench.summing import SHIFT, PieceSums
 from hpc_mlehl.methods.quench.system import QuenchedSystem
 from hpc_mlehl.model.error_budget import ErrorBudget
-from hpc_mlehl.model.forward import Evaluation, ForwardModel, Target
+from hpc_mlehl.model.forward import USELESS_MEANS, Evaluation, ForwardModel, Target
 from hpc_mlehl.model.probing import by_differences, probed
 from hpc_mlehl.parallel.team import Team
 
@@ -38,7 +38,6 @@ _EXACT_SLOPES = 1e-6  # their roughness, if they are those of the very model tha
 _FEW_DIRECTIONS, _CHEAP_SLOPES = 7, 2e6  # for which a trial costs more than it saves
 _STEP_ERROR_OF_SLOPES, _FINER_STEPS = 0.1, 10.0  # of their relative error, at first
 _USELESS_SLOPES, _TEBD_SHIFT, _TEBD_ROUGHNESS = 0.2, 0.02, 0.01
-_USELESS_MEANS = 0.1  # their typical error, in some data set
 _TEBD_COST = 5e5  # of a site, as in `Pieces.costs`
 _LONGEST_TAIL = 100.0
 _STALE, _STALE_IF_EXACT = 0.05, 0.003
@@ -70,7 +69,7 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
         # Means so far off have no slopes that could tell what that does to the parameters.
         for cause, error in {**found.errors, **found.bounds}.items():
             by_set = error.reshape(-1, len(system.wanted))
-            if (size := float(np.sqrt(np.mean(by_set**2, axis=1).max()))) > _USELESS_MEANS:
+            if (size := float(np.sqrt(np.mean(by_set**2, axis=1).max()))) > USELESS_MEANS:
                 floors[cause] = size
         return replace(found, floors=floors)
 
@@ -187,6 +186,9 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
             here, there = sums.means([(theta, sweeps), (theta + SHIFT * along, sweeps)])[..., rows]
             return np.asarray((there - here) / SHIFT)
 
+        def magnitude(change: Floats) -> float:
+            return max(float(norm(change)), _EXACT_SLOPES * size)
+
         first = ladder.sampled(FIRST_ORDER) if has_pieces else ladder.whole_if_any
         if first is None:
             return None, [], _TEBD_ROUGHNESS, 1.0
@@ -195,33 +197,33 @@ class QuenchModel(ForwardModel[QuenchAccuracy]):
             sweeps, halved = (self._sweeps(theta, step_error, own) for own in (False, True))
             finer = response(first, halved)[0]
             by_steps = _STEP_SAFETY * float(norm(response(first, sweeps)[0] - finer))
-            whole = max(float(norm(finer)), _EXACT_SLOPES * size)
-            if by_steps <= goal * whole / 2 or step_error < _EXACT_SLOPES:
+            signal = magnitude(finer)
+            if by_steps <= goal * signal / 2 or step_error < _EXACT_SLOPES:
                 break
             step_error /= _FINER_STEPS
         chosen, error, order = ladder.whole_if_any, 0.0, FIRST_ORDER
         needs_tebd = False  # which costs far more than the largest windows
-        while ladder.has(order, for_slopes=not needs_tebd):
+        while ladder.has(order, small_only=not needs_tebd):
             sums = response(ladder.sampled(order), sweeps)
             chosen, error = (
                 ladder.last_sums(order),
                 OrdersLeft.of(sums, self._tail(theta, order)).size,
             )
             # At late times small pieces respond far more than the system does.
-            whole = min(whole, max(float(norm(sums[0])), _EXACT_SLOPES * size))
+            signal = min(signal, magnitude(sums[0]))
             # The last change is the error of the order before, which may do already.
-            if (before := float(norm(sums[0] - sums[1])) + error) <= goal * whole:
+            if (before := float(norm(sums[0] - sums[1])) + error) <= goal * signal:
                 chosen, error = ladder.last_sums(order - 1), before
-            if error <= goal * whole:
+            if error <= goal * signal:
                 break
             order += 1
-            is_useless = math.hypot(error, by_steps) > _USELESS_SLOPES * whole
+            is_useless = math.hypot(error, by_steps) > _USELESS_SLOPES * signal
             needs_tebd = is_useless and ladder.may_go_on_by_tebd and not ladder.whole_if_any
         else:
             if ladder.whole_if_any:
                 chosen, error = ladder.whole, 0.0
         error = math.hypot(error, by_steps)
-        return chosen, sweeps, max(error / size, 2 * _EXACT_SLOPES), error / whole
+        return chosen, sweeps, max(error / size, 2 * _EXACT_SLOPES), error / signal
 
     def _slopes_by_tebd(self, theta: Floats, directions: csr_array) -> list[csr_array]:
         system, target, accuracy = self._system, self._system.target, self._ladder.first_tebd()

@@ -103,7 +103,7 @@ class Ladder:
             "tebd", _FIRST_STEP_ERROR, _FIRST_SLOPE_ERROR, margin, _FIRST_THRESHOLD
         )
 
-    def has(self, order: int, for_slopes: bool = False) -> bool:
+    def has(self, order: int, small_only: bool = False) -> bool:
         """Whether pieces of this order exist, and are cheaper than the whole."""
         system, graph = self._system, self._system.graph
         if self._has_far_terms:
@@ -115,7 +115,7 @@ class Ladder:
         # One order at a time, since listing a hopeless one takes long.
         if (order > 2 and not self.has(order - 1)) or (pieces := self._listed(order)) is None:
             return False
-        if for_slopes and order > FIRST_ORDER and pieces.sizes.max() > _MOST_SITES_FOR_SLOPES:
+        if small_only and order > FIRST_ORDER and pieces.sizes.max() > _MOST_SITES_FOR_SLOPES:
             return False
         return not self.whole_if_any or pieces.costs.sum() < self.whole.pieces.costs.sum()
 
